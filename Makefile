@@ -1,0 +1,57 @@
+BIN     ?= bin
+VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo devel)
+
+# sudo resets PATH, which hides a Go that was unpacked by hand.
+export PATH := $(PATH):/usr/local/go/bin:/usr/sbin:/sbin
+
+# Links to the one binary, named for the tools that it replaces.
+TOOLS := rctl cgexec cgclassify cgconfigparser cgrulesengd cgcreate cgdelete cgset cgget \
+         lscgroup lssubsys cgsnapshot
+
+LINT_VERSION := v2.15.0
+TOOL_CACHE   := $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/corral/tools
+C_SOURCES     = $(shell git ls-files -co --exclude-standard '*.c' '*.h')
+
+.PHONY: build demo deps test test-unit test-guest bench generate format lint clean
+
+build:
+	go build -trimpath $(BUILD_FLAGS) -ldflags '-s -X main.version=$(VERSION)' -o $(BIN)/corral ./cmd/corral
+	@for tool in $(TOOLS); do ln -sf corral $(BIN)/$$tool; done
+
+demo: build
+	$(BIN)/corral demo
+
+deps:
+	@.ci/install-packages
+
+test: deps
+	$(MAKE) test-unit test-guest
+
+test-unit:
+	go test -trimpath -race ./...
+
+test-guest:
+	go run -trimpath ./internal/guest/boot $(ARGS)
+
+bench: deps build
+	go run -trimpath ./internal/bench $(ARGS)
+
+generate:
+	go generate ./...
+
+format:
+	gofmt -w .
+	clang-format-19 -i $(C_SOURCES)
+
+lint: $(TOOL_CACHE)/golangci-lint
+	go vet -trimpath -tags guest,soak ./...
+	GOFLAGS="$$(go env GOFLAGS) -trimpath" $(TOOL_CACHE)/golangci-lint run $(ARGS)
+	clang-format-19 --dry-run --Werror $(C_SOURCES)
+
+$(TOOL_CACHE)/golangci-lint:
+	GOBIN=$(TOOL_CACHE) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
+
+clean:
+	rm -rf bin dist
+
+-include packaging/install.mk
