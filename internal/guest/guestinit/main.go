@@ -1,0 +1,94 @@
+// Guestinit is PID 1 of a test guest. It lays a private overlay on the host's files, sets up the
+// requested cgroup layout, runs the job's script and powers off.
+package main
+
+import (
+	"encoding/json"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strconv"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+
+	"corral/internal/guest/job"
+)
+
+// asUnit is the argument with which systemd starts this program again, to run the script.
+const asUnit = "as-unit"
+
+const jobUnit = `[Unit]
+Requires=dbus.service
+After=dbus.service
+
+[Service]
+ExecStart=` + job.Dir + "/" + job.InitFile + " " + asUnit + "\n"
+
+func main() {
+	underSystemd := len(os.Args) == 2 && os.Args[1] == asUnit
+	if os.Getpid() != 1 && !underSystemd {
+		fmt.Fprintln(os.Stderr, "guestinit runs only as a guest's init")
+		os.Exit(2)
+	}
+	if !underSystemd {
+		enterHostOverlay()
+	}
+	var spec job.Spec
+	data, err := os.ReadFile(filepath.Join(job.Dir, job.SpecFile))
+	must(err)
+	must(json.Unmarshal(data, &spec))
+
+	if !underSystemd {
+		mount(spec.Modules, "/lib/modules", "", unix.MS_BIND, "")
+		if spec.Layout == job.Systemd {
+			becomeSystemd()
+		}
+		mountKernelFilesystems()
+		mountCgroups(spec.Layout)
+		raiseLoopback()
+	}
+	status := runScript(spec)
+	must(os.WriteFile(filepath.Join(job.Dir, job.StatusFile), []byte(strconv.Itoa(status)), 0o644))
+	must(unix.Reboot(unix.LINUX_REBOOT_CMD_POWER_OFF))
+}
+
+// must ends the guest: the kernel panics when init exits, and the host prints the console.
+func must(err error) {
+	if err != nil {
+		panic(err)
+	}
+}
+
+func becomeSystemd() {
+	// The host's enabled units and container marker have no business in the guest.
+	enabled, err := filepath.Glob("/etc/systemd/system/*.wants")
+	must(err)
+	for _, path := range append(enabled, "/etc/fstab", "/.dockerenv") {
+		must(os.RemoveAll(path))
+	}
+	must(os.WriteFile("/etc/systemd/system/job.service", []byte(jobUnit), 0o644))
+	const systemd = "/lib/systemd/systemd"
+	must(syscall.Exec(systemd, []string{systemd, "--unit=job.service"}, nil))
+}
+
+// runScript also reaps orphans, as PID 1 must.
+func runScript(spec job.Spec) int {
+	output, err := os.OpenFile("/dev/ttyS1", os.O_WRONLY|unix.O_NOCTTY, 0)
+	must(err)
+	null, err := os.Open(os.DevNull)
+	must(err)
+	script, err := os.StartProcess("/bin/bash", []string{"bash", "-c", spec.Script}, &os.ProcAttr{
+		Dir: spec.WorkDir, Env: spec.Env, Files: []*os.File{null, output, output},
+		Sys: &syscall.SysProcAttr{Setsid: true},
+	})
+	must(err)
+	for {
+		var status unix.WaitStatus
+		if pid, _ := unix.Wait4(-1, &status, 0, nil); pid == script.Pid {
+			// tcdrain, so that the last lines leave before the power goes.
+			_ = unix.IoctlSetInt(int(output.Fd()), unix.TCSBRK, 1)
+			return status.ExitStatus()
+		}
+	}
+}

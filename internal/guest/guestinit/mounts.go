@@ -1,0 +1,79 @@
+package main
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+
+	"golang.org/x/sys/unix"
+
+	"corral/internal/guest/job"
+)
+
+func mount(from, to, filesystem string, flags uintptr, options string) {
+	must(os.MkdirAll(to, 0o755))
+	if err := unix.Mount(from, to, filesystem, flags, options); err != nil {
+		must(fmt.Errorf("mount %s: %w", to, err))
+	}
+}
+
+func enterHostOverlay() {
+	// The names begin with their place in the dependency order.
+	modules, err := filepath.Glob("/modules/*")
+	must(err)
+	for _, path := range modules {
+		image, err := os.ReadFile(path)
+		must(err)
+		// Of alternative drivers, those for another CPU refuse; a real lack fails a mount below.
+		_ = unix.InitModule(image, "")
+	}
+
+	const plan9 = "trans=virtio,version=9p2000.L,msize=512000"
+	mount("host", "/lower", "9p", unix.MS_RDONLY, plan9+",cache=loose")
+	mount("tmpfs", "/layers", "tmpfs", 0, "")
+	must(os.Mkdir("/layers/upper", 0o755))
+	must(os.Mkdir("/layers/work", 0o755))
+	mount("overlay", "/merged", "overlay", 0, "lowerdir=/lower,upperdir=/layers/upper,workdir=/layers/work")
+	mount("job", "/merged"+job.Dir, "9p", 0, plan9)
+	must(os.Chdir("/merged"))
+	must(unix.Mount(".", "/", "", unix.MS_MOVE, ""))
+	must(unix.Chroot("."))
+}
+
+func mountKernelFilesystems() {
+	mount("proc", "/proc", "proc", 0, "")
+	mount("sysfs", "/sys", "sysfs", 0, "")
+	mount("bpf", "/sys/fs/bpf", "bpf", 0, "")
+	mount("securityfs", "/sys/kernel/security", "securityfs", 0, "")
+	mount("devtmpfs", "/dev", "devtmpfs", 0, "")
+	mount("devpts", "/dev/pts", "devpts", 0, "ptmxmode=666")
+	mount("tmpfs", "/dev/shm", "tmpfs", 0, "")
+	mount("tmpfs", "/run", "tmpfs", 0, "mode=755")
+	must(os.Symlink("/proc/self/fd", "/dev/fd"))
+	for fd, name := range []string{"stdin", "stdout", "stderr"} {
+		must(os.Symlink(fmt.Sprint("/proc/self/fd/", fd), "/dev/"+name))
+	}
+}
+
+func mountCgroups(layout job.Layout) {
+	const top = "/sys/fs/cgroup"
+	if layout == job.V2 {
+		mount("cgroup2", top, "cgroup2", 0, "")
+		return
+	}
+	mount("tmpfs", top, "tmpfs", 0, "mode=755")
+	if layout == job.V1 {
+		for _, controllers := range []string{"blkio", "cpu,cpuacct", "cpuset", "devices", "freezer", "memory", "pids"} {
+			mount("cgroup", filepath.Join(top, controllers), "cgroup", 0, controllers)
+		}
+	}
+}
+
+func raiseLoopback() {
+	socket, err := unix.Socket(unix.AF_INET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
+	must(err)
+	loopback, err := unix.NewIfreq("lo")
+	must(err)
+	loopback.SetUint16(unix.IFF_UP)
+	must(unix.IoctlIfreq(socket, unix.SIOCSIFFLAGS, loopback))
+}
