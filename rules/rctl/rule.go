@@ -1,0 +1,88 @@
+// Package rctl is the language of resource limits: subject:subject-id:resource:action=amount/per.
+package rctl
+
+import "strconv"
+
+// Rule is one limit. Rules compare with ==.
+type Rule struct {
+	Subject  Subject
+	Resource Resource
+	Action   Action
+	// Amount is in the resource's Unit.
+	Amount uint64
+	// Per is whose total is compared with Amount. It is always set.
+	Per Kind
+}
+
+// ParseRule reads a complete rule, and refuses what no system supports. Errors are *Error.
+func ParseRule(text string, users Accounts) (Rule, error) {
+	fields := split(text)
+	filter, err := fields.parse(users)
+	if err != nil {
+		return Rule{}, err
+	}
+	for i, field := range fields[:perField] {
+		if field.text == "" {
+			return Rule{}, field.blame(Refuse(Invalid,
+				"the %s is missing; a rule is subject:subject-id:resource:action=amount[/per]", fieldNames[i]))
+		}
+	}
+	rule := Rule{Subject: filter.subject, Resource: filter.resource, Action: filter.action, Amount: filter.amount, Per: filter.per}
+	if rule.Per == 0 {
+		rule.Per = rule.Subject.Kind
+	}
+	if err := rule.checkSupported(); err != nil {
+		return Rule{}, fields[actionField].blame(err)
+	}
+	return rule, nil
+}
+
+func (r Rule) checkSupported() error {
+	switch {
+	case r.Action == Deny && r.Resource.IsIO():
+		return Refuse(NotSupported, "%s cannot be denied; use throttle", r.Resource)
+	case r.Action == Deny && !r.Resource.Deniable():
+		return Refuse(NotSupported, "%s cannot be denied; use a signal, such as sigterm", r.Resource)
+	case r.Action == Throttle && r.Resource == PCPU:
+		return Refuse(NotSupported, "pcpu cannot be throttled; deny holds it to the amount")
+	case r.Action == Throttle && !r.Resource.IsIO():
+		return Refuse(NotSupported, "only readbps, writebps, readiops and writeiops can be throttled")
+	case r.Per == Process && !r.Resource.PerProcess():
+		return Refuse(NotSupported, "%s is not counted per process; end the rule with /user, /loginclass or /jail", r.Resource)
+	}
+	return nil
+}
+
+// Slot is equal for two rules if adding one replaces the other: a deny rule replaces its twin
+// of any amount, and any other rule only itself.
+func (r Rule) Slot() Rule {
+	if r.Action == Deny {
+		r.Amount = 0
+	}
+	return r
+}
+
+// String gives the canonical form, with a user by number.
+func (r Rule) String() string { return r.Format(r.Subject.Identifier(), false) }
+
+// Format gives the canonical form with id as the subject-id, and if human with a short amount.
+func (r Rule) Format(id string, human bool) string {
+	amount := strconv.FormatUint(r.Amount, 10)
+	if human {
+		amount = Humanize(r.Amount)
+	}
+	text := r.Subject.Kind.String() + ":" + id + ":" + r.Resource.String() + ":" + r.Action.String() + "=" + amount
+	if r.Per != r.Subject.Kind {
+		text += "/" + r.Per.String()
+	}
+	return text
+}
+
+// MarshalText gives the canonical form.
+func (r Rule) MarshalText() ([]byte, error) { return []byte(r.String()), nil }
+
+// UnmarshalText reads the canonical form.
+func (r *Rule) UnmarshalText(text []byte) (err error) {
+	*r, err = ParseRule(string(text), nil)
+	return err
+}
