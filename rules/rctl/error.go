@@ -51,11 +51,9 @@ func keyword(field, word string, names []string) (int, error) {
 		return index, nil
 	}
 	hint := suggest.Hint(word, names)
-	if hint == "" {
-		// Too far to be a slip of the hand, but perhaps cut short: "memory", "proc".
-		if index := slices.IndexFunc(names, func(name string) bool { return strings.Contains(name, lower) }); index >= 0 {
-			hint = fmt.Sprintf("; did you mean %q?", names[index])
-		}
+	cutShort := slices.IndexFunc(names, func(name string) bool { return strings.HasPrefix(name, lower) })
+	if cutShort >= 0 {
+		hint = fmt.Sprintf("; did you mean %q?", names[cutShort])
 	}
 	return 0, Refuse(Invalid, "unknown %s %q%s", field, word, hint)
 }

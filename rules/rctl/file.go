@@ -37,7 +37,7 @@ func ParseFiles(files []source.File, users Accounts, ds *source.Diagnostics) []F
 		at := source.Position{File: file.Path}
 		for line := range strings.Lines(file.Text) {
 			at.Line++
-			if trimmed := strings.TrimSpace(line); trimmed == "" || trimmed[0] == '#' {
+			if line, _, _ = strings.Cut(line, "#"); strings.TrimSpace(line) == "" {
 				continue
 			}
 			if seen++; seen > MaxRules {
@@ -76,14 +76,13 @@ func parseLine(at source.Position, line string, users Accounts, ds *source.Diagn
 	}
 	words := strings.Fields(line)
 	word, start := words[0], strings.Index(line, words[0])
-	if len(words) > 1 && words[1][0] != '#' {
+	if len(words) > 1 {
 		// FreeBSD drops the rest unread, which turns "deny=1 g" into a limit of one byte.
 		end := start + len(word)
 		ds.Errorf(place(end+strings.Index(line[end:], words[1])),
 			"%q follows the rule; a rule has no blanks in it, and a comment starts with #", words[1])
 		return FileRule{}, false
 	}
-	word, _, _ = strings.Cut(word, "#")
 	fields := split(word)
 	rule, err := ParseRule(word, users)
 	if refusal, refused := errors.AsType[*Error](err); refused {
