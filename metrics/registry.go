@@ -1,0 +1,60 @@
+package metrics
+
+import (
+	"runtime"
+	"strconv"
+	"unicode/utf8"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+
+	"corral/internal/feature"
+)
+
+// NewRegistry returns a registry with the daemon's build, its own use of resources, and its features.
+func NewRegistry(version string, features func() []feature.Feature) *prometheus.Registry {
+	build := prometheus.NewGauge(prometheus.GaugeOpts{
+		Name:        "corral_build_info",
+		Help:        "Always 1; the labels name the build.",
+		ConstLabels: prometheus.Labels{"version": version, "goversion": runtime.Version()},
+	})
+	build.Set(1)
+	degraded := prometheus.NewDesc("corral_feature_degraded",
+		"Whether a feature is missing or weakened on this host; `corral status` says why.", []string{"feature"}, nil)
+
+	registry := prometheus.NewRegistry()
+	registry.MustRegister(build, collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	registry.MustRegister(collector{[]*prometheus.Desc{degraded}, func(out chan<- prometheus.Metric) {
+		for _, f := range features() {
+			value := 0.0
+			if f.Degraded {
+				value = 1
+			}
+			out <- prometheus.MustNewConstMetric(degraded, prometheus.GaugeValue, value, f.Name)
+		}
+	}})
+	return registry
+}
+
+// collector reads its figures at each scrape, so the series of what has gone disappear with it.
+type collector struct {
+	descs   []*prometheus.Desc
+	collect func(chan<- prometheus.Metric)
+}
+
+func (c collector) Describe(out chan<- *prometheus.Desc) {
+	for _, desc := range c.descs {
+		out <- desc
+	}
+}
+
+func (c collector) Collect(out chan<- prometheus.Metric) { c.collect(out) }
+
+// label makes any bytes a valid label value. Names that differ stay different, since two equal
+// series would spoil the scrape.
+func label(name string) string {
+	if utf8.ValidString(name) && (name == "" || name[0] != '"') {
+		return name
+	}
+	return strconv.Quote(name)
+}

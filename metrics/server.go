@@ -1,0 +1,82 @@
+// Package metrics holds the Prometheus collectors and their HTTP server.
+package metrics
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/http"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+	"github.com/prometheus/exporter-toolkit/web"
+	"golang.org/x/net/netutil"
+)
+
+// DefaultAddress is on loopback, because the metrics name every user and what they use.
+const DefaultAddress = "127.0.0.1:9742"
+
+// Any local user can connect, and must not use up the daemon's descriptors or memory.
+const (
+	maxConnections = 128
+	maxScrapes     = 4
+)
+
+// Serve binds the addresses and returns; it serves /metrics in the background until ctx ends.
+// Empty addresses are skipped. configFile is exporter-toolkit's, for TLS and passwords, or "".
+func Serve(ctx context.Context, addresses []string, configFile string, registry prometheus.Gatherer, log *slog.Logger) error {
+	if err := web.Validate(configFile); err != nil {
+		return fmt.Errorf("web configuration %s: %w", configFile, err)
+	}
+	listeners, err := listen(addresses)
+	if err != nil || len(listeners) == 0 {
+		return err
+	}
+	server := &http.Server{
+		Handler:        handler(registry, log),
+		ReadTimeout:    10 * time.Second,
+		WriteTimeout:   time.Minute,
+		IdleTimeout:    2 * time.Minute,
+		MaxHeaderBytes: 16 << 10,
+	}
+	context.AfterFunc(ctx, func() { _ = server.Close() })
+	go func() {
+		err := web.ServeMultiple(listeners, server, &web.FlagConfig{WebConfigFile: &configFile}, log)
+		if !errors.Is(err, http.ErrServerClosed) {
+			log.Error("metrics are no longer served", "error", err)
+		}
+	}()
+	return nil
+}
+
+func listen(addresses []string) ([]net.Listener, error) {
+	var listeners []net.Listener
+	for _, address := range addresses {
+		if address == "" {
+			continue
+		}
+		listener, err := net.Listen("tcp", address)
+		if err != nil {
+			for _, opened := range listeners {
+				_ = opened.Close()
+			}
+			return nil, fmt.Errorf("serve metrics: %w; choose another --web.listen-address", err)
+		}
+		listeners = append(listeners, netutil.LimitListener(listener, maxConnections))
+	}
+	return listeners, nil
+}
+
+func handler(registry prometheus.Gatherer, log *slog.Logger) http.Handler {
+	mux := http.NewServeMux()
+	mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{
+		ErrorLog:            slog.NewLogLogger(log.Handler(), slog.LevelWarn),
+		ErrorHandling:       promhttp.ContinueOnError,
+		MaxRequestsInFlight: maxScrapes,
+	}))
+	mux.Handle("GET /{$}", http.RedirectHandler("metrics", http.StatusFound))
+	return mux
+}
