@@ -1,0 +1,98 @@
+package hierarchy
+
+import (
+	"io/fs"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"golang.org/x/sys/unix"
+)
+
+// Read returns the text of a cgroup's file, without the final newline.
+func (m *Mount) Read(cgroup, file string) (string, error) {
+	path := filepath.Join(m.Path(cgroup), file)
+	text, err := readFile(path)
+	if err != nil {
+		return "", &fs.PathError{Op: "read", Path: path, Err: err}
+	}
+	return strings.TrimSuffix(text, "\n"), nil
+}
+
+// Write writes to a cgroup's file in one call, as the kernel requires.
+func (m *Mount) Write(cgroup, file, value string) error {
+	path := filepath.Join(m.Path(cgroup), file)
+	if value == "" {
+		// The kernel never sees a write of no bytes.
+		value = "\n"
+	}
+	fd, err := open(path, unix.O_WRONLY)
+	if err == nil {
+		_, err = unix.Write(fd, []byte(value))
+		_ = unix.Close(fd)
+	}
+	if err != nil {
+		return &fs.PathError{Op: "write", Path: path, Err: err}
+	}
+	return nil
+}
+
+// CgroupID returns the id that BPF programs see: the inode number of the directory.
+func (m *Mount) CgroupID(cgroup string) (uint64, error) {
+	var stat unix.Stat_t
+	err := unix.Stat(m.Path(cgroup), &stat)
+	if err == nil && stat.Mode&unix.S_IFMT != unix.S_IFDIR {
+		err = unix.ENOTDIR
+	}
+	if err != nil {
+		return 0, &fs.PathError{Op: "stat", Path: m.Path(cgroup), Err: err}
+	}
+	return stat.Ino, nil
+}
+
+// Exists reports whether there is such a cgroup.
+func (m *Mount) Exists(cgroup string) bool {
+	_, err := m.CgroupID(cgroup)
+	return err == nil
+}
+
+// open avoids package os, which would register every cgroup file with the poller.
+func open(path string, flags int) (int, error) {
+	for {
+		fd, err := unix.Open(path, flags|unix.O_CLOEXEC, 0)
+		if err != unix.EINTR {
+			return fd, err
+		}
+	}
+}
+
+// readFile returns the bare errno.
+func readFile(path string) (string, error) {
+	fd, err := open(path, unix.O_RDONLY)
+	if err != nil {
+		return "", err
+	}
+	defer unix.Close(fd)
+	data := make([]byte, 0, 512)
+	for {
+		data = slices.Grow(data, 256)
+		n, err := unix.Read(fd, data[len(data):cap(data)])
+		switch {
+		case err == unix.EINTR:
+		case err != nil:
+			return "", err
+		case n == 0:
+			return string(data), nil
+		default:
+			data = data[:len(data)+n]
+		}
+	}
+}
+
+// words reads a file that lists names or numbers. One that cannot be read lists none.
+func (m *Mount) words(cgroup, file string) []string {
+	text, _ := m.Read(cgroup, file)
+	return strings.Fields(text)
+}
+
+func joinWords(words []string) string { return strings.Join(words, " ") }
