@@ -1,0 +1,45 @@
+package pins
+
+import (
+	"crypto/sha256"
+	"fmt"
+	"io"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/btf"
+)
+
+// fingerprint changes when a field is renamed, moved or resized. The kernel compares sizes only,
+// and would let two swapped fields pass.
+func fingerprint(spec *ebpf.MapSpec) string {
+	hash := sha256.New()
+	for ; spec != nil; spec = spec.InnerMap {
+		describe(hash, spec.Key)
+		describe(hash, spec.Value)
+	}
+	return fmt.Sprintf("%x", hash.Sum(nil)[:16])
+}
+
+func describe(out io.Writer, declared btf.Type) {
+	if declared == nil {
+		return
+	}
+	size, _ := btf.Sizeof(declared)
+	fmt.Fprint(out, "(", size)
+	var members []btf.Member
+	switch underlying := btf.UnderlyingType(declared).(type) {
+	case *btf.Struct:
+		members = underlying.Members
+	case *btf.Union:
+		members = underlying.Members
+	case *btf.Array:
+		describe(out, underlying.Type)
+	case *btf.Enum:
+		fmt.Fprint(out, underlying.Values)
+	}
+	for _, member := range members {
+		fmt.Fprint(out, " ", member.Name, member.Offset, member.BitfieldSize)
+		describe(out, member.Type)
+	}
+	fmt.Fprint(out, ")")
+}

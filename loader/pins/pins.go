@@ -1,0 +1,256 @@
+// Package pins keeps BPF objects in bpffs, so that they outlive the daemon and a new daemon takes
+// over from an old one without a gap.
+//
+// A directory holds maps/, progs/ and links/, and layout/ with a fingerprint of each map's types.
+package pins
+
+import (
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/link"
+	"golang.org/x/sys/unix"
+)
+
+// Options adjusts Load.
+type Options struct {
+	// Private maps are made anew and never pinned. So are global variables.
+	Private []string
+	// Together rebuilds every map if one has to be rebuilt.
+	Together bool
+}
+
+// Set is a loaded collection and its pins. Load it, Attach its programs, then Commit: until then
+// the previous daemon's programs stay attached too. It is not safe for concurrent use.
+type Set struct {
+	*ebpf.Collection
+	// Reused names the maps that were taken over with their contents, and Rebuilt those that
+	// were pinned with another layout.
+	Reused, Rebuilt []string
+
+	dir       string
+	suffix    string
+	spec      *ebpf.CollectionSpec
+	fresh     []string
+	links     map[string]link.Link
+	committed bool
+}
+
+// Load loads the spec against the maps pinned in dir. With dir "" nothing is pinned.
+func Load(dir string, spec *ebpf.CollectionSpec, options Options) (*Set, error) {
+	s := &Set{dir: dir, suffix: rand.Text(), spec: spec, links: map[string]link.Link{}}
+	reusable := map[string]*ebpf.Map{}
+	if dir != "" {
+		if err := makeDirs(dir); err != nil {
+			return nil, err
+		}
+		opened, err := s.sortMaps(options)
+		for name, pinned := range opened {
+			defer pinned.Close()
+			if slices.Contains(s.Reused, name) {
+				reusable[name] = pinned
+			}
+		}
+		if err != nil {
+			return nil, err
+		}
+	}
+	var err error
+	s.Collection, err = ebpf.NewCollectionWithOptions(spec, ebpf.CollectionOptions{MapReplacements: reusable})
+	if err != nil {
+		return nil, err
+	}
+	return s, nil
+}
+
+// sortMaps decides which maps are reused and which are fresh.
+func (s *Set) sortMaps(options Options) (map[string]*ebpf.Map, error) {
+	opened := map[string]*ebpf.Map{}
+	for name, spec := range s.spec.Maps {
+		if strings.HasPrefix(name, ".") || slices.Contains(options.Private, name) {
+			continue
+		}
+		pinned, err := ebpf.LoadPinnedMap(s.path("maps", name), nil)
+		if errors.Is(err, fs.ErrNotExist) {
+			s.fresh = append(s.fresh, name)
+			continue
+		}
+		if err != nil {
+			return opened, fmt.Errorf("open pinned map %s: %w", name, err)
+		}
+		opened[name] = pinned
+		if layout, _ := os.Readlink(s.path("layout", name)); layout == fingerprint(spec) && spec.Compatible(pinned) == nil {
+			s.Reused = append(s.Reused, name)
+		} else {
+			s.fresh, s.Rebuilt = append(s.fresh, name), append(s.Rebuilt, name)
+		}
+	}
+	if options.Together && len(s.fresh) > 0 {
+		s.fresh, s.Rebuilt, s.Reused = append(s.fresh, s.Reused...), append(s.Rebuilt, s.Reused...), nil
+	}
+	slices.Sort(s.Rebuilt)
+	return opened, nil
+}
+
+// Attach attaches a tracing program of the collection, unless it already is.
+func (s *Set) Attach(name string) error {
+	program := s.Programs[name]
+	if program == nil {
+		return fmt.Errorf("program %s is not loaded", name)
+	}
+	if s.links[name] != nil {
+		return nil
+	}
+	attached, err := link.AttachTracing(link.TracingOptions{Program: program, AttachType: s.spec.Programs[name].AttachType})
+	if err != nil {
+		return fmt.Errorf("attach %s: %w", name, err)
+	}
+	s.links[name] = attached
+	if s.dir == "" {
+		return nil
+	}
+	// Pinned at once, so that a crash before Commit cannot leave a gap.
+	if err = attached.Pin(s.stagingPath("links", name)); err == nil && s.committed {
+		err = s.publish(name)
+	}
+	if err != nil {
+		return errors.Join(fmt.Errorf("pin %s: %w", name, err), s.Detach(name))
+	}
+	return nil
+}
+
+// Detach detaches and unpins a program, if it is attached.
+func (s *Set) Detach(name string) error {
+	attached := s.links[name]
+	if attached == nil {
+		return nil
+	}
+	delete(s.links, name)
+	if s.committed {
+		_ = os.Remove(s.path("links", name))
+		_ = os.Remove(s.path("progs", name))
+	}
+	return errors.Join(attached.Unpin(), attached.Close())
+}
+
+// Commit makes this set the pinned one, which detaches the previous daemon's programs.
+func (s *Set) Commit() error {
+	if s.dir == "" || s.committed {
+		return nil
+	}
+	s.committed = true
+	for _, name := range s.fresh {
+		// The fingerprint goes first and comes back last: a map without one is rebuilt.
+		_ = os.Remove(s.path("layout", name))
+		if err := s.replace("maps", name, s.Maps[name].Pin); err != nil {
+			return err
+		}
+		if err := os.Symlink(fingerprint(s.spec.Maps[name]), s.path("layout", name)); err != nil {
+			return err
+		}
+	}
+	var attached []string
+	for name := range s.links {
+		attached = append(attached, name)
+		if err := s.publish(name); err != nil {
+			return err
+		}
+	}
+	maps := slices.Concat(s.Reused, s.fresh)
+	return errors.Join(s.prune("links", attached), s.prune("progs", attached), s.prune("maps", maps), s.prune("layout", maps))
+}
+
+// Close releases the descriptors. What is pinned goes on working.
+func (s *Set) Close() {
+	for _, attached := range s.links {
+		_ = attached.Close()
+	}
+	s.Collection.Close()
+}
+
+func (s *Set) publish(name string) error {
+	if err := s.replace("links", name, s.links[name].Pin); err != nil {
+		return err
+	}
+	// A clone forgets an earlier pin, which Detach removed.
+	program, err := s.Programs[name].Clone()
+	if err != nil {
+		return err
+	}
+	defer program.Close()
+	return s.replace("progs", name, program.Pin)
+}
+
+// replace puts an object under its stable name in one step.
+func (s *Set) replace(kind, name string, pin func(path string) error) error {
+	staged := s.stagingPath(kind, name)
+	err := pin(staged)
+	if err == nil {
+		err = os.Rename(staged, s.path(kind, name))
+	}
+	if err != nil {
+		return fmt.Errorf("pin %s: %w", name, err)
+	}
+	return nil
+}
+
+func (s *Set) prune(kind string, keep []string) error {
+	entries, err := os.ReadDir(filepath.Join(s.dir, kind))
+	for _, entry := range entries {
+		if !slices.Contains(keep, entry.Name()) {
+			err = errors.Join(err, os.Remove(s.path(kind, entry.Name())))
+		}
+	}
+	return err
+}
+
+func (s *Set) path(kind, name string) string { return filepath.Join(s.dir, kind, name) }
+
+func (s *Set) stagingPath(kind, name string) string { return s.path(kind, name+"-"+s.suffix) }
+
+var kinds = []string{"links", "progs", "maps", "layout"}
+
+func makeDirs(dir string) error {
+	if !onBPFFS(dir) {
+		return fmt.Errorf("%s is not on a BPF filesystem; mount one with `mount -t bpf bpf /sys/fs/bpf`", dir)
+	}
+	for _, kind := range kinds {
+		if err := os.MkdirAll(filepath.Join(dir, kind), 0o700); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// onBPFFS judges a directory that does not exist yet by its nearest ancestor.
+func onBPFFS(dir string) bool {
+	var filesystem unix.Statfs_t
+	for unix.Statfs(dir, &filesystem) != nil && dir != filepath.Dir(dir) {
+		dir = filepath.Dir(dir)
+	}
+	return uint32(filesystem.Type) == unix.BPF_FS_MAGIC
+}
+
+// Remove unpins what Load put in dir, and nothing else. The kernel detaches a program once
+// nobody holds its link.
+func Remove(dir string) error {
+	if dir == "" || !onBPFFS(dir) {
+		return nil
+	}
+	for _, kind := range kinds {
+		if err := os.RemoveAll(filepath.Join(dir, kind)); err != nil {
+			return err
+		}
+	}
+	if err := os.Remove(dir); !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	return nil
+}
