@@ -61,7 +61,8 @@ func (a Action) Signal() (syscall.Signal, bool) {
 
 func (a Action) String() string { return actionNames[a] }
 
-func parseAction(word string) (Action, error) {
+// ParseAction reads the name of an action or a signal, in any case.
+func ParseAction(word string) (Action, error) {
 	lower := strings.ToLower(word)
 	if signal, isAlias := signalAliases[lower]; isAlias {
 		return SignalAction(signal), nil

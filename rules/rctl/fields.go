@@ -78,7 +78,7 @@ func (f *Filter) set(field int, text string, users Accounts) (err error) {
 		f.resource, err = ParseResource(text)
 		f.hasResource = true
 	case actionField:
-		f.action, err = parseAction(text)
+		f.action, err = ParseAction(text)
 	case amountField:
 		if f.amount, err = parseAmount(text); err == nil && f.hasResource {
 			err = checkRange(f.resource, f.amount)

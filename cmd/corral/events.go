@@ -1,0 +1,127 @@
+package main
+
+import (
+	"encoding/json"
+	"fmt"
+	"io"
+	"slices"
+	"strconv"
+	"strings"
+	"unicode"
+
+	"github.com/spf13/cobra"
+
+	"corral/internal/accounts"
+	"corral/internal/control"
+	"corral/internal/events"
+	"corral/rules/rctl"
+)
+
+func init() { commands = append(commands, newEventsCommand) }
+
+func newEventsCommand() *cobra.Command {
+	command := &cobra.Command{
+		Use:   "events",
+		Short: "Follow placements, denials and rule matches",
+		Long: "Print a line for each thing that the daemon does, until interrupted. " +
+			"A user other than root sees only their own processes.",
+		Example: "  corral events --kind denial --user joe\n  corral events --action devctl --json",
+		Args:    cobra.NoArgs,
+	}
+	var filter events.Filter
+	flags := command.Flags()
+	kinds := flags.StringSlice("kind", nil, "only these kinds: placement, failure, match, denial")
+	user := flags.String("user", "", "only this user's processes")
+	flags.Uint32Var(&filter.PID, "pid", 0, "only this process")
+	flags.StringVar(&filter.Rule, "rule", "", "only rules that contain this text, such as maxproc or cgrules.conf:3")
+	flags.StringVar(&filter.Action, "action", "", "only this rctl action, such as devctl or sigterm")
+	count := flags.Uint("count", 0, "exit after this many events")
+	asJSON := jsonFlag(command)
+
+	command.RunE = func(command *cobra.Command, _ []string) error {
+		if err := completeFilter(&filter, *kinds, *user); err != nil {
+			return err
+		}
+		var seen uint
+		var writeErr error
+		err := events.Follow.Follow(command.Context(), control.StateDir(), filter, func(event events.Event) bool {
+			if event.Kind == "" {
+				command.PrintErrln("Following events.")
+				return true
+			}
+			writeErr = writeEvent(command.OutOrStdout(), event, *asJSON)
+			seen++
+			return writeErr == nil && seen != *count
+		})
+		if err != nil {
+			return err
+		}
+		return writeErr
+	}
+	return command
+}
+
+// completeFilter refuses a misspelt word, which would otherwise look like a quiet machine.
+func completeFilter(filter *events.Filter, kinds []string, user string) error {
+	for _, kind := range kinds {
+		if !slices.Contains(events.Kinds, events.Kind(kind)) {
+			return fmt.Errorf("unknown kind %q; the kinds are %v", kind, events.Kinds)
+		}
+		filter.Kinds = append(filter.Kinds, events.Kind(kind))
+	}
+	if filter.Action != "" {
+		action, err := rctl.ParseAction(filter.Action)
+		if err != nil {
+			return err
+		}
+		filter.Action = action.String()
+	}
+	if user != "" {
+		parsed, err := rctl.ParseFilter("user:"+user, accounts.System{})
+		if err != nil {
+			return err
+		}
+		subject, _ := parsed.Subject()
+		filter.UID = &subject.ID
+	}
+	return nil
+}
+
+func writeEvent(out io.Writer, event events.Event, asJSON bool) error {
+	if asJSON {
+		return json.NewEncoder(out).Encode(event)
+	}
+	line := fmt.Sprintf("%s %-9s", event.Time.Local().Format("15:04:05.000"), event.Kind)
+	add := func(key, value string) {
+		if value != "" {
+			line += " " + key + "=" + quoteIfOdd(value)
+		}
+	}
+	switch {
+	case event.Notice != "":
+		line += " " + event.Notice
+	case event.Kind != events.Lost:
+		line += fmt.Sprintf(" pid=%d uid=%d", event.PID, event.UID)
+		add("command", event.Command)
+		add("rule", event.Rule)
+		add("destination", event.Destination)
+		add("jail", event.Jail)
+		add("error", event.Error)
+	}
+	if event.Count > 1 || event.Kind == events.Lost {
+		add("count", strconv.FormatUint(event.Count, 10))
+	}
+	if event.DryRun {
+		line += " (dry run)"
+	}
+	_, err := fmt.Fprintln(out, line)
+	return err
+}
+
+// quoteIfOdd keeps a name that a user chose from forging a field or steering the terminal.
+func quoteIfOdd(text string) string {
+	if strings.ContainsFunc(text, func(r rune) bool { return r == ' ' || r == '"' || !unicode.IsPrint(r) || r == unicode.ReplacementChar }) {
+		return strconv.Quote(text)
+	}
+	return text
+}
