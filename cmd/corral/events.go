@@ -6,8 +6,6 @@ import (
 	"io"
 	"slices"
 	"strconv"
-	"strings"
-	"unicode"
 
 	"github.com/spf13/cobra"
 
@@ -94,7 +92,7 @@ func writeEvent(out io.Writer, event events.Event, asJSON bool) error {
 	line := fmt.Sprintf("%s %-9s", event.Time.Local().Format("15:04:05.000"), event.Kind)
 	add := func(key, value string) {
 		if value != "" {
-			line += " " + key + "=" + quoteIfOdd(value)
+			line += " " + key + "=" + events.Quote(value)
 		}
 	}
 	switch {
@@ -116,12 +114,4 @@ func writeEvent(out io.Writer, event events.Event, asJSON bool) error {
 	}
 	_, err := fmt.Fprintln(out, line)
 	return err
-}
-
-// quoteIfOdd keeps a name that a user chose from forging a field or steering the terminal.
-func quoteIfOdd(text string) string {
-	if strings.ContainsFunc(text, func(r rune) bool { return r == ' ' || r == '"' || !unicode.IsPrint(r) || r == unicode.ReplacementChar }) {
-		return strconv.Quote(text)
-	}
-	return text
 }

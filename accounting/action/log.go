@@ -1,0 +1,154 @@
+package action
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"log/syslog"
+	"maps"
+	"slices"
+	"strconv"
+	"sync"
+	"time"
+
+	"github.com/coreos/go-systemd/v22/journal"
+	"golang.org/x/time/rate"
+
+	"corral/internal/events"
+	"corral/rules/rctl"
+)
+
+const (
+	// After a line, further crossings of its rule by its user are only counted for this long.
+	logQuietPeriod = 5 * time.Second
+	linesPerSecond = 10
+	// Past this many, crossings of other rules and users share one line.
+	maxLogTopics = 4096
+)
+
+// Log is the log action. Report never waits for the log.
+type Log struct {
+	write func(message string, fields map[string]string)
+	ready chan *logTopic
+
+	mu     sync.Mutex
+	topics map[logKey]*logTopic
+}
+
+type logKey struct {
+	rule rctl.Rule
+	ruid uint32
+}
+
+// logTopic is at any time in ready, or waiting out its quiet period.
+type logTopic struct {
+	key   logKey
+	first Crossing
+	count uint64
+}
+
+// NewLog returns a Log that writes to the journal or to syslog, and to stderr unless that is
+// the journal too.
+func NewLog(stderr io.Writer) *Log {
+	stderrIsJournal, _ := journal.StderrIsJournalStream()
+	return newLog(func(message string, fields map[string]string) {
+		fields["SYSLOG_IDENTIFIER"] = "corral"
+		inJournal := journal.Enabled() && journal.Send(message, journal.PriWarning, fields) == nil
+		line := fmt.Sprintf("%s usage=%s count=%s", message, fields["RCTL_USAGE"], fields["RCTL_COUNT"])
+		if !inJournal {
+			writeSyslog(line)
+		}
+		if !inJournal || !stderrIsJournal {
+			fmt.Fprintln(stderr, line)
+		}
+	})
+}
+
+// writeSyslog connects for each line: they are few, and syslogd may start after the daemon.
+func writeSyslog(line string) {
+	if writer, err := syslog.New(syslog.LOG_DAEMON, "corral"); err == nil {
+		_ = writer.Warning(line)
+		_ = writer.Close()
+	}
+}
+
+func newLog(write func(string, map[string]string)) *Log {
+	return &Log{write: write, ready: make(chan *logTopic, maxLogTopics+1), topics: map[logKey]*logTopic{}}
+}
+
+// Report logs a crossing, at once or as part of a count.
+func (l *Log) Report(crossing Crossing) {
+	key := logKey{crossing.Rule, crossing.RUID}
+	if key.rule.Subject.Kind == rctl.Process {
+		// The clones of a process rule are one rule to a reader.
+		key.rule.Subject.ID = 0
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.topics[key] == nil && len(l.topics) >= maxLogTopics {
+		key = logKey{}
+	}
+	topic := l.topics[key]
+	if topic == nil {
+		topic = &logTopic{key: key}
+		l.topics[key] = topic
+		l.ready <- topic
+	}
+	if topic.count++; topic.count == 1 {
+		topic.first = crossing
+	}
+}
+
+// Run writes the lines until ctx ends, and then those that were waiting.
+func (l *Log) Run(ctx context.Context) {
+	limiter := rate.NewLimiter(linesPerSecond, linesPerSecond)
+	for {
+		select {
+		case topic := <-l.ready:
+			_ = limiter.Wait(ctx)
+			l.flush(topic)
+			time.AfterFunc(logQuietPeriod, func() { l.endQuiet(topic) })
+		case <-ctx.Done():
+			for _, topic := range l.allTopics() {
+				l.flush(topic)
+			}
+			return
+		}
+	}
+}
+
+func (l *Log) allTopics() []*logTopic {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return slices.Collect(maps.Values(l.topics))
+}
+
+func (l *Log) endQuiet(topic *logTopic) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if topic.count == 0 {
+		delete(l.topics, topic.key)
+	} else {
+		l.ready <- topic
+	}
+}
+
+func (l *Log) flush(topic *logTopic) {
+	l.mu.Lock()
+	c, count := topic.first, topic.count
+	topic.count = 0
+	l.mu.Unlock()
+	if count == 0 {
+		return
+	}
+	message := fmt.Sprintf(`rctl: rule "%s" matched by pid %d (%s), uid %d, jail %s`, c.Rule, c.PID, events.Quote(c.Command), c.EUID, c.jail())
+	if count > 1 {
+		message += fmt.Sprintf(", and %d more times", count-1)
+	}
+	if c.DryRun {
+		message += " (dry run)"
+	}
+	fields := c.fields()
+	fields["RCTL_COUNT"] = strconv.FormatUint(count, 10)
+	l.write(message, fields)
+}
