@@ -1,7 +1,9 @@
 package hierarchy
 
 import (
+	"errors"
 	"io/fs"
+	"os"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -96,3 +98,92 @@ func (m *Mount) words(cgroup, file string) []string {
 }
 
 func joinWords(words []string) string { return strings.Join(words, " ") }
+
+// Children returns the cgroups directly beneath one, in the kernel's order.
+func (m *Mount) Children(cgroup string) []string {
+	// A directory's link count is 2 plus its subdirectories, which saves listing a leaf's files.
+	var stat unix.Stat_t
+	if unix.Stat(m.Path(cgroup), &stat) != nil || stat.Nlink == 2 {
+		return nil
+	}
+	var children []string
+	for _, entry := range m.entries(cgroup) {
+		if entry.IsDir() {
+			children = append(children, filepath.Join("/", cgroup, entry.Name()))
+		}
+	}
+	return children
+}
+
+// Files returns the names of a cgroup's files, in the kernel's order.
+func (m *Mount) Files(cgroup string) []string {
+	var names []string
+	for _, entry := range m.entries(cgroup) {
+		if !entry.IsDir() {
+			names = append(names, entry.Name())
+		}
+	}
+	return names
+}
+
+func (m *Mount) entries(cgroup string) []fs.DirEntry {
+	dir, err := os.Open(m.Path(cgroup))
+	if err != nil {
+		return nil
+	}
+	defer dir.Close()
+	entries, _ := dir.ReadDir(0)
+	return entries
+}
+
+// Subtree returns a cgroup and all beneath it, parents first; nothing if it does not exist.
+func (m *Mount) Subtree(cgroup string) []string {
+	if !m.Exists(cgroup) {
+		return nil
+	}
+	return m.appendSubtree(nil, filepath.Join("/", cgroup))
+}
+
+func (m *Mount) appendSubtree(all []string, cgroup string) []string {
+	all = append(all, cgroup)
+	for _, child := range m.Children(cgroup) {
+		all = m.appendSubtree(all, child)
+	}
+	return all
+}
+
+// Stat returns the owner and mode of a cgroup's file, or with "" of its directory.
+func (m *Mount) Stat(cgroup, file string) (unix.Stat_t, error) {
+	var stat unix.Stat_t
+	err := unix.Stat(filepath.Join(m.Path(cgroup), file), &stat)
+	return stat, err
+}
+
+func (m *Mount) hasFile(cgroup, file string) bool {
+	_, err := m.Stat(cgroup, file)
+	return err == nil
+}
+
+// ancestorsOf lists from "/" down to the parent.
+func ancestorsOf(cgroup string) []string {
+	var ancestors []string
+	for cgroup != "/" {
+		cgroup = filepath.Dir(cgroup)
+		ancestors = append(ancestors, cgroup)
+	}
+	slices.Reverse(ancestors)
+	return ancestors
+}
+
+// isWithin reports whether cgroup is top or lies beneath it. It serves for directories too.
+func isWithin(cgroup, top string) bool {
+	return top == "/" || cgroup == top || strings.HasPrefix(cgroup, top+"/")
+}
+
+// errnoOf drops the path from an error, for a message that names the file itself.
+func errnoOf(err error) error {
+	if errno, ok := errors.AsType[unix.Errno](err); ok {
+		return errno
+	}
+	return err
+}

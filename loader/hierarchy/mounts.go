@@ -163,7 +163,10 @@ func (m *Mount) Name() string {
 	return strings.Join(m.Controllers, ",")
 }
 
-func (m *Mount) isAt(dir string) bool { return m.Dir == dir || slices.Contains(m.Aliases, dir) }
+// Dirs returns Dir and the aliases.
+func (m *Mount) Dirs() []string { return append([]string{m.Dir}, m.Aliases...) }
+
+func (m *Mount) isAt(dir string) bool { return slices.Contains(m.Dirs(), dir) }
 
 // CgroupsOf returns a process's cgroup in each hierarchy, by hierarchy ID.
 func CgroupsOf(pid int) (map[int]string, error) {

@@ -1,0 +1,120 @@
+package hierarchy
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os/exec"
+	"strconv"
+	"syscall"
+	"time"
+
+	systemd "github.com/coreos/go-systemd/v22/dbus"
+	"github.com/coreos/go-systemd/v22/util"
+	"github.com/godbus/dbus/v5"
+	"golang.org/x/sys/unix"
+
+	"corral/rules/cgconfig"
+)
+
+// idleMark is the whole environment of the process that keeps a scope alive.
+const idleMark = "CORRAL_IDLE=1"
+
+const systemdTimeout = 30 * time.Second
+
+func (tx *transaction) startScopes() {
+	for _, scope := range tx.layout.config.Scopes {
+		if !util.IsRunningSystemd() {
+			tx.ds.Warnf(scope.Position, "systemd is not running, so %s is a plain cgroup and not a unit", scope.Cgroup())
+		} else if err := tx.startScope(scope); err != nil {
+			tx.ds.Errorf(scope.Position, "start %s: %v", scope.Name, err)
+		}
+	}
+}
+
+func (tx *transaction) startScope(scope *cgconfig.Scope) error {
+	if found, _ := tx.mounts.For([]string{"name=systemd", "cgroup"}); len(found) > 0 && found[0].Exists(scope.Cgroup()) {
+		return nil
+	}
+	var idle *exec.Cmd
+	stopIdle := func() error {
+		if idle == nil {
+			return nil
+		}
+		return idle.Process.Kill()
+	}
+	return tx.do(fmt.Sprintf("start %s in %s", scope.Name, scope.Slice), func() error {
+		if scope.PID != 0 {
+			return startUnit(scope, scope.PID)
+		}
+		idle = exec.Command("sleep", "infinity")
+		idle.Env, idle.Dir, idle.SysProcAttr = []string{idleMark}, "/", &syscall.SysProcAttr{Setsid: true}
+		if err := idle.Start(); err != nil {
+			return err
+		}
+		go idle.Wait() //nolint:errcheck // It only reaps.
+		err := startUnit(scope, idle.Process.Pid)
+		if err != nil {
+			_ = stopIdle()
+		}
+		return err
+	}, stopIdle)
+}
+
+func startUnit(scope *cgconfig.Scope, pid int) error {
+	ctx, cancel := context.WithTimeout(context.Background(), systemdTimeout)
+	defer cancel()
+	conn, err := systemd.NewSystemdConnectionContext(ctx)
+	if err != nil {
+		return fmt.Errorf("connect to systemd: %w", err)
+	}
+	defer conn.Close()
+	done := make(chan string, 1)
+	_, err = conn.StartTransientUnitContext(ctx, scope.Name, "fail", []systemd.Property{
+		systemd.PropDescription("Delegated cgroups of cgconfig.conf"),
+		systemd.PropSlice(scope.Slice),
+		systemd.PropPids(uint32(pid)),
+		{Name: "Delegate", Value: dbus.MakeVariant(true)},
+		// A failed scope would otherwise keep its name taken.
+		{Name: "CollectMode", Value: dbus.MakeVariant("inactive-or-failed")},
+	}, done)
+	if err != nil {
+		return err
+	}
+	select {
+	case result := <-done:
+		if result != "done" {
+			return fmt.Errorf("systemd's job ended as %q", result)
+		}
+		return nil
+	case <-ctx.Done():
+		return errors.New("systemd did not answer")
+	}
+}
+
+// IdleProcesses returns those of a scope's processes that exist only to keep it alive.
+func (m *Mount) IdleProcesses(scope string) []int {
+	var pids []int
+	for _, cgroup := range m.Subtree(scope) {
+		for _, text := range m.words(cgroup, procsFile) {
+			environment, _ := readFile("/proc/" + text + "/environ")
+			command, _ := readFile("/proc/" + text + "/cmdline")
+			pid, _ := strconv.Atoi(text)
+			if command == "sleep\x00infinity\x00" && environment == idleMark+"\x00" {
+				pids = append(pids, pid)
+			}
+		}
+	}
+	return pids
+}
+
+// releaseScope lets the scope end once its last real process has.
+func (tx *transaction) releaseScope(scope *cgconfig.Scope) {
+	found, _ := tx.mounts.For([]string{"name=systemd", "cgroup"})
+	if len(found) == 0 {
+		return
+	}
+	for _, pid := range found[0].IdleProcesses(scope.Cgroup()) {
+		_ = tx.do("end the idle process of "+scope.Name, func() error { return unix.Kill(pid, unix.SIGTERM) }, nil)
+	}
+}

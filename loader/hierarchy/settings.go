@@ -1,0 +1,245 @@
+package hierarchy
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path"
+	"slices"
+	"strings"
+
+	"golang.org/x/sys/unix"
+
+	"corral/internal/suggest"
+	"corral/rules/cgconfig"
+)
+
+// assignment is one value that a cgroup should have.
+type assignment struct {
+	cgconfig.Write
+	node *node
+	// reset undoes a setting that has left the file; inherited copies a v1 parent's cpuset.
+	reset, inherited bool
+	err              error
+}
+
+func (tx *transaction) writeSettings(nodes []*node) {
+	var pending []*assignment
+	cpusets := map[string]string{}
+	for _, n := range nodes {
+		pending = append(pending, tx.assignments(n, cpusets)...)
+	}
+	pending = tx.assignUntilStuck(pending)
+	// A v1 cpuset must lie within its parent's and contain its children's, so a family moves to
+	// other CPUs by way of the union.
+	for _, a := range pending {
+		if current, err := a.node.mount.Read(a.node.cgroup, a.File); err == nil && a.isV1Cpuset() {
+			_ = tx.write(a.node, a.Knob, current, strings.Trim(current+","+a.Value, ","))
+		}
+	}
+	for _, a := range tx.assignUntilStuck(pending) {
+		tx.reportRefusal(a)
+	}
+}
+
+// assignUntilStuck retries what the kernel refuses for as long as anything else succeeds. The
+// valid order depends on direction: a v1 memory limit rises after memsw, but falls before it.
+func (tx *transaction) assignUntilStuck(pending []*assignment) []*assignment {
+	for before := 0; before != len(pending); {
+		before = len(pending)
+		pending = slices.DeleteFunc(pending, func(a *assignment) bool {
+			a.err = tx.assign(a)
+			return a.err == nil
+		})
+	}
+	return pending
+}
+
+// assignments lists a node's values. cpusets carries the v1 cpusets from parents to children.
+func (tx *transaction) assignments(n *node, cpusets map[string]string) []*assignment {
+	var list []*assignment
+	wanted := map[cgconfig.Knob]bool{}
+	for _, w := range n.writes {
+		if successor, has := cgconfig.ForBFQ(w); has && !n.mount.hasFile(n.cgroup, w.File) {
+			w = successor
+		}
+		wanted[w.Knob] = true
+		if !tx.repairing || n.changed || w.File != "freezer.state" && w.File != "cgroup.freeze" {
+			list = append(list, &assignment{Write: w, node: n})
+		}
+	}
+	if n.mount.Version == 1 && n.mount.Has("cpuset") && n.cgroup != "/" {
+		list = append(n.inheritCpuset(wanted, cpusets), list...)
+		for _, a := range list {
+			if wanted[a.Knob] = true; a.isV1Cpuset() {
+				cpusets[n.file(a.File)] = a.Value
+			}
+		}
+	}
+	var resets []*assignment
+	for _, old := range slices.Backward(n.record.Settings) {
+		if wanted[old.Knob] || old.Inherited {
+			continue
+		}
+		value, known := old.Default()
+		if !known {
+			value = old.Before
+		}
+		from := cgconfig.Setting{Position: n.at, Key: old.File, Value: old.Text(value)}
+		resets = append(resets, &assignment{Write: cgconfig.Write{Knob: old.Knob, Value: value, From: from}, node: n, reset: true})
+	}
+	return append(resets, list...)
+}
+
+// inheritCpuset does what v2 does by itself: on v1, a cpuset left empty takes no process.
+func (n *node) inheritCpuset(declared map[cgconfig.Knob]bool, cpusets map[string]string) []*assignment {
+	var list []*assignment
+	for _, file := range []string{"cpuset.cpus", "cpuset.mems"} {
+		knob := cgconfig.Knob{File: file}
+		current, _ := n.mount.Read(n.cgroup, file)
+		old := n.recorded(knob)
+		if declared[knob] || current != "" && (old == nil || old.Inherited && old.Seen != current) {
+			continue
+		}
+		parent := path.Dir(n.cgroup)
+		value, planned := cpusets[path.Join(n.mount.Path(parent), file)]
+		if !planned {
+			value, _ = n.mount.Read(parent, file)
+		}
+		from := cgconfig.Setting{Position: n.at, Key: file, Value: value}
+		list = append(list, &assignment{Write: cgconfig.Write{Knob: knob, Value: value, From: from}, node: n, inherited: true})
+	}
+	return list
+}
+
+func (a *assignment) isV1Cpuset() bool {
+	return a.node.mount.Version == 1 && (a.File == "cpuset.cpus" || a.File == "cpuset.mems")
+}
+
+func (n *node) recorded(knob cgconfig.Knob) *written {
+	if i := slices.IndexFunc(n.record.Settings, func(w written) bool { return w.Knob == knob }); i >= 0 {
+		return &n.record.Settings[i]
+	}
+	return nil
+}
+
+func (n *node) current(knob cgconfig.Knob) (string, error) {
+	content, err := n.mount.Read(n.cgroup, knob.File)
+	return knob.Pick(content), err
+}
+
+func (tx *transaction) assign(a *assignment) error {
+	n := a.node
+	current, err := n.current(a.Knob)
+	onlyPlanned := tx.dry && (tx.made[n.place()] || tx.widened[place{n.mount.ID, path.Dir(n.cgroup)}])
+	if errors.Is(err, fs.ErrNotExist) && !onlyPlanned {
+		if a.reset {
+			n.forget(a.Knob)
+			return nil
+		}
+		return err
+	}
+
+	want := a.Value
+	limit := n.caps.find(a.Knob)
+	if limit != nil {
+		limit.Base = a.Value
+		want = limit.effective(n)
+	}
+	old := n.recorded(a.Knob)
+	seen := current
+	if (err != nil || !holds(a.Knob, want, current)) && (old == nil || old.Value != want || old.Seen != current) {
+		if err := tx.write(n, a.Knob, current, want); err != nil {
+			return err
+		}
+		if seen, err = n.current(a.Knob); !tx.dry && err == nil && !holds(a.Knob, want, seen) && isExact(a.File) {
+			tx.ds.Warnf(a.From.Position, "%s: the kernel made it %q", a.From, seen)
+		}
+	}
+
+	if limit != nil {
+		limit.Seen = seen
+	}
+	switch {
+	case a.reset:
+		n.forget(a.Knob)
+	case old != nil:
+		old.Value, old.Seen, old.Inherited = want, seen, a.inherited
+	default:
+		n.record.Settings = append(n.record.Settings, written{a.Knob, want, seen, current, a.inherited})
+	}
+	return nil
+}
+
+func holds(knob cgconfig.Knob, want, got string) bool { return knob.Holds(want, got, os.Getpagesize()) }
+
+// isExact reports whether the file is known to read back as it is written.
+func isExact(file string) bool {
+	return cgconfig.IsSetting(file) && !strings.HasPrefix(file, "cpu.uclamp.")
+}
+
+func (n *node) forget(knob cgconfig.Knob) {
+	n.record.Settings = slices.DeleteFunc(n.record.Settings, func(w written) bool { return w.Knob == knob })
+}
+
+func (tx *transaction) write(n *node, knob cgconfig.Knob, from, to string) error {
+	err := tx.doIn(n, fmt.Sprintf("write %q to %s", knob.Text(to), n.file(knob.File)),
+		func() error { return n.mount.Write(n.cgroup, knob.File, knob.Text(to)) },
+		func() error { return n.mount.Write(n.cgroup, knob.File, knob.Text(from)) })
+	n.changed = n.changed || err == nil
+	return err
+}
+
+func (tx *transaction) reportRefusal(a *assignment) {
+	n, at := a.node, a.From.Position
+	stat, statErr := n.mount.Stat(n.cgroup, a.File)
+	switch absent := statErr != nil; {
+	case n.origin.Pattern != "" && !n.mount.Exists(n.cgroup):
+		// Someone has just removed this template group; the next placement makes it again.
+	case a.reset:
+		tx.ds.Warnf(at, "cannot reset %s to %q: %v", n.file(a.File), a.Text(a.Value), errnoOf(a.err))
+	case a.inherited:
+		tx.ds.Warnf(at, "%s cannot take its parent's value %q: %v", n.file(a.File), a.Value, errnoOf(a.err))
+	case absent && cgconfig.IsSetting(a.File) && n.cgroup == "/":
+		tx.ds.Warnf(at, "%s is ignored: the root cgroup has no %s", a.From, a.File)
+	case absent && cgconfig.IsSetting(a.File):
+		tx.ds.Warnf(at, "%s is ignored: this kernel has no %s in %s", a.From, a.File, n.mount.Dir)
+	case absent:
+		tx.ds.Errorf(at, "%s: there is no such setting in %s%s", a.From, n.mount.Dir, suggest.Hint(a.File, n.mount.Files(n.cgroup)))
+	case stat.Mode&0o222 == 0 && !cgconfig.IsSetting(a.File):
+		tx.ds.Warnf(at, "%s is ignored: the file is read-only", a.From)
+	case errors.Is(a.err, unix.EOPNOTSUPP) && a.File != "cgroup.type", a.File == "memory.use_hierarchy":
+		tx.ds.Warnf(at, "%s is ignored: this kernel does not support it", a.From)
+	default:
+		tx.ds.Errorf(at, "%s: write %q to %s: %v%s", a.From, a.Text(a.Value), n.file(a.File), errnoOf(a.err), a.likelyCause())
+	}
+}
+
+// likelyCause adds what the errno alone does not say.
+func (a *assignment) likelyCause() string {
+	m, v1 := a.node.mount, a.node.mount.Version == 1
+	switch {
+	case errors.Is(a.err, fs.ErrPermission) && os.Geteuid() != 0:
+		return ""
+	case errors.Is(a.err, unix.ENODEV) && a.Entry != "":
+		return fmt.Sprintf(" (%s is not a whole disk or an interface of this machine)", a.Entry)
+	case a.File == "cpuset.cpus" || a.File == "cpuset.mems":
+		effective, what := a.File+".effective", "CPUs"
+		if v1 {
+			effective = a.File
+		}
+		if a.File == "cpuset.mems" {
+			what = "memory nodes"
+		}
+		available, _ := m.Read(path.Dir(a.node.cgroup), effective)
+		return fmt.Sprintf(" (the parent has %s %s)", what, available)
+	case v1 && strings.HasSuffix(a.File, ".limit_in_bytes") && errors.Is(a.err, unix.EBUSY):
+		return " (the group already uses more)"
+	case v1 && (a.File == "memory.limit_in_bytes" || a.File == "memory.memsw.limit_in_bytes") && a.node.cgroup != "/":
+		return " (memory.memsw.limit_in_bytes must be at least memory.limit_in_bytes)"
+	case v1 && a.File == "cpu.cfs_quota_us":
+		return " (a quota must be at least 1000, within its parent's and not below a child's)"
+	}
+	return ""
+}
