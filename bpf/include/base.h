@@ -15,7 +15,10 @@ typedef __u32 __be32;
 typedef __u32 __wsum;
 typedef _Bool bool;
 
-enum { false, true };
+enum {
+	false,
+	true
+};
 
 enum {
 	BPF_MAP_TYPE_HASH = 1,
@@ -30,10 +33,22 @@ enum {
 	BPF_MAP_TYPE_TASK_STORAGE = 29,
 };
 
-enum { BPF_ANY, BPF_NOEXIST, BPF_EXIST };
-enum { BPF_F_NO_PREALLOC = 1 << 0, BPF_F_MMAPABLE = 1 << 10 };
-enum { BPF_RB_NO_WAKEUP = 1, BPF_RB_FORCE_WAKEUP = 2 };
-enum { BPF_LOCAL_STORAGE_GET_F_CREATE = 1 };
+enum {
+	BPF_ANY,
+	BPF_NOEXIST,
+	BPF_EXIST
+};
+enum {
+	BPF_F_NO_PREALLOC = 1 << 0,
+	BPF_F_MMAPABLE = 1 << 10
+};
+enum {
+	BPF_RB_NO_WAKEUP = 1,
+	BPF_RB_FORCE_WAKEUP = 2
+};
+enum {
+	BPF_LOCAL_STORAGE_GET_F_CREATE = 1
+};
 
 #include <bpf/bpf_helpers.h>
 #include <bpf/bpf_core_read.h>

@@ -1,0 +1,110 @@
+/* SPDX-License-Identifier: (MIT OR GPL-2.0-only) */
+/* The programs that follow a process through its life. */
+#pragma once
+
+#include "judge.h"
+
+static __always_inline int judge_exec(struct task_struct *task, struct linux_binprm *exec,
+                                      const struct cred *cred, struct file *executable)
+{
+	struct scratch *s = begin(CAUSE_EXEC, task);
+	__u32 zero = 0;
+
+	if (!s || !in_scope(s))
+		return 0;
+	observe(s, task, cred, executable);
+	if (wants_names(&s->settings))
+		set_given_length(s, bpf_probe_read_kernel_str(s->given, GIVEN_BYTES, exec->filename));
+	else
+		s->given_length = 0;
+
+	__u64 outcome = (__u32)judge(s);
+	__u64 *counts = bpf_map_lookup_elem(&execs, &zero);
+
+	if (counts && outcome <= OUTCOME_LOST)
+		counts[outcome]++;
+	return 0;
+}
+
+/* Fires at the point of no return, so the move overlaps the rest of the exec. Since Linux 6.10. */
+SEC("tp_btf/sched_prepare_exec")
+int BPF_PROG(on_exec_start, struct task_struct *task, struct linux_binprm *exec)
+{
+	return judge_exec(task, exec, exec->cred, exec->file);
+}
+
+SEC("tp_btf/sched_process_exec")
+int BPF_PROG(on_exec, struct task_struct *task, int old_pid, struct linux_binprm *exec)
+{
+	return judge_exec(task, exec, task->real_cred, task->mm->exe_file);
+}
+
+/* One thread speaks for a process: the leader, unless that has exited. */
+static __always_inline bool speaks_for_process(struct task_struct *task)
+{
+	return task->mm && !(task->flags & PF_KTHREAD) &&
+	       (task->pid == task->tgid || !task->group_leader->mm);
+}
+
+SEC("fentry/commit_creds")
+int BPF_PROG(on_credentials, struct cred *new)
+{
+	struct task_struct *task = bpf_get_current_task_btf();
+	const struct cred *old = task->real_cred;
+
+	if (new->euid.val == old->euid.val &&new->egid.val == old->egid.val)
+		return 0;
+	if (BPF_CORE_READ_BITFIELD_PROBED(task, in_execve) || !speaks_for_process(task))
+		return 0;
+	struct scratch *s = begin(CAUSE_CREDENTIALS, task);
+
+	if (!s || !in_scope(s))
+		return 0;
+	observe(s, task, new, task->mm->exe_file);
+	/* Exec leaves the path that it was given on the stack, just after the environment. */
+	set_given_length(s, bpf_probe_read_user_str(s->given, GIVEN_BYTES, (void *)task->mm->env_end));
+	judge(s);
+	return 0;
+}
+
+SEC("tp_btf/task_newtask")
+int BPF_PROG(on_fork, struct task_struct *child, __u64 flags)
+{
+	struct task_struct *task = bpf_get_current_task_btf();
+	__u32 parent_pid = task->tgid;
+
+	if (flags & CLONE_THREAD)
+		return 0;
+	struct process *parent = bpf_map_lookup_elem(&processes, &parent_pid);
+
+	if (!parent || parent->sticky == STICKY_SELF)
+		return 0;
+	/* This runs after the fork has let go of the cgroup lock, so the parent's move may have come
+	 * and gone since the child took its cgroups. */
+	bool left_behind =
+	    is_pending(parent_pid, parent) || BPF_CORE_READ(child, cgroups) != BPF_CORE_READ(task, cgroups);
+	bool follows = left_behind && !parent->sticky && !(flags & CLONE_INTO_CGROUP);
+
+	if (!follows && !parent->sticky && !parent->inherits)
+		return 0;
+	struct scratch *s = begin(CAUSE_FORK, child);
+
+	if (!s)
+		return 0;
+	s->process = *parent;
+	s->process.supersedes = false;
+	s->origin_read = false;
+	if (follows)
+		submit(s);
+	else
+		remember(s);
+	return 0;
+}
+
+SEC("tp_btf/sched_process_exit")
+int BPF_PROG(on_exit, struct task_struct *task)
+{
+	if (!task->signal->live.counter)
+		forget(task->tgid);
+	return 0;
+}

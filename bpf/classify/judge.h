@@ -1,0 +1,78 @@
+/* SPDX-License-Identifier: (MIT OR GPL-2.0-only) */
+/* Decides what becomes of a process whose program or ids have changed. */
+#pragma once
+
+#include "match.h"
+#include "names.h"
+#include "queue.h"
+
+/* A reload deletes the old generation at once, so a match that it overtook is made again. */
+GLOBAL int match(struct scratch *s)
+{
+	if (!s)
+		return false;
+	for (int attempt = 0; attempt < 2; attempt++) {
+		__u32 generation = s->generation;
+		struct control *shared = get_control();
+
+		s->origin_read = false;
+		classify_names(s);
+		decide(s);
+		if (!shared || READ_ONCE(shared->generation) == generation)
+			return true;
+		if (!load_settings(s))
+			break;
+	}
+	return false;
+}
+
+/* Acts on s->step. */
+GLOBAL int place(struct scratch *s, struct process *known)
+{
+	if (!s)
+		return OUTCOME_LOST;
+	/* Asked before the position is read: the daemon moves first and then drops the ticket. */
+	if (known && is_pending(s->pid, known)) {
+		s->origin_read = false;
+		record_step(s, known);
+		return submit(s);
+	}
+	if (!s->step.open && in_destination(s)) {
+		if (s->step.flags & RULE_INHERIT) {
+			record_step(s, NULL);
+			remember(s);
+		}
+		return OUTCOME_IN_PLACE;
+	}
+	s->origin_read = false;
+	read_origin(s);
+	if (s->origin_known && s->origin.leave)
+		return OUTCOME_LEFT;
+	record_step(s, NULL);
+	return submit(s);
+}
+
+/* Needs observe() and s->given. */
+GLOBAL int judge(struct scratch *s)
+{
+	if (!s)
+		return OUTCOME_OUT_OF_SCOPE;
+	struct process *known = bpf_map_lookup_elem(&processes, &s->pid);
+
+	if (known && known->sticky)
+		return OUTCOME_STICKY;
+	if (known && known->inherits) {
+		if (inherit_rule(s, &known->steps[0]))
+			return OUTCOME_INHERITED;
+		known->inherits = false;
+	}
+	if (!match(s))
+		return OUTCOME_OUT_OF_SCOPE;
+	if (s->cause != CAUSE_SCAN)
+		count_hit(&s->step);
+	if (s->step.flags & RULE_IGNORE)
+		return OUTCOME_IGNORED;
+	if (!s->step.rule_id && !s->step.open)
+		return OUTCOME_UNMATCHED;
+	return place(s, known);
+}

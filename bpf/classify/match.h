@@ -1,0 +1,153 @@
+/* SPDX-License-Identifier: (MIT OR GPL-2.0-only) */
+/* Picks the first matching rule by lookups alone. rules/match.go is the reference for it. */
+#pragma once
+
+#include "position.h"
+
+#define NO_ORDER 0xffffffff
+
+enum verdict {
+	FAILS,
+	HOLDS,
+	UNKNOWN
+};
+
+GLOBAL int condition(struct scratch *s, __u32 flags, __u32 filter)
+{
+	if (!s || (flags & RULE_REAL_TIME_ONLY && !s->step.real_time))
+		return FAILS;
+	if (!filter)
+		return HOLDS;
+	read_origin(s);
+	if (!s->origin_known)
+		return UNKNOWN;
+	return s->origin.filters >> ((filter - 1) & 63) & 1 ? HOLDS : FAILS;
+}
+
+/* Offers the first rule of a chain whose condition holds. */
+GLOBAL int offer(struct scratch *s, struct candidate *candidate)
+{
+	if (!s)
+		return 0;
+	for (int i = 0; i < MAX_CHAIN; i++) {
+		if (!candidate || !candidate->order || candidate->order >= s->best.order)
+			break;
+		int verdict = condition(s, candidate->flags, candidate->filter);
+
+		if (verdict == HOLDS)
+			s->best = *candidate;
+		if (verdict == UNKNOWN && candidate->order < s->open_order)
+			s->open_order = candidate->order;
+		if (verdict != FAILS || !candidate->next)
+			break;
+		struct index_key key = {s->generation, candidate->next};
+
+		candidate = bpf_map_lookup_elem(&chains, &key);
+	}
+	return 0;
+}
+
+GLOBAL int offer_id(struct scratch *s, struct class *class, __u32 index, __u32 kind, __u32 id)
+{
+	if (!s || !class)
+		return 0;
+	if (kind == KIND_USER ? class->has_users : class->has_groups) {
+		struct id_key key = {s->generation, index, kind, id};
+
+		offer(s, bpf_map_lookup_elem(&ids, &key));
+	}
+	if (kind == KIND_USER ? class->has_user_ranges : class->has_group_ranges) {
+		struct range_key key = {128, s->generation, index, kind, __builtin_bswap32(id)};
+
+		offer(s, bpf_map_lookup_elem(&id_ranges, &key));
+	}
+	return 0;
+}
+
+GLOBAL int offer_class(struct scratch *s, struct class *class, __u32 index)
+{
+	if (!s || !class)
+		return 0;
+	offer(s, &class->anyone);
+	offer_id(s, class, index, KIND_USER, s->step.uid);
+	if (!class->first_group_order)
+		return 0;
+	offer_id(s, class, index, KIND_GROUP, s->step.gid);
+	if (class->first_group_order >= s->best.order)
+		return 0;
+
+	struct member_key key = {s->generation, s->step.uid};
+	struct membership *member = bpf_map_lookup_elem(&members, &key);
+
+	if (!member) {
+		if (class->first_group_order < s->open_order)
+			s->open_order = class->first_group_order;
+		return 0;
+	}
+	for (__u32 i = 0; i < MAX_GROUPS && i < member->count; i++)
+		offer_id(s, class, index, KIND_GROUP, member->gids[i]);
+	return 0;
+}
+
+/* The trie gives the longest prefix; the shorter ones match as well. */
+GLOBAL int offer_name(struct scratch *s, __u32 index)
+{
+	if (!s)
+		return 0;
+	for (int i = 0; i < MAX_NESTED_PREFIXES && index; i++) {
+		struct index_key key = {s->generation, index};
+		struct class *class = bpf_map_lookup_elem(&classes, &key);
+
+		if (!class)
+			break;
+		offer_class(s, class, index);
+		index = class->shorter_prefix;
+	}
+	return 0;
+}
+
+static __always_inline void adopt(struct step *step, const struct candidate *rule)
+{
+	step->rule_id = rule->rule_id;
+	step->flags = rule->flags;
+	step->hierarchies = rule->hierarchies;
+}
+
+/* Completes s->step from its ids and classes: a rule, no rule, or open. */
+GLOBAL int decide(struct scratch *s)
+{
+	if (!s)
+		return 0;
+	s->best = (struct candidate){.order = NO_ORDER};
+	s->open_order = NO_ORDER;
+	for (int i = 0; i < NAME_CLASSES; i++) {
+		__u32 index = s->step.classes[i];
+
+		/* Mostly a program is started by its own name. */
+		if (index && (i < NAME_CLASSES / 2 || index != s->step.classes[i - NAME_CLASSES / 2]))
+			offer_name(s, index);
+	}
+	offer_class(s, &s->settings.no_program, 0);
+	s->step.open = s->open_order < s->best.order;
+	if (s->step.open)
+		s->best = (struct candidate){};
+	adopt(&s->step, &s->best);
+	return 0;
+}
+
+static __always_inline void count_hit(const struct step *step)
+{
+	struct hits *counter = step->rule_id ? bpf_map_lookup_elem(&rule_hits, &step->rule_id) : NULL;
+
+	if (counter)
+		__sync_fetch_and_add(&counter->hits, 1);
+}
+
+/* Returns the step's rule if it is in the current set and is still an inherit rule. */
+static __always_inline struct candidate *inherit_rule(struct scratch *s, const struct step *step)
+{
+	struct rule_key key = {step->rule_id, s->generation};
+	struct rule *rule = bpf_map_lookup_elem(&rules, &key);
+
+	return rule && rule->match.flags & RULE_INHERIT ? &rule->match : NULL;
+}

@@ -1,0 +1,236 @@
+/* SPDX-License-Identifier: (MIT OR GPL-2.0-only) */
+/* Finds the classes that a process's names belong to. */
+#pragma once
+
+#include "state.h"
+
+#define MAX_LEVELS 128
+
+/* Returns false if the path is full. */
+static __always_inline bool prepend(struct scratch *s, const void *name, __u64 length)
+{
+	__u64 head = s->head;
+
+	if (s->skip_levels) {
+		s->skip_levels--;
+		return true;
+	}
+	length &= NAME_BYTES - 1;
+	if (head <= length)
+		return false;
+	head = (head - length - 1) & (PATH_BYTES - 1);
+	s->path[head] = '/';
+	bpf_probe_read_kernel(&s->path[head + 1], length, name);
+	s->head = head;
+	if (!s->base)
+		s->base = head + 1;
+	return true;
+}
+
+enum progress {
+	MORE,
+	COMPLETE,
+	TOO_LONG
+};
+
+/* Goes one level up from s->walk, across mounts. An unlinked binary keeps its name and parent. */
+GLOBAL int climb(struct scratch *s)
+{
+	if (!s)
+		return TOO_LONG;
+	struct dentry *dentry = (void *)s->walk.dentry;
+	struct vfsmount *vfsmount = (void *)s->walk.vfsmount;
+
+	if (dentry == BPF_CORE_READ(vfsmount, mnt_root)) {
+		__u64 offset = bpf_core_field_offset(struct mount, mnt);
+		struct mount *mount = (void *)vfsmount - offset;
+		struct mount *parent = BPF_CORE_READ(mount, mnt_parent);
+
+		s->walk.dentry = (__u64)BPF_CORE_READ(mount, mnt_mountpoint);
+		s->walk.vfsmount = (__u64)parent + offset;
+		return parent == mount ? COMPLETE : MORE;
+	}
+	if (!prepend(s, BPF_CORE_READ(dentry, d_name.name), BPF_CORE_READ(dentry, d_name.len)))
+		return TOO_LONG;
+	s->walk.dentry = (__u64)BPF_CORE_READ(dentry, d_parent);
+	/* A memfd is its own parent. */
+	return s->walk.dentry == (__u64)dentry ? COMPLETE : MORE;
+}
+
+GLOBAL int climb_to_top(struct scratch *s)
+{
+	for (int level = 0; level < MAX_LEVELS; level++) {
+		int progress = climb(s);
+
+		if (progress != MORE)
+			return progress;
+	}
+	return TOO_LONG;
+}
+
+/* Returns the length of the last level of s->given. */
+GLOBAL int last_level(struct scratch *s)
+{
+	if (!s)
+		return 0;
+	__u64 end = s->given_length;
+	int length;
+
+	for (length = 0; length < NAME_BYTES - 1; length++) {
+		__u64 at = end - length - 1;
+
+		barrier_var(at);
+		if (at >= GIVEN_BYTES || s->given[at] == '/')
+			break;
+	}
+	return length;
+}
+
+/* Moves the last level of s->given to the path, resolving . and .. by their spelling. */
+GLOBAL int take_level(struct scratch *s)
+{
+	if (!s)
+		return TOO_LONG;
+	__u32 length = last_level(s);
+	__u64 start = (s->given_length - length) & (GIVEN_BYTES - 1);
+	const char *name = &s->given[start];
+
+	if (length == 2 && name[0] == '.' && name[1] == '.')
+		s->skip_levels++;
+	else if (length && !(length == 1 && name[0] == '.') && !prepend(s, name, length))
+		return TOO_LONG;
+	s->given_length = start ? start - 1 : 0;
+	return s->given_length ? MORE : COMPLETE;
+}
+
+static __always_inline void start_path(struct scratch *s)
+{
+	s->head = PATH_BYTES;
+	s->base = s->skip_levels = 0;
+}
+
+static __always_inline bool wants_paths(const struct settings *settings)
+{
+	return settings->has_paths || settings->has_path_prefixes;
+}
+
+static __always_inline bool wants_names(const struct settings *settings)
+{
+	return settings->has_names || settings->has_name_prefixes || settings->needs_program ||
+	       wants_paths(settings);
+}
+
+/* Fills two classes, from `slot` on, for the text at path[from]. */
+GLOBAL int look_up_name(struct scratch *s, __u64 from, __u64 slot, int exact, int prefix)
+{
+	struct class_ref *found;
+
+	if (!s || slot > NAME_CLASSES - 2 || !(exact || prefix))
+		return 0;
+	from &= PATH_BYTES - 1;
+	/* The bytes after path[PATH_BYTES] stay zero, so this pads the key as well. */
+	bpf_probe_read_kernel(s->name.name, NAME_BYTES, &s->path[from]);
+	s->name.generation = s->generation;
+	if (exact && (found = bpf_map_lookup_elem(&names, &s->name)))
+		s->step.classes[slot] = found->class;
+	if (!prefix)
+		return 0;
+	bpf_probe_read_kernel(s->prefix.prefix, NAME_BYTES - 1, &s->path[from]);
+	s->prefix.bits = NAME_BYTES * 8;
+	s->prefix.generation = s->generation;
+	if ((found = bpf_map_lookup_elem(&prefixes, &s->prefix)))
+		s->step.classes[slot + 1] = found->class;
+	return 0;
+}
+
+static __always_inline void look_up_path(struct scratch *s, __u64 slot, bool complete)
+{
+	if (!s->base)
+		return;
+	look_up_name(s, s->base, slot, s->settings.has_names, s->settings.has_name_prefixes);
+	if (complete)
+		look_up_name(s, s->head, slot + 2, s->settings.has_paths, s->settings.has_path_prefixes);
+	if (s->settings.needs_program && !s->step.program[0])
+		bpf_probe_read_kernel(s->step.program, PROGRAM_BYTES - 1,
+		                      &s->path[s->base & (PATH_BYTES - 1)]);
+}
+
+/* A program started through a descriptor has no path worth matching. */
+static __always_inline bool given_by_descriptor(const char *given)
+{
+	__u64 start;
+
+	__builtin_memcpy(&start, given, sizeof(start));
+	return start == 0x2f64662f7665642f /* "/dev/fd/" */ ||
+	       (start & 0xffffffffffff) == 0x2f636f72702f /* "/proc/" */;
+}
+
+GLOBAL int classify_given(struct scratch *s)
+{
+	int progress = MORE;
+
+	if (!s || !s->given_length || given_by_descriptor(s->given))
+		return 0;
+	start_path(s);
+	if (!wants_paths(&s->settings)) {
+		take_level(s);
+		look_up_path(s, 0, false);
+		return 0;
+	}
+	for (int level = 0; level < MAX_LEVELS && progress == MORE; level++)
+		progress = take_level(s);
+	if (progress == COMPLETE && s->given[0] != '/') {
+		s->walk = s->work_dir;
+		progress = climb_to_top(s);
+	}
+	look_up_path(s, 0, progress == COMPLETE);
+	return 0;
+}
+
+GLOBAL int classify_executable(struct scratch *s)
+{
+	if (!s)
+		return 0;
+	start_path(s);
+	s->walk = s->executable;
+	/* A binary that is itself a mount point has no name until the mount is crossed. */
+	if (!wants_paths(&s->settings) && climb(s) == MORE && s->base)
+		look_up_path(s, NAME_CLASSES / 2, false);
+	else
+		look_up_path(s, NAME_CLASSES / 2, climb_to_top(s) == COMPLETE);
+	return 0;
+}
+
+/* Takes the result of reading a string into s->given. One that did not fit is dropped. */
+static __always_inline void set_given_length(struct scratch *s, long size)
+{
+	s->given_length = size > 1 && size < GIVEN_BYTES ? size - 1 : 0;
+}
+
+/* Records what the matcher needs, but for s->given. */
+static __always_inline void observe(struct scratch *s, struct task_struct *task, const struct cred *cred,
+                                    struct file *executable)
+{
+	struct fs_struct *fs = task->fs;
+
+	s->step.uid = cred->euid.val;
+	s->step.gid = cred->egid.val;
+	s->step.real_time = task->policy == SCHED_FIFO || task->policy == SCHED_RR;
+	s->executable = (struct place){(__u64)executable->f_path.dentry, (__u64)executable->f_path.mnt};
+	s->work_dir = (struct place){(__u64)fs->pwd.dentry, (__u64)fs->pwd.mnt};
+}
+
+static __always_inline void classify_names(struct scratch *s)
+{
+	s->step.pid = s->pid;
+	s->step.generation = s->generation;
+	__builtin_memset(s->step.classes, 0, sizeof(s->step.classes));
+	__builtin_memset(s->step.program, 0, sizeof(s->step.program));
+	if (wants_names(&s->settings)) {
+		__u32 given_length = s->given_length;
+
+		classify_given(s);
+		s->given_length = given_length;
+		classify_executable(s);
+	}
+}

@@ -1,0 +1,137 @@
+/* SPDX-License-Identifier: (MIT OR GPL-2.0-only) */
+/* Reads which cgroups a process is in. */
+#pragma once
+
+#include "state.h"
+
+#define ALL_HIERARCHIES 0xffff
+#define MAX_CGROUP_DEPTH 64
+/* Hierarchies that the daemon has no mount of are in the list too. */
+#define MAX_LINKS 32
+
+static __always_inline struct cgroup *parent_of(struct cgroup *cgroup)
+{
+	return BPF_CORE_READ(cgroup, self.parent, cgroup);
+}
+
+/* A process that rctl has paused in a leaf named corral.pause* counts as being in the parent. */
+static __always_inline __u64 id_of(struct cgroup *cgroup)
+{
+	struct kernfs_node *node = BPF_CORE_READ(cgroup, kn);
+	__u64 start = 0;
+
+	bpf_probe_read_kernel(&start, sizeof(start), BPF_CORE_READ(node, name));
+	if (start == 0x702e6c6172726f63 /* "corral.p" */) {
+		cgroup = parent_of(cgroup);
+		node = BPF_CORE_READ(cgroup, kn);
+	}
+	return BPF_CORE_READ(node, id);
+}
+
+/* Returns the slot's bit if it is a wanted one. */
+GLOBAL int note_cgroup(struct scratch *s, __u64 address, __u32 wanted)
+{
+	struct cgroup *cgroup = (void *)address;
+
+	if (!s)
+		return 0;
+	__u32 hierarchy = BPF_CORE_READ(cgroup, root, hierarchy_id);
+
+	for (__u32 slot = 0; slot < MAX_HIERARCHIES && slot < s->settings.hierarchy_count; slot++) {
+		if (s->settings.hierarchy_ids[slot] != hierarchy)
+			continue;
+		if (wanted >> slot & 1)
+			s->here.position.cgroup_ids[slot] = id_of(cgroup);
+		return wanted & 1 << slot;
+	}
+	return 0;
+}
+
+/* Fills the wanted slots of s->here, and zeroes the others. */
+GLOBAL int read_position(struct scratch *s, __u32 wanted)
+{
+	if (!s)
+		return 0;
+	struct task_struct *task = (void *)s->task;
+	struct css_set *set = BPF_CORE_READ(task, cgroups);
+	struct list_head *head = (void *)set + bpf_core_field_offset(struct css_set, cgrp_links);
+	struct list_head *node = head;
+
+	__builtin_memset(&s->here, 0, sizeof(s->here));
+	s->here.generation = s->generation;
+	for (int i = 0; i < MAX_LINKS; i++) {
+		node = BPF_CORE_READ(node, next);
+		if (node == head || !node || !wanted)
+			break;
+		struct cgrp_cset_link *link =
+		    (void *)node - bpf_core_field_offset(struct cgrp_cset_link, cgrp_link);
+
+		wanted &= ~note_cgroup(s, (__u64)BPF_CORE_READ(link, cgrp), wanted);
+	}
+	return 0;
+}
+
+/* Reads the whole position and what the daemon knows of it, once for each judgement. */
+GLOBAL int read_origin(struct scratch *s)
+{
+	if (!s || s->origin_read)
+		return 0;
+	read_position(s, ALL_HIERARCHIES);
+	struct origin *origin = bpf_map_lookup_elem(&origins, &s->here);
+
+	s->origin_read = true;
+	s->origin_known = false;
+	if (origin) {
+		s->origin_known = true;
+		s->origin = *origin;
+	}
+	return 0;
+}
+
+/* Whether the process is already where s->step would put it. */
+GLOBAL int in_destination(struct scratch *s)
+{
+	if (!s || !s->step.hierarchies)
+		return false;
+	struct destination_key *key = &s->destination;
+	__u8 flags = s->step.flags;
+
+	key->rule_id = s->step.rule_id;
+	key->generation = s->generation;
+	key->uid = flags & RULE_BY_UID ? s->step.uid : 0;
+	key->gid = flags & RULE_BY_GID ? s->step.gid : 0;
+	key->pid = flags & RULE_BY_PID ? s->step.pid : 0;
+	if (flags & RULE_BY_PROGRAM)
+		__builtin_memcpy(key->program, s->step.program, PROGRAM_BYTES);
+	else
+		__builtin_memset(key->program, 0, PROGRAM_BYTES);
+
+	struct position *destination = bpf_map_lookup_elem(&destinations, key);
+	__u64 difference = 0;
+
+	if (!destination)
+		return false;
+	s->origin_read = false;
+	read_position(s, s->step.hierarchies);
+	for (int slot = 0; slot < MAX_HIERARCHIES; slot++)
+		difference |= destination->cgroup_ids[slot] ^ s->here.position.cgroup_ids[slot];
+	return !difference;
+}
+
+/* Whether Corral may touch the process at all. */
+GLOBAL int in_scope(struct scratch *s)
+{
+	if (!s || s->pid == 1 || s->pid == s->settings.daemon_pid)
+		return false;
+	if (!s->settings.only_under)
+		return true;
+	struct task_struct *task = (void *)s->task;
+	struct cgroup *cgroup = BPF_CORE_READ(task, cgroups, dfl_cgrp);
+
+	for (int depth = 0; depth < MAX_CGROUP_DEPTH && cgroup; depth++) {
+		if (BPF_CORE_READ(cgroup, kn, id) == s->settings.only_under)
+			return true;
+		cgroup = parent_of(cgroup);
+	}
+	return false;
+}

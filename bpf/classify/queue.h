@@ -1,0 +1,130 @@
+/* SPDX-License-Identifier: (MIT OR GPL-2.0-only) */
+/* Hands decisions to the daemon, and remembers them meanwhile. */
+#pragma once
+
+#include "position.h"
+
+static __always_inline bool is_pending(__u32 pid, const struct process *process)
+{
+	struct ticket ticket = {pid, process->seen_ns};
+
+	return bpf_map_lookup_elem(&pending, &ticket);
+}
+
+static __always_inline void withdraw(__u32 pid, __u64 seen_ns)
+{
+	struct ticket ticket = {pid, seen_ns};
+
+	bpf_map_delete_elem(&pending, &ticket);
+}
+
+static __always_inline void forget(__u32 pid)
+{
+	struct process *known = bpf_map_lookup_elem(&processes, &pid);
+
+	if (known) {
+		withdraw(pid, known->seen_ns);
+		bpf_map_delete_elem(&processes, &pid);
+	}
+}
+
+static __always_inline void wake(struct ticket *ticket)
+{
+	struct control *shared;
+
+	if (bpf_ringbuf_output(&wakeups, ticket, sizeof(*ticket), 0) && (shared = get_control()))
+		__sync_fetch_and_add(&shared->ring_full, 1);
+}
+
+/* The empty ticket makes the daemon look at the counter, and rescan. */
+static __always_inline void report_map_full(void)
+{
+	struct control *shared = get_control();
+	struct ticket none = {};
+
+	if (shared)
+		__sync_fetch_and_add(&shared->map_full, 1);
+	wake(&none);
+}
+
+/* Stores s->process. */
+GLOBAL int remember(struct scratch *s)
+{
+	if (!s)
+		return false;
+	if (!bpf_map_update_elem(&processes, &s->pid, &s->process, BPF_ANY))
+		return true;
+	report_map_full();
+	return false;
+}
+
+/* Queues s->process, in place of the ticket that its seen_ns names. */
+GLOBAL int submit(struct scratch *s)
+{
+	if (!s)
+		return OUTCOME_LOST;
+	struct task_struct *task = (void *)s->task;
+	struct process *process = &s->process;
+	__u64 previous = process->seen_ns, now = bpf_ktime_get_ns();
+	struct ticket ticket = {s->pid, now > previous ? now : previous + 1};
+
+	read_origin(s);
+	process->seen_ns = ticket.seen_ns;
+	process->generation = s->generation;
+	process->cause = s->cause;
+	process->position = s->here.position;
+	BPF_CORE_READ_INTO(&process->comm, task, comm);
+
+	/* The new ticket comes first, so that a fork meanwhile always finds one. */
+	if (bpf_map_update_elem(&pending, &ticket, process, BPF_ANY)) {
+		report_map_full();
+		return OUTCOME_LOST;
+	}
+	if (!remember(s)) {
+		withdraw(s->pid, ticket.seen_ns);
+		return OUTCOME_LOST;
+	}
+	if (process->supersedes)
+		withdraw(s->pid, previous);
+	wake(&ticket);
+	return OUTCOME_QUEUED;
+}
+
+static __always_inline bool same_facts(const struct step *a, const struct step *b)
+{
+	__u32 difference = (a->uid ^ b->uid) | (a->gid ^ b->gid) | (a->generation ^ b->generation);
+
+	for (int i = 0; i < NAME_CLASSES; i++)
+		difference |= a->classes[i] ^ b->classes[i];
+	return !difference;
+}
+
+/* Whether an older step can still have an effect once s->step is applied. */
+GLOBAL int still_matters(struct scratch *s, struct step *older)
+{
+	if (!s || !older)
+		return false;
+	if (older->open)
+		return !(s->step.open && same_facts(&s->step, older));
+	return older->hierarchies & ~s->step.hierarchies;
+}
+
+/* Makes s->process hold s->step, and what matters of the steps of a move that is still pending. */
+GLOBAL int record_step(struct scratch *s, struct process *waiting)
+{
+	if (!s)
+		return 0;
+	struct process *process = &s->process;
+
+	__builtin_memset(process, 0, sizeof(*process));
+	process->steps[0] = s->step;
+	process->inherits = s->step.flags & RULE_INHERIT;
+	if (!waiting)
+		return 0;
+	process->supersedes = true;
+	process->seen_ns = waiting->seen_ns;
+	for (int from = 0, to = 1; from < MAX_STEPS && to < MAX_STEPS; from++)
+		if (still_matters(s, &waiting->steps[from]))
+			process->steps[to++] = waiting->steps[from];
+	return 0;
+}

@@ -1,0 +1,160 @@
+/* SPDX-License-Identifier: (MIT OR GPL-2.0-only) */
+/* The compiled rules. Every key holds a generation: the daemon writes a whole new one, makes it
+ * current in one store, and then deletes the old one. */
+#pragma once
+
+#include "base.h"
+
+enum capacity {
+	MAX_HIERARCHIES = 16,
+	MAX_GROUPS = 128,
+	MAX_NESTED_PREFIXES = 16,
+	/* 64 filters and none, each with and without ignore_rt. */
+	MAX_CHAIN = 130,
+	/* Two generations of 32,768 rules. */
+	MAX_RULES = 65536,
+	NAME_BYTES = 256,
+	PROGRAM_BYTES = 64,
+};
+
+enum rule_flag {
+	RULE_IGNORE = 1 << 0,
+	RULE_REAL_TIME_ONLY = 1 << 1,
+	RULE_INHERIT = 1 << 2,
+	/* What the destination depends on. */
+	RULE_BY_UID = 1 << 3,
+	RULE_BY_GID = 1 << 4,
+	RULE_BY_PID = 1 << 5,
+	RULE_BY_PROGRAM = 1 << 6,
+};
+
+enum id_kind {
+	KIND_USER = 1,
+	KIND_GROUP
+};
+
+/* A rule as the matcher needs it. An order of 0 is no rule. */
+struct candidate {
+	__u64 rule_id;
+	__u32 order;
+	__u32 line;
+	/* Where to go on in `chains` if this rule's condition fails. */
+	__u32 next;
+	/* A bit for each slot of settings.hierarchy_ids that the rule places in. */
+	__u16 hierarchies;
+	__u8 flags;
+	/* 1 + the bit in origin.filters that must be set. */
+	__u8 filter;
+};
+
+/* The rules for one program name, path or prefix; class 0 has those that name no program. */
+struct class
+{
+	struct candidate anyone;
+	__u32 shorter_prefix;
+	__u32 first_group_order;
+	bool has_users, has_user_ranges, has_groups, has_group_ranges;
+};
+
+struct settings {
+	__u64 only_under;
+	struct class no_program;
+	/* The loaded copy of these programs that may act: two are attached during an upgrade. */
+	__u32 owner;
+	__u32 daemon_pid;
+	__u32 hierarchy_count;
+	__u32 hierarchy_ids[MAX_HIERARCHIES];
+	bool has_names, has_name_prefixes, has_paths, has_path_prefixes;
+	bool needs_program, has_inherit;
+};
+
+struct control {
+	__u32 generation;
+	/* Decisions that found the ring or a map full. */
+	__u64 ring_full, map_full;
+	/* By the parity of the generation. */
+	struct settings settings[2];
+};
+
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(map_flags, BPF_F_MMAPABLE);
+	__uint(max_entries, 1);
+	__type(key, __u32);
+	__type(value, struct control);
+} control SEC(".maps");
+
+#define SPARSE_MAP(name, map_type, entries, key_type, value_type)                                            \
+	struct {                                                                                             \
+		__uint(type, map_type);                                                                      \
+		__uint(map_flags, BPF_F_NO_PREALLOC);                                                        \
+		__uint(max_entries, entries);                                                                \
+		__type(key, key_type);                                                                       \
+		__type(value, value_type);                                                                   \
+	} name SEC(".maps")
+
+struct rule_key {
+	__u64 rule_id;
+	__u64 generation;
+};
+
+struct rule {
+	struct candidate match;
+	char file[64];
+	char text[128];
+};
+
+SPARSE_MAP(rules, BPF_MAP_TYPE_HASH, MAX_RULES, struct rule_key, struct rule);
+
+struct hits {
+	__u64 hits;
+};
+
+/* By rule id alone, so that counts survive a reload. */
+SPARSE_MAP(rule_hits, BPF_MAP_TYPE_HASH, MAX_RULES, __u64, struct hits);
+
+struct name_key {
+	__u32 generation;
+	char name[NAME_BYTES];
+};
+
+/* A trie's key holds 256 bytes at most, hence the short generation. */
+struct prefix_key {
+	__u32 bits;
+	__u8 generation;
+	char prefix[NAME_BYTES - 1];
+};
+
+struct class_ref {
+	__u32 class;
+};
+
+/* A path has up to four spellings. */
+SPARSE_MAP(names, BPF_MAP_TYPE_HASH, 2 * MAX_RULES, struct name_key, struct class_ref);
+SPARSE_MAP(prefixes, BPF_MAP_TYPE_LPM_TRIE, 4 * MAX_RULES, struct prefix_key, struct class_ref);
+
+struct index_key {
+	__u32 generation;
+	__u32 index;
+};
+
+SPARSE_MAP(classes, BPF_MAP_TYPE_HASH, 2 * MAX_RULES, struct index_key, struct class);
+SPARSE_MAP(chains, BPF_MAP_TYPE_HASH, MAX_RULES / 2, struct index_key, struct candidate);
+
+struct id_key {
+	__u32 generation;
+	__u32 class;
+	enum id_kind kind;
+	__u32 id;
+};
+
+struct range_key {
+	__u32 bits;
+	__u32 generation;
+	__u32 class;
+	enum id_kind kind;
+	__be32 first_id_be;
+};
+
+SPARSE_MAP(ids, BPF_MAP_TYPE_HASH, 2 * MAX_RULES, struct id_key, struct candidate);
+SPARSE_MAP(id_ranges, BPF_MAP_TYPE_LPM_TRIE, 64 * MAX_RULES, struct range_key, struct candidate);

@@ -1,0 +1,221 @@
+/* SPDX-License-Identifier: (MIT OR GPL-2.0-only) */
+/* The task iterator, through which the daemon has running processes judged. */
+#pragma once
+
+#include "hooks.h"
+
+#define MAX_ANCESTORS 64
+#define SECOND 1000000000ULL
+
+enum scan_mode {
+	/* Report each process. */
+	SCAN_LIST,
+	/* Mark the chosen processes that an inherit rule matches, for their descendants to find. */
+	SCAN_MARK,
+	SCAN_JUDGE,
+	/* Queue again the moves that are open or from an earlier generation. */
+	SCAN_SETTLE,
+	SCAN_STICK,
+};
+
+struct scan_request {
+	enum scan_mode mode;
+	/* 0 for every process. */
+	__u32 pid;
+	enum sticky sticky;
+	/* Report every process that was not chosen, and not only the children of those that were. */
+	bool everything;
+};
+
+struct scan_request scan_request;
+
+struct listed {
+	__u64 exec_id, start_ns, given_address;
+	__u32 pid, tid, uid;
+	enum outcome outcome;
+};
+
+struct chosen_key {
+	__u64 pid, exec_id;
+};
+
+/* An iterator cannot read another process's memory, so the daemon does that between two passes. */
+struct given {
+	char path[GIVEN_BYTES];
+};
+
+SPARSE_MAP(chosen, BPF_MAP_TYPE_HASH, 32768, struct chosen_key, struct given);
+
+static __always_inline struct given *find_chosen(struct task_struct *task)
+{
+	struct chosen_key key = {task->tgid, task->self_exec_id};
+
+	return bpf_map_lookup_elem(&chosen, &key);
+}
+
+/* Makes s->step the step of this process, if an inherit rule holds it. */
+GLOBAL int take_inherited(struct scratch *s, __u32 pid)
+{
+	struct process *process = bpf_map_lookup_elem(&processes, &pid);
+
+	if (!s || !process || !process->inherits)
+		return false;
+	struct candidate *rule = inherit_rule(s, &process->steps[0]);
+
+	if (!rule)
+		return false;
+	s->step = process->steps[0];
+	adopt(&s->step, rule);
+	return true;
+}
+
+/* The furthest ancestor wins, as it would have if the rules had been there all along. */
+GLOBAL int find_inherited(struct scratch *s)
+{
+	if (!s || !s->settings.has_inherit)
+		return false;
+	struct task_struct *task = (void *)s->task;
+	int found = false;
+
+	for (int i = 0; i < MAX_ANCESTORS; i++) {
+		__u32 pid = BPF_CORE_READ(task, tgid);
+
+		if (pid <= 1)
+			break;
+		found |= take_inherited(s, pid);
+		task = BPF_CORE_READ(task, real_parent);
+	}
+	return found;
+}
+
+GLOBAL int mark(struct scratch *s, struct process *known)
+{
+	if (!s || (known && (known->sticky || is_pending(s->pid, known))) || take_inherited(s, s->pid))
+		return 0;
+	if (!match(s) || !(s->step.flags & RULE_INHERIT))
+		return 0;
+	record_step(s, NULL);
+	return remember(s);
+}
+
+GLOBAL int rejudge(struct scratch *s, struct process *known)
+{
+	if (!s)
+		return OUTCOME_OUT_OF_SCOPE;
+	if (!(known && known->sticky) && find_inherited(s))
+		return place(s, known);
+	/* A finished move matters only to a fork that overlapped it; make room. */
+	if (known && !known->sticky && !is_pending(s->pid, known) &&
+	    bpf_ktime_get_ns() - known->seen_ns > SECOND)
+		forget(s->pid);
+	return judge(s);
+}
+
+GLOBAL int settle_step(struct scratch *s, struct step *step)
+{
+	if (!s || !step || !step->open)
+		return false;
+	s->step = *step;
+	/* Classes are numbered anew in each generation. The scan after a reload matches names again. */
+	if (step->generation != s->generation)
+		__builtin_memset(s->step.classes, 0, sizeof(s->step.classes));
+	s->step.generation = s->generation;
+	decide(s);
+	count_hit(&s->step);
+	if (s->step.flags & RULE_IGNORE)
+		adopt(&s->step, &(struct candidate){});
+	*step = s->step;
+	return true;
+}
+
+GLOBAL int settle(struct scratch *s, struct process *known)
+{
+	if (!s || !known || !is_pending(s->pid, known))
+		return 0;
+	struct process *process = &s->process;
+	int changed = known->generation != s->generation;
+
+	*process = *known;
+	s->origin_read = false;
+	for (int i = MAX_STEPS - 1; i >= 0; i--) {
+		changed |= settle_step(s, &process->steps[i]);
+		if (!(process->steps[i].flags & RULE_INHERIT) || i == 0)
+			continue;
+		/* Whatever came after an inherit rule's match does not count. */
+		process->steps[i - 1] = process->steps[i];
+		process->steps[i] = (struct step){};
+	}
+	process->inherits = process->steps[0].flags & RULE_INHERIT;
+	process->supersedes = true;
+	return changed ? submit(s) : 0;
+}
+
+static __always_inline int stick(struct scratch *s)
+{
+	forget(s->pid);
+	__builtin_memset(&s->process, 0, sizeof(s->process));
+	s->process.sticky = scan_request.sticky;
+	return !scan_request.sticky || remember(s) ? OUTCOME_STICKY : OUTCOME_LOST;
+}
+
+/* Returns the outcome to report, or OUTCOME_OUT_OF_SCOPE for none. */
+static __always_inline int visit(struct scratch *s, struct task_struct *task)
+{
+	struct process *known = bpf_map_lookup_elem(&processes, &s->pid);
+	enum scan_mode mode = scan_request.mode;
+
+	if (mode == SCAN_STICK)
+		return stick(s);
+	if (mode == SCAN_SETTLE) {
+		settle(s, known);
+		return OUTCOME_OUT_OF_SCOPE;
+	}
+	if (!in_scope(s))
+		return OUTCOME_OUT_OF_SCOPE;
+	if (mode == SCAN_LIST)
+		return OUTCOME_TRY_AGAIN;
+
+	struct given *given = find_chosen(task);
+
+	if (!given)
+		return scan_request.everything || find_chosen(task->real_parent) ? OUTCOME_TRY_AGAIN
+		                                                                 : OUTCOME_OUT_OF_SCOPE;
+	/* It is half one program and half another, and the exec may yet fail. */
+	if (BPF_CORE_READ_BITFIELD_PROBED(task, in_execve))
+		return OUTCOME_TRY_AGAIN;
+	observe(s, task, task->real_cred, task->mm->exe_file);
+	set_given_length(s, bpf_probe_read_kernel_str(s->given, GIVEN_BYTES, given->path));
+	if (mode == SCAN_JUDGE)
+		return rejudge(s, known);
+	mark(s, known);
+	return OUTCOME_OUT_OF_SCOPE;
+}
+
+SEC("iter/task")
+int scan(struct bpf_iter__task *context)
+{
+	struct task_struct *task = context->task;
+
+	if (!task || (scan_request.pid && scan_request.pid != task->tgid) || !speaks_for_process(task))
+		return 0;
+	struct scratch *s = begin(CAUSE_SCAN, task);
+
+	if (!s)
+		return 0;
+	struct listed listed = {
+	    .exec_id = task->self_exec_id,
+	    .start_ns = task->start_time,
+	    .given_address = task->mm->env_end,
+	    .pid = task->tgid,
+	    .tid = task->pid,
+	    .uid = task->real_cred->euid.val,
+	};
+
+	listed.outcome = visit(s, task);
+	/* The exit hook may have run before the visit stored anything. */
+	if (!BPF_CORE_READ(task, signal, live.counter))
+		forget(listed.pid);
+	if (listed.outcome != OUTCOME_OUT_OF_SCOPE)
+		bpf_seq_write(context->meta->seq, &listed, sizeof(listed));
+	return 0;
+}

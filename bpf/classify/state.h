@@ -1,0 +1,175 @@
+/* SPDX-License-Identifier: (MIT OR GPL-2.0-only) */
+/* What is remembered about processes, and the programs' working memory. */
+#pragma once
+
+#include "facts.h"
+#include "kernel.h"
+
+enum {
+	MAX_STEPS = 3,
+	NAME_CLASSES = 8,
+	PATH_BYTES = 4096,
+	GIVEN_BYTES = 512
+};
+
+enum cause {
+	CAUSE_EXEC = 1,
+	CAUSE_FORK,
+	CAUSE_CREDENTIALS,
+	CAUSE_SCAN
+};
+enum sticky {
+	STICKY_NO,
+	STICKY_SELF,
+	STICKY_DESCENDANTS
+};
+
+enum outcome {
+	OUTCOME_UNMATCHED,
+	OUTCOME_IN_PLACE,
+	OUTCOME_IGNORED,
+	OUTCOME_STICKY,
+	OUTCOME_INHERITED,
+	OUTCOME_LEFT,
+	OUTCOME_QUEUED,
+	OUTCOME_LOST,
+	/* Not counted. */
+	OUTCOME_OUT_OF_SCOPE,
+	OUTCOME_TRY_AGAIN,
+};
+
+/* One match. It is open while a fact is missing, and then holds all that is needed to finish it,
+ * even after the process has gone on to another program. */
+struct step {
+	__u64 rule_id;
+	__u32 generation;
+	__u32 pid, uid, gid;
+	__u32 classes[NAME_CLASSES];
+	__u16 hierarchies;
+	__u8 flags;
+	bool open, real_time;
+	char program[PROGRAM_BYTES];
+};
+
+struct process {
+	/* With the pid, the key in `pending`. */
+	__u64 seen_ns;
+	__u32 generation;
+	enum cause cause;
+	enum sticky sticky;
+	/* steps[0] is an inherit rule's, and holds for this process and its descendants. */
+	bool inherits;
+	/* An earlier move may land after `position` was read. */
+	bool supersedes;
+	char comm[16];
+	struct position position;
+	/* Newest first. On v1 an older step may still own a hierarchy that newer ones leave alone. */
+	struct step steps[MAX_STEPS];
+};
+
+/* By pid: sticky, inheriting and moved processes, until they exit. */
+SPARSE_MAP(processes, BPF_MAP_TYPE_HASH, 131072, __u32, struct process);
+
+struct ticket {
+	__u64 pid;
+	__u64 seen_ns;
+};
+
+/* The moves still to make. An exit or a newer decision withdraws the ticket, so finding it here
+ * proves that the pid is still the same process. */
+SPARSE_MAP(pending, BPF_MAP_TYPE_HASH, 65536, struct ticket, struct process);
+
+/* Carries tickets, only to wake the daemon: `pending` is the record. */
+struct {
+	__uint(type, BPF_MAP_TYPE_RINGBUF);
+	__uint(max_entries, 512 * 1024);
+} wakeups SEC(".maps");
+
+/* In the order of enum outcome. */
+struct exec_counts {
+	__u64 unmatched, in_place, ignored, sticky, inherited, left, queued, lost;
+};
+
+struct {
+	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
+	__uint(max_entries, 1);
+	__type(key, __u32);
+	__type(value, struct exec_counts);
+} execs SEC(".maps");
+
+/* Kernel addresses are kept as numbers: global functions cannot take typed pointers. */
+struct place {
+	__u64 dentry, vfsmount;
+};
+
+struct scratch {
+	struct settings settings;
+	__u32 generation;
+	__u32 pid;
+	enum cause cause;
+	__u64 task;
+	struct place executable, work_dir, walk;
+
+	struct step step;
+	struct candidate best;
+	/* The lowest order of a rule that a missing fact keeps from being decided. */
+	__u32 open_order;
+	bool origin_read, origin_known;
+	struct origin origin;
+
+	/* A path is built backwards, from path[PATH_BYTES] to path[head]. */
+	__u32 head, base, skip_levels, given_length;
+	struct name_key name;
+	struct prefix_key prefix;
+	struct origin_key here;
+	struct destination_key destination;
+	struct process process;
+	char given[GIVEN_BYTES + NAME_BYTES];
+	char path[PATH_BYTES + NAME_BYTES];
+};
+
+/* By cause: some programs can be preempted by another on the same CPU. */
+struct {
+	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
+	__uint(max_entries, CAUSE_SCAN);
+	__type(key, __u32);
+	__type(value, struct scratch);
+} scratch SEC(".maps");
+
+const volatile __u32 instance;
+
+static __always_inline struct control *get_control(void)
+{
+	__u32 zero = 0;
+
+	return bpf_map_lookup_elem(&control, &zero);
+}
+
+/* Returns false if the current rules belong to another copy of these programs. */
+static __always_inline bool load_settings(struct scratch *s)
+{
+	struct control *shared = get_control();
+
+	if (!shared)
+		return false;
+	s->generation = READ_ONCE(shared->generation);
+	s->settings = shared->settings[s->generation & 1];
+	return s->settings.owner == instance;
+}
+
+static __always_inline struct scratch *begin(enum cause cause, struct task_struct *task)
+{
+	__u32 slot = cause - 1;
+	struct scratch *s = bpf_map_lookup_elem(&scratch, &slot);
+
+	if (!s || !load_settings(s))
+		return NULL;
+	s->cause = cause;
+	s->task = (__u64)task;
+	s->pid = task->tgid;
+	return s;
+}
+
+/* The verifier checks a global function once, instead of at every turn of a loop. In return it
+ * wants each pointer argument tested for NULL. */
+#define GLOBAL __noinline
