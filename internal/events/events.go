@@ -57,6 +57,13 @@ type Listener struct {
 // TakeMissed returns how many events were dropped since the last call.
 func (l *Listener) TakeMissed() uint64 { return l.missed.Swap(0) }
 
+// HasListeners lets a hot path skip building an event that nobody would see.
+func (b *Bus) HasListeners() bool {
+	b.mu.RLock()
+	defer b.mu.RUnlock()
+	return len(b.listeners) > 0
+}
+
 // Publish offers an event to the listeners.
 func (b *Bus) Publish(event Event) {
 	b.mu.RLock()

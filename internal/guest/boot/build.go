@@ -26,6 +26,9 @@ func build(ctx context.Context, work string, suites []suite, o options) error {
 	}
 	for _, s := range suites {
 		steps = append(steps, []string{"go", "test", "-c", "-trimpath", race, "-vet=off", "-ldflags=-s", "-tags", "guest," + o.tags, "-o", s.binary(work), "./" + s.dir})
+		if s.dir == "packaging" {
+			steps = append(steps, []string{"make", "-s", "package", "BIN=" + bin, "BUILD_FLAGS=" + race, "DIST=" + filepath.Join(work, "dist")})
+		}
 	}
 	programs, err := filepath.Glob("testdata/programs/*.c")
 	if err != nil {
