@@ -1,4 +1,4 @@
-// go:build ignore
+//go:build ignore
 
 /* SPDX-License-Identifier: (MIT OR GPL-2.0-only) */
 /* Matches processes against cgrules.conf. docs/architecture.md explains the whole. */
