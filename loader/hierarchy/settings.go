@@ -150,7 +150,13 @@ func (tx *transaction) assign(a *assignment) error {
 	old := n.recorded(a.Knob)
 	seen := current
 	if (err != nil || !holds(a.Knob, want, current)) && (old == nil || old.Value != want || old.Seen != current) {
-		if err := tx.write(n, a.Knob, current, want); err != nil {
+		err := tx.write(n, a.Knob, current, want)
+		if a.reset && errors.Is(err, unix.ENOSPC) && a.Controller() == "cpuset" {
+			// v2 does not let a cpuset with processes become empty again. All there is does as well.
+			want, _ = n.mount.Read("/", a.File+".effective")
+			err = tx.write(n, a.Knob, current, want)
+		}
+		if err != nil {
 			return err
 		}
 		if seen, err = n.current(a.Knob); !tx.dry && err == nil && !holds(a.Knob, want, seen) && isExact(a.File) {
