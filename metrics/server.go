@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"net"
 	"net/http"
+	"net/netip"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -71,12 +72,19 @@ func listen(addresses []string) ([]net.Listener, error) {
 }
 
 func handler(registry prometheus.Gatherer, log *slog.Logger) http.Handler {
-	mux := http.NewServeMux()
-	mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{
+	scrape := promhttp.HandlerFor(registry, promhttp.HandlerOpts{
 		ErrorLog:            slog.NewLogLogger(log.Handler(), slog.LevelWarn),
 		ErrorHandling:       promhttp.ContinueOnError,
 		MaxRequestsInFlight: maxScrapes,
-	}))
+	})
+	mux := http.NewServeMux()
+	mux.HandleFunc("GET /metrics", func(response http.ResponseWriter, request *http.Request) {
+		// Compression is a fifth of a scrape's time, and saves nothing on loopback.
+		if peer, err := netip.ParseAddrPort(request.RemoteAddr); err == nil && peer.Addr().IsLoopback() {
+			request.Header.Del("Accept-Encoding")
+		}
+		scrape.ServeHTTP(response, request)
+	})
 	mux.Handle("GET /{$}", http.RedirectHandler("metrics", http.StatusFound))
 	return mux
 }

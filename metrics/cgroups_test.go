@@ -1,0 +1,22 @@
+package metrics
+
+import (
+	"reflect"
+	"testing"
+
+	"corral/loader/hierarchy"
+)
+
+func TestCgroupsPastTheCapOrPerProcessAreFolded(t *testing.T) {
+	groups := []hierarchy.Group{
+		{Cgroup: "/jobs/17", Pattern: "jobs/%p"},
+		{Cgroup: "/users/ann", Pattern: "users/%u"},
+		{Cgroup: "/users/joe", Pattern: "users/%u"},
+		{Cgroup: "/web"},
+	}
+	each := hierarchy.Usage{hierarchy.Tasks: 1, hierarchy.CPUSeconds: 5}
+	got := foldCgroups(groups, &admission[string]{capacity: 2}, func(hierarchy.Group) hierarchy.Usage { return each })
+	if want := (map[string]hierarchy.Usage{"/web": each, "/users/ann": each, otherName: {hierarchy.Tasks: 2}}); !reflect.DeepEqual(got, want) {
+		t.Errorf("got %v, want %v", got, want)
+	}
+}
