@@ -323,7 +323,8 @@ type ClassifySettings struct {
 	HasPathPrefixes bool
 	NeedsProgram    bool
 	HasInherit      bool
-	_               [6]byte
+	HasFilters      bool
+	_               [5]byte
 }
 
 type ClassifyStep struct {

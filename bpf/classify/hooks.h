@@ -13,10 +13,7 @@ static __always_inline int judge_exec(struct task_struct *task, struct linux_bin
 	if (!s || !in_scope(s))
 		return 0;
 	observe(s, task, cred, executable);
-	if (wants_names(&s->settings))
-		set_given_length(s, bpf_probe_read_kernel_str(s->given, GIVEN_BYTES, exec->filename));
-	else
-		s->given_length = 0;
+	set_given_length(s, bpf_probe_read_kernel_str(s->given, GIVEN_BYTES, exec->filename));
 
 	__u64 outcome = (__u32)judge(s);
 	__u64 *counts = bpf_map_lookup_elem(&execs, &zero);
@@ -75,7 +72,7 @@ int BPF_PROG(on_fork, struct task_struct *child, __u64 flags)
 
 	if (flags & CLONE_THREAD)
 		return 0;
-	struct process *parent = bpf_map_lookup_elem(&processes, &parent_pid);
+	struct process *parent = find_process(parent_pid);
 
 	if (!parent || parent->sticky == STICKY_SELF)
 		return 0;

@@ -57,7 +57,7 @@ GLOBAL int judge(struct scratch *s)
 {
 	if (!s)
 		return OUTCOME_OUT_OF_SCOPE;
-	struct process *known = bpf_map_lookup_elem(&processes, &s->pid);
+	struct process *known = find_process(s->pid);
 
 	if (known && known->sticky)
 		return OUTCOME_STICKY;

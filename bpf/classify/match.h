@@ -12,13 +12,12 @@ enum verdict {
 	UNKNOWN
 };
 
-GLOBAL int condition(struct scratch *s, __u32 flags, __u32 filter)
+static __always_inline enum verdict condition(struct scratch *s, __u32 flags, __u32 filter)
 {
-	if (!s || (flags & RULE_REAL_TIME_ONLY && !s->step.real_time))
+	if (flags & RULE_REAL_TIME_ONLY && !s->step.real_time)
 		return FAILS;
 	if (!filter)
 		return HOLDS;
-	read_origin(s);
 	if (!s->origin_known)
 		return UNKNOWN;
 	return s->origin.filters >> ((filter - 1) & 63) & 1 ? HOLDS : FAILS;
@@ -32,7 +31,7 @@ GLOBAL int offer(struct scratch *s, struct candidate *candidate)
 	for (int i = 0; i < MAX_CHAIN; i++) {
 		if (!candidate || !candidate->order || candidate->order >= s->best.order)
 			break;
-		int verdict = condition(s, candidate->flags, candidate->filter);
+		enum verdict verdict = condition(s, candidate->flags, candidate->filter);
 
 		if (verdict == HOLDS)
 			s->best = *candidate;
@@ -120,6 +119,8 @@ GLOBAL int decide(struct scratch *s)
 		return 0;
 	s->best = (struct candidate){.order = NO_ORDER};
 	s->open_order = NO_ORDER;
+	if (s->settings.has_filters)
+		read_origin(s);
 	for (int i = 0; i < NAME_CLASSES; i++) {
 		__u32 index = s->step.classes[i];
 
@@ -137,7 +138,8 @@ GLOBAL int decide(struct scratch *s)
 
 static __always_inline void count_hit(const struct step *step)
 {
-	struct hits *counter = step->rule_id ? bpf_map_lookup_elem(&rule_hits, &step->rule_id) : NULL;
+	__u64 rule_id = step->rule_id;
+	struct hits *counter = rule_id ? bpf_map_lookup_elem(&rule_hits, &rule_id) : NULL;
 
 	if (counter)
 		__sync_fetch_and_add(&counter->hits, 1);

@@ -125,7 +125,7 @@ GLOBAL int look_up_name(struct scratch *s, __u64 from, __u64 slot, int exact, in
 {
 	struct class_ref *found;
 
-	if (!s || slot > NAME_CLASSES - 2 || !(exact || prefix))
+	if (slot > NAME_CLASSES - 2 || !(exact || prefix) || !(s = as_map_value(s)))
 		return 0;
 	from &= PATH_BYTES - 1;
 	/* The bytes after path[PATH_BYTES] stay zero, so this pads the key as well. */

@@ -74,7 +74,7 @@ GLOBAL int read_position(struct scratch *s, __u32 wanted)
 /* Reads the whole position and what the daemon knows of it, once for each judgement. */
 GLOBAL int read_origin(struct scratch *s)
 {
-	if (!s || s->origin_read)
+	if (!(s = as_map_value(s)) || s->origin_read)
 		return 0;
 	read_position(s, ALL_HIERARCHIES);
 	struct origin *origin = bpf_map_lookup_elem(&origins, &s->here);
@@ -91,7 +91,7 @@ GLOBAL int read_origin(struct scratch *s)
 /* Whether the process is already where s->step would put it. */
 GLOBAL int in_destination(struct scratch *s)
 {
-	if (!s || !s->step.hierarchies)
+	if (!(s = as_map_value(s)) || !s->step.hierarchies)
 		return false;
 	struct destination_key *key = &s->destination;
 	__u8 flags = s->step.flags;

@@ -2,6 +2,7 @@
 /* Hands decisions to the daemon, and remembers them meanwhile. */
 #pragma once
 
+#include "names.h"
 #include "position.h"
 
 static __always_inline bool is_pending(__u32 pid, const struct process *process)
@@ -20,7 +21,7 @@ static __always_inline void withdraw(__u32 pid, __u64 seen_ns)
 
 static __always_inline void forget(__u32 pid)
 {
-	struct process *known = bpf_map_lookup_elem(&processes, &pid);
+	struct process *known = find_process(pid);
 
 	if (known) {
 		withdraw(pid, known->seen_ns);
@@ -50,7 +51,7 @@ static __always_inline void report_map_full(void)
 /* Stores s->process. */
 GLOBAL int remember(struct scratch *s)
 {
-	if (!s)
+	if (!(s = as_map_value(s)))
 		return false;
 	if (!bpf_map_update_elem(&processes, &s->pid, &s->process, BPF_ANY))
 		return true;
@@ -58,12 +59,25 @@ GLOBAL int remember(struct scratch *s)
 	return false;
 }
 
+/* For events and logs. Early in an exec the task still has the previous program's name. */
+static __always_inline void name_process(struct scratch *s)
+{
+	struct task_struct *task = (void *)s->task;
+
+	if (s->cause != CAUSE_EXEC || !s->given_length) {
+		BPF_CORE_READ_INTO(&s->process.comm, task, comm);
+		return;
+	}
+	__u64 start = (s->given_length - last_level(s)) & (GIVEN_BYTES - 1);
+
+	bpf_probe_read_kernel_str(s->process.comm, sizeof(s->process.comm), &s->given[start]);
+}
+
 /* Queues s->process, in place of the ticket that its seen_ns names. */
 GLOBAL int submit(struct scratch *s)
 {
-	if (!s)
+	if (!(s = as_map_value(s)))
 		return OUTCOME_LOST;
-	struct task_struct *task = (void *)s->task;
 	struct process *process = &s->process;
 	__u64 previous = process->seen_ns, now = bpf_ktime_get_ns();
 	struct ticket ticket = {s->pid, now > previous ? now : previous + 1};
@@ -73,7 +87,7 @@ GLOBAL int submit(struct scratch *s)
 	process->generation = s->generation;
 	process->cause = s->cause;
 	process->position = s->here.position;
-	BPF_CORE_READ_INTO(&process->comm, task, comm);
+	name_process(s);
 
 	/* The new ticket comes first, so that a fork meanwhile always finds one. */
 	if (bpf_map_update_elem(&pending, &ticket, process, BPF_ANY)) {

@@ -65,7 +65,7 @@ struct settings {
 	__u32 hierarchy_count;
 	__u32 hierarchy_ids[MAX_HIERARCHIES];
 	bool has_names, has_name_prefixes, has_paths, has_path_prefixes;
-	bool needs_program, has_inherit;
+	bool needs_program, has_inherit, has_filters;
 };
 
 struct control {

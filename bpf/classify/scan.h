@@ -56,7 +56,7 @@ static __always_inline struct given *find_chosen(struct task_struct *task)
 /* Makes s->step the step of this process, if an inherit rule holds it. */
 GLOBAL int take_inherited(struct scratch *s, __u32 pid)
 {
-	struct process *process = bpf_map_lookup_elem(&processes, &pid);
+	struct process *process = find_process(pid);
 
 	if (!s || !process || !process->inherits)
 		return false;
@@ -98,10 +98,8 @@ GLOBAL int mark(struct scratch *s, struct process *known)
 	return remember(s);
 }
 
-GLOBAL int rejudge(struct scratch *s, struct process *known)
+static __always_inline int rejudge(struct scratch *s, struct process *known)
 {
-	if (!s)
-		return OUTCOME_OUT_OF_SCOPE;
 	if (!(known && known->sticky) && find_inherited(s))
 		return place(s, known);
 	/* A finished move matters only to a fork that overlapped it; make room. */
@@ -161,7 +159,7 @@ static __always_inline int stick(struct scratch *s)
 /* Returns the outcome to report, or OUTCOME_OUT_OF_SCOPE for none. */
 static __always_inline int visit(struct scratch *s, struct task_struct *task)
 {
-	struct process *known = bpf_map_lookup_elem(&processes, &s->pid);
+	struct process *known = find_process(s->pid);
 	enum scan_mode mode = scan_request.mode;
 
 	if (mode == SCAN_STICK)

@@ -157,10 +157,21 @@ static __always_inline bool load_settings(struct scratch *s)
 	return s->settings.owner == instance;
 }
 
-static __always_inline struct scratch *begin(enum cause cause, struct task_struct *task)
+static __always_inline struct scratch *scratch_for(enum cause cause)
 {
 	__u32 slot = cause - 1;
-	struct scratch *s = bpf_map_lookup_elem(&scratch, &slot);
+
+	return bpf_map_lookup_elem(&scratch, &slot);
+}
+
+static __always_inline struct process *find_process(__u32 pid)
+{
+	return bpf_map_lookup_elem(&processes, &pid);
+}
+
+static __always_inline struct scratch *begin(enum cause cause, struct task_struct *task)
+{
+	struct scratch *s = scratch_for(cause);
 
 	if (!s || !load_settings(s))
 		return NULL;
@@ -171,5 +182,11 @@ static __always_inline struct scratch *begin(enum cause cause, struct task_struc
 }
 
 /* The verifier checks a global function once, instead of at every turn of a loop. In return it
- * wants each pointer argument tested for NULL. */
+ * wants each pointer argument tested for NULL. Calls may nest eight deep. */
 #define GLOBAL __noinline
+
+/* Linux 6.1 takes no part of a global function's argument as a map key or value. */
+static __always_inline struct scratch *as_map_value(struct scratch *s)
+{
+	return s ? scratch_for(s->cause) : NULL;
+}

@@ -1,0 +1,92 @@
+package accounts
+
+import (
+	"context"
+	"sync"
+	"sync/atomic"
+)
+
+// Cache keeps NSS's answers until Refresh, so that a known account never waits for a directory
+// server. Its lookups give ErrSlow when their context ends first.
+type Cache struct {
+	users, groups atomic.Pointer[func() *localFile]
+	userIDs       *memo[string, uint32]
+	groupIDs      *memo[string, uint32]
+	userNames     *memo[uint32, string]
+	groupNames    *memo[uint32, string]
+	memberships   *memo[uint32, []uint32]
+}
+
+// NewCache returns an empty cache.
+func NewCache() *Cache {
+	c := &Cache{memberships: newMemo(System{}.GroupsOf)}
+	c.forgetLocalFiles()
+	ids := func(f *localFile) map[string]uint32 { return f.ids }
+	names := func(f *localFile) map[uint32]string { return f.names }
+	c.userIDs = newMemo(localFirst(&c.users, ids, System{}.UserID))
+	c.groupIDs = newMemo(localFirst(&c.groups, ids, System{}.GroupID))
+	c.userNames = newMemo(localFirst(&c.users, names, System{}.UserName))
+	c.groupNames = newMemo(localFirst(&c.groups, names, System{}.GroupName))
+	return c
+}
+
+func localFirst[K comparable, V any](file *atomic.Pointer[func() *localFile], index func(*localFile) map[K]V, nss func(K) (V, error)) func(K) (V, error) {
+	return func(key K) (V, error) {
+		if value, found := index((*file.Load())())[key]; found {
+			return value, nil
+		}
+		return nss(key)
+	}
+}
+
+func (c *Cache) forgetLocalFiles() {
+	users := sync.OnceValue(func() *localFile { return readLocalFile("passwd") })
+	groups := sync.OnceValue(func() *localFile { return readLocalFile("group") })
+	c.users.Store(&users)
+	c.groups.Store(&groups)
+}
+
+// UserID returns the uid of a user name.
+func (c *Cache) UserID(ctx context.Context, name string) (uint32, error) {
+	return c.userIDs.get(ctx, name)
+}
+
+// GroupID returns the gid of a group name.
+func (c *Cache) GroupID(ctx context.Context, name string) (uint32, error) {
+	return c.groupIDs.get(ctx, name)
+}
+
+// UserName returns the name of a uid.
+func (c *Cache) UserName(ctx context.Context, uid uint32) (string, error) {
+	return c.userNames.get(ctx, uid)
+}
+
+// GroupName returns the name of a gid.
+func (c *Cache) GroupName(ctx context.Context, gid uint32) (string, error) {
+	return c.groupNames.get(ctx, gid)
+}
+
+// GroupsOf returns a user's primary group and the groups that list the user as a member.
+func (c *Cache) GroupsOf(ctx context.Context, uid uint32) ([]uint32, error) {
+	return c.memberships.get(ctx, uid)
+}
+
+// KnownGroups returns every answer that GroupsOf can give without waiting.
+func (c *Cache) KnownGroups() map[uint32][]uint32 {
+	groups := map[uint32][]uint32{}
+	for uid, e := range c.memberships.known() {
+		groups[uid] = e.value
+	}
+	return groups
+}
+
+// Refresh repeats every lookup, and reports whether an answer changed. It blocks as NSS does.
+func (c *Cache) Refresh() (changed bool) {
+	c.forgetLocalFiles()
+	for _, refresh := range []func() bool{
+		c.userIDs.refresh, c.groupIDs.refresh, c.userNames.refresh, c.groupNames.refresh, c.memberships.refresh,
+	} {
+		changed = refresh() || changed
+	}
+	return changed
+}

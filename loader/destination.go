@@ -1,0 +1,186 @@
+package loader
+
+import (
+	"errors"
+	"io/fs"
+	"time"
+
+	"corral/bpf/classify"
+	"corral/loader/hierarchy"
+	"corral/rules"
+)
+
+const (
+	// maxOpenDestinations bounds descriptors. The kernel remembers many more.
+	maxOpenDestinations = 512
+	// maxPreparing bounds the threads and descriptors of a scan that finds thousands at once.
+	maxPreparing = 64
+	// maxWaiting bounds the tickets listed for a destination that is not ready; past it they are
+	// found by a sweep.
+	maxWaiting = 4096
+	// retryDestinationAfter keeps a storm of execs from preparing a broken destination each time.
+	retryDestinationAfter = time.Second
+)
+
+// destination is where one rule, with one set of template values, puts processes.
+type destination struct {
+	key      destinationKey
+	rule     *plannedRule
+	groups   []cgroup
+	prepared time.Time
+	broken   bool
+	// waiting is nil once the destination is prepared.
+	waiting []ticket
+}
+
+// cgroup is a destination's place in one hierarchy.
+type cgroup struct {
+	slot   int
+	cgroup string
+	id     uint64
+	procs  *hierarchy.Procs
+	err    error
+}
+
+func (d *destination) stale() bool { return time.Since(d.prepared) > retryDestinationAfter }
+
+// destinationFor returns nil while the destination is being prepared; the ticket then comes back.
+func (m *mover) destinationFor(p *plan, rule *plannedRule, s *step) *destination {
+	key := p.keyFor(rule, s)
+	d := m.destinations[key]
+	if d != nil && d.broken && d.stale() {
+		m.dropDestination(d)
+		d = nil
+	}
+	switch {
+	case d == nil:
+		d = &destination{key: key, rule: rule, waiting: []ticket{m.ticket}}
+		m.destinations[key] = d
+		go m.prepareAndResume(p, d, *s)
+	case d.waiting == nil:
+		return d
+	case len(d.waiting) < maxWaiting:
+		d.waiting = append(d.waiting, m.ticket)
+	}
+	return nil
+}
+
+func (m *mover) prepareAndResume(p *plan, d *destination, s step) {
+	values := m.valuesFor(d.rule, &s)
+	select {
+	case m.preparing <- struct{}{}:
+	case <-m.ctx.Done():
+		return
+	}
+	groups := make([]cgroup, len(d.rule.targets))
+	for i, target := range d.rule.targets {
+		if groups[i] = m.prepare(p.mounts[target.slot], target, values); errors.Is(groups[i].err, fs.ErrNotExist) {
+			// It was removed just as it was being made.
+			groups[i] = m.prepare(p.mounts[target.slot], target, values)
+		}
+	}
+	m.do(func() {
+		<-m.preparing
+		m.resume(d, groups)
+	})
+}
+
+func (m *mover) valuesFor(rule *plannedRule, s *step) rules.Values {
+	values := rules.Values{UID: s.Uid, GID: s.Gid, PID: s.Pid, Program: textOf(s.Program[:])}
+	// Without a name the number is used.
+	if rule.Uses()&rules.UsesUserName != 0 {
+		values.User, _ = m.options.Accounts.UserName(m.ctx, s.Uid)
+	}
+	if rule.Uses()&rules.UsesGroupName != 0 {
+		values.Group, _ = m.options.Accounts.GroupName(m.ctx, s.Gid)
+	}
+	return values
+}
+
+func (c *Classifier) prepare(mount *hierarchy.Mount, target plannedTarget, values rules.Values) cgroup {
+	path := c.options.Leave.Expand(target.Destination, values)
+	group := cgroup{slot: target.slot, cgroup: "/" + path}
+	name, created, err := c.options.Prepare(mount, target.Controllers, target.Destination.Pattern(), path, values.UID)
+	if group.err = err; err != nil {
+		return group
+	}
+	group.cgroup = name
+	if created && target.Destination.Uses() == 0 {
+		c.reports.warn("created a destination that cgconfig.conf does not declare", "rule", target.FileLine(), "cgroup", mount.Path(name))
+	}
+	if c.options.DryRun {
+		group.id, _ = mount.CgroupID(name)
+		return group
+	}
+	if group.procs, group.err = mount.OpenProcs(name); group.err == nil {
+		group.id = group.procs.ID
+	}
+	return group
+}
+
+func (m *mover) resume(d *destination, groups []cgroup) {
+	waiting := d.waiting
+	d.groups, d.prepared, d.waiting = groups, time.Now(), nil
+	for _, group := range groups {
+		d.broken = d.broken || group.err != nil
+	}
+	if m.adoptPlan(); m.destinations[d.key] != d {
+		d.close()
+		return
+	}
+	m.makeRoomBeside(d)
+	m.teachDestination(d)
+	for _, t := range waiting {
+		m.handle(t)
+	}
+	if len(waiting) == maxWaiting {
+		m.sweep()
+	}
+}
+
+func (m *mover) makeRoomBeside(kept *destination) {
+	if m.opened++; m.opened <= maxOpenDestinations {
+		return
+	}
+	for _, d := range m.destinations {
+		if d != kept && d.waiting == nil {
+			m.dropDestination(d)
+			return
+		}
+	}
+}
+
+// teachDestination lets the kernel see for itself that a process is in place.
+func (m *mover) teachDestination(d *destination) {
+	var place position
+	for _, group := range d.groups {
+		place.CgroupIds[group.slot] = group.id
+	}
+	if !d.broken {
+		// The map evicts instead of filling up, and a missing entry only costs a wake-up.
+		_ = m.kernel.table(classify.ClassifyMapDestinations).Put(&d.key, &place)
+	}
+}
+
+func (m *mover) dropDestination(d *destination) {
+	if m.destinations[d.key] == d {
+		delete(m.destinations, d.key)
+		m.opened--
+		d.close()
+	}
+}
+
+func (m *mover) closeDestinations() {
+	for _, d := range m.destinations {
+		d.close()
+	}
+	m.destinations, m.opened = map[destinationKey]*destination{}, 0
+}
+
+func (d *destination) close() {
+	for _, group := range d.groups {
+		if group.procs != nil {
+			_ = group.procs.Close()
+		}
+	}
+}

@@ -1,0 +1,143 @@
+package loader
+
+import (
+	"errors"
+	"math/bits"
+	"slices"
+	"strings"
+
+	"github.com/cilium/ebpf"
+
+	"corral/bpf/classify"
+	"corral/rules"
+)
+
+// generationWriter lays a compiled table out in the maps of bpf/classify/rules.h.
+type generationWriter struct {
+	plan     *plan
+	settings classify.ClassifySettings
+	links    uint32
+
+	names    *batch[classify.ClassifyNameKey, classify.ClassifyClassRef]
+	prefixes *batch[classify.ClassifyPrefixKey, classify.ClassifyClassRef]
+	classes  *batch[classify.ClassifyIndexKey, classify.ClassifyClass]
+	chains   *batch[classify.ClassifyIndexKey, candidate]
+	ids      *batch[classify.ClassifyIdKey, candidate]
+	ranges   *batch[classify.ClassifyRangeKey, candidate]
+}
+
+func (k *kernel) writeGeneration(p *plan, table *rules.Table) (classify.ClassifySettings, error) {
+	w := generationWriter{
+		plan:     p,
+		settings: classify.ClassifySettings{HierarchyCount: uint32(len(p.mounts)), HasInherit: p.hasInherit, HasFilters: len(p.filters) > 0},
+		names:    newBatch[classify.ClassifyNameKey, classify.ClassifyClassRef](k, classify.ClassifyMapNames),
+		prefixes: newBatch[classify.ClassifyPrefixKey, classify.ClassifyClassRef](k, classify.ClassifyMapPrefixes),
+		classes:  newBatch[classify.ClassifyIndexKey, classify.ClassifyClass](k, classify.ClassifyMapClasses),
+		chains:   newBatch[classify.ClassifyIndexKey, candidate](k, classify.ClassifyMapChains),
+		ids:      newBatch[classify.ClassifyIdKey, candidate](k, classify.ClassifyMapIds),
+		ranges:   newBatch[classify.ClassifyRangeKey, candidate](k, classify.ClassifyMapIdRanges),
+	}
+	for slot, mount := range p.mounts {
+		w.settings.HierarchyIds[slot] = uint32(mount.ID)
+	}
+	w.settings.NoProgram = w.class(0, table.Classes[0])
+	for i, class := range table.Classes[1:] {
+		index := uint32(i + 1)
+		w.name(index, class)
+		w.classes.add(classify.ClassifyIndexKey{Generation: p.generation, Index: index}, w.class(index, class))
+	}
+	for _, rule := range table.Rules {
+		w.settings.NeedsProgram = w.settings.NeedsProgram || rule.Uses()&rules.UsesProgram != 0
+	}
+	return w.settings, errors.Join(k.writeRules(p),
+		w.names.flush(), w.prefixes.flush(), w.classes.flush(), w.chains.flush(), w.ids.flush(), w.ranges.flush())
+}
+
+func (k *kernel) writeRules(p *plan) error {
+	described := newBatch[classify.ClassifyRuleKey, classify.ClassifyRule](k, classify.ClassifyMapRules)
+	hits := k.table(classify.ClassifyMapRuleHits)
+	for id, rule := range p.rules {
+		value := classify.ClassifyRule{Match: rule.match}
+		room := len(value.File) - 1
+		putText(value.File[:], rule.File[max(0, len(rule.File)-room):])
+		putText(value.Text[:len(value.Text)-1], strings.Join(strings.Fields(rule.String()), " "))
+		described.add(classify.ClassifyRuleKey{RuleId: id, Generation: uint64(p.generation)}, value)
+		if err := hits.Update(&id, &classify.ClassifyHits{}, ebpf.UpdateNoExist); err != nil && !errors.Is(err, ebpf.ErrKeyExist) {
+			return err
+		}
+	}
+	return described.flush()
+}
+
+func (w *generationWriter) name(index uint32, class rules.Class) {
+	ref := classify.ClassifyClassRef{Class: index}
+	isPath := strings.HasPrefix(class.Program, "/")
+	s := &w.settings
+	if class.Prefix {
+		key := classify.ClassifyPrefixKey{Bits: 8 * uint32(1+len(class.Program)), Generation: uint8(w.plan.generation)}
+		putText(key.Prefix[:], class.Program)
+		w.prefixes.add(key, ref)
+		s.HasPathPrefixes, s.HasNamePrefixes = s.HasPathPrefixes || isPath, s.HasNamePrefixes || !isPath
+		return
+	}
+	key := classify.ClassifyNameKey{Generation: w.plan.generation}
+	putText(key.Name[:], class.Program)
+	w.names.add(key, ref)
+	s.HasPaths, s.HasNames = s.HasPaths || isPath, s.HasNames || !isPath
+}
+
+func (w *generationWriter) class(index uint32, class rules.Class) classify.ClassifyClass {
+	value := classify.ClassifyClass{Anyone: w.chain(class.Anyone), ShorterPrefix: uint32(class.Shorter)}
+	for _, span := range class.Singles {
+		w.ids.add(classify.ClassifyIdKey{Generation: w.plan.generation, Class: index, Kind: kindOf(span), Id: span.First}, w.chain(span.Chain))
+		value.HasUsers = value.HasUsers || span.Kind == rules.User
+		value.HasGroups = value.HasGroups || span.Kind == rules.Group
+	}
+	for _, span := range class.Spans {
+		w.span(index, span)
+		value.HasUserRanges = value.HasUserRanges || span.Kind == rules.User
+		value.HasGroupRanges = value.HasGroupRanges || span.Kind == rules.Group
+	}
+	for _, span := range slices.Concat(class.Singles, class.Spans) {
+		if order := span.Chain[0].Order; span.Kind == rules.Group && (value.FirstGroupOrder == 0 || order < value.FirstGroupOrder) {
+			value.FirstGroupOrder = order
+		}
+	}
+	return value
+}
+
+// span cuts a range into the aligned blocks that a trie can hold.
+func (w *generationWriter) span(class uint32, span rules.Span) {
+	const keyBits = 128
+	head := w.chain(span.Chain)
+	for first, end := uint64(span.First), uint64(span.Last)+1; first < end; {
+		free := min(bits.TrailingZeros64(first), bits.Len64(end-first)-1)
+		w.ranges.add(classify.ClassifyRangeKey{
+			Bits: uint32(keyBits - free), Generation: w.plan.generation, Class: class, Kind: kindOf(span),
+			FirstIdBe: bits.ReverseBytes32(uint32(first)),
+		}, head)
+		first += 1 << free
+	}
+}
+
+// chain stores all but the first rule, and returns that.
+func (w *generationWriter) chain(chain rules.Chain) candidate {
+	var head candidate
+	for _, rule := range slices.Backward(chain) {
+		link := w.plan.rules[rule.ID].match
+		if head.Order != 0 {
+			w.links++
+			link.Next = w.links
+			w.chains.add(classify.ClassifyIndexKey{Generation: w.plan.generation, Index: w.links}, head)
+		}
+		head = link
+	}
+	return head
+}
+
+func kindOf(span rules.Span) classify.ClassifyIdKind {
+	if span.Kind == rules.Group {
+		return classify.ClassifyIdKindKIND_GROUP
+	}
+	return classify.ClassifyIdKindKIND_USER
+}

@@ -1,0 +1,83 @@
+package loader
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io/fs"
+	"maps"
+	"os"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/prometheus/procfs"
+	"golang.org/x/sys/unix"
+
+	"corral/loader/hierarchy"
+	"corral/rules"
+)
+
+// Running is a process as /proc shows it.
+type Running struct {
+	// Process lacks Groups, which come from the account database.
+	rules.Process
+	PID, Parent int
+	RealUID     uint32
+	Command     string
+	// InHierarchy has the process's cgroup by hierarchy ID.
+	InHierarchy  map[int]string
+	KernelThread bool
+}
+
+// Inspect gathers what the kernel's matcher would see. Another user's process needs root.
+func Inspect(pid int) (Running, error) {
+	running, err := inspect(pid)
+	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, unix.ESRCH) {
+		return running, fmt.Errorf("process %d: %w", pid, unix.ESRCH)
+	}
+	return running, err
+}
+
+func inspect(pid int) (Running, error) {
+	const kernelThreadFlag = 0x200000
+	proc, err := procfs.NewProc(pid)
+	if err != nil {
+		return Running{}, err
+	}
+	stat, statErr := proc.Stat()
+	status, statusErr := proc.NewStatus()
+	cgroups, cgroupsErr := hierarchy.CgroupsOf(pid)
+	if err := errors.Join(statErr, statusErr, cgroupsErr); err != nil {
+		return Running{}, err
+	}
+	r := Running{
+		PID: status.TGID, Parent: stat.PPID, RealUID: uint32(status.UIDs[0]), Command: stat.Comm,
+		InHierarchy: cgroups, KernelThread: stat.Flags&kernelThreadFlag != 0,
+		Process: rules.Process{
+			UID: uint32(status.UIDs[1]), GID: uint32(status.GIDs[1]), Cgroups: slices.Sorted(maps.Values(cgroups)),
+			RealTime: stat.Policy == unix.SCHED_FIFO || stat.Policy == unix.SCHED_RR,
+		},
+	}
+	// Kernel threads and zombies have no executable, and so no name.
+	executable, err := proc.Executable()
+	if err != nil || executable == "" {
+		return r, err
+	}
+	r.Executable = strings.TrimSuffix(executable, " (deleted)")
+	workDir, _ := proc.Cwd()
+	r.StartedAs = rules.StartedPath(strings.TrimSuffix(workDir, " (deleted)"), readGivenPath(pid, environmentEnd(pid)))
+	return r, nil
+}
+
+// environmentEnd reads a field of /proc/PID/stat that procfs leaves out.
+func environmentEnd(pid int) uint64 {
+	const fieldsAfterCommand = 48
+	stat, _ := os.ReadFile(fmt.Sprintf("/proc/%d/stat", pid))
+	fields := strings.Fields(string(stat[bytes.LastIndexByte(stat, ')')+1:]))
+	if len(fields) <= fieldsAfterCommand {
+		return 0
+	}
+	address, _ := strconv.ParseUint(fields[fieldsAfterCommand], 10, 64)
+	return address
+}

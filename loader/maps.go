@@ -1,0 +1,98 @@
+package loader
+
+import (
+	"errors"
+	"fmt"
+	"reflect"
+	"strings"
+
+	"github.com/cilium/ebpf"
+	"golang.org/x/sys/unix"
+)
+
+const batchSize = 256
+
+// batch fills a map with few system calls. Its first error sticks.
+type batch[K, V any] struct {
+	name   string
+	table  *ebpf.Map
+	keys   []K
+	values []V
+	err    error
+}
+
+func newBatch[K, V any](k *kernel, name string) *batch[K, V] {
+	return &batch[K, V]{name: name, table: k.table(name)}
+}
+
+func (b *batch[K, V]) add(key K, value V) {
+	if b.keys, b.values = append(b.keys, key), append(b.values, value); len(b.keys) == batchSize {
+		_ = b.flush()
+	}
+}
+
+func (b *batch[K, V]) flush() error {
+	if b.err == nil && len(b.keys) > 0 {
+		_, err := b.table.BatchUpdate(b.keys, b.values, nil)
+		if errors.Is(err, unix.E2BIG) || errors.Is(err, unix.ENOSPC) {
+			err = fmt.Errorf("it is full at %d entries", b.table.MaxEntries())
+		}
+		if err != nil {
+			b.err = fmt.Errorf("fill the map %s: %w", b.name, err)
+		}
+	}
+	b.keys, b.values = b.keys[:0], b.values[:0]
+	return b.err
+}
+
+// keysOf reads in batches, which unlike a walk by key does not start over when an entry goes.
+func keysOf[K any](table *ebpf.Map) ([]K, error) {
+	var all []K
+	var cursor ebpf.MapBatchCursor
+	keys := make([]K, batchSize)
+	// The values come too, and the library wants one element for each.
+	opaque := reflect.ArrayOf(int(table.ValueSize()), reflect.TypeFor[byte]())
+	values := reflect.MakeSlice(reflect.SliceOf(opaque), batchSize, batchSize).Interface()
+	for {
+		n, err := table.BatchLookup(&cursor, keys, values, nil)
+		all = append(all, keys[:n]...)
+		if errors.Is(err, ebpf.ErrKeyNotExist) {
+			return all, nil
+		}
+		if err != nil {
+			return all, err
+		}
+	}
+}
+
+// deleteKeys deletes the entries whose key is stale.
+func deleteKeys[K any](table *ebpf.Map, stale func(*K) bool) error {
+	keys, err := keysOf[K](table)
+	for i := range keys {
+		if !stale(&keys[i]) {
+			continue
+		}
+		if failed := table.Delete(&keys[i]); failed != nil && !errors.Is(failed, ebpf.ErrKeyNotExist) {
+			return failed
+		}
+	}
+	return err
+}
+
+// putText fills a C character array with as much of the text as fits.
+func putText[Text string | []byte](array []int8, text Text) {
+	for i := range min(len(array), len(text)) {
+		array[i] = int8(text[i])
+	}
+}
+
+func textOf(array []int8) string {
+	var text strings.Builder
+	for _, c := range array {
+		if c == 0 {
+			break
+		}
+		text.WriteByte(byte(c))
+	}
+	return text.String()
+}

@@ -1,0 +1,175 @@
+package loader
+
+import (
+	"runtime"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/cilium/ebpf"
+	"golang.org/x/sys/unix"
+
+	"corral/bpf/classify"
+	"corral/internal/feature"
+)
+
+// mover is the one thread that moves processes, so moves keep their order and its caches need no
+// lock. Whatever may block goes to another goroutine, and comes back through do.
+type mover struct {
+	*Classifier
+	ring    *ring
+	pending *ebpf.Map
+	warmer  warmer
+
+	jobsLock      sync.Mutex
+	jobs          []func()
+	stopped       bool
+	hasJobs       atomic.Bool
+	done          chan struct{}
+	losses        nudge
+	lossesAtStart losses
+	preparing     chan struct{}
+
+	// The rest belongs to the thread.
+	cached       *plan
+	destinations map[destinationKey]*destination
+	opened       int
+	origins      map[position]origin
+	// usersAsked has the uids being looked up, and whether more than one process waits for each.
+	usersAsked map[uint32]bool
+	lossesSeen uint64
+	ticket     ticket
+	process    process
+}
+
+func newMover(c *Classifier) (*mover, error) {
+	ring, err := openRing(c.kernel.table(classify.ClassifyMapWakeups))
+	if err != nil {
+		return nil, err
+	}
+	m := &mover{
+		Classifier: c, ring: ring, pending: c.kernel.table(classify.ClassifyMapPending),
+		warmer: warmer{mode: c.options.Warm}, done: make(chan struct{}), losses: newNudge(), usersAsked: map[uint32]bool{},
+		preparing: make(chan struct{}, maxPreparing),
+	}
+	m.lossesAtStart = c.kernel.losses()
+	m.lossesSeen = m.lossesAtStart.total()
+	return m, nil
+}
+
+// start reports whether the thread got its priority.
+func (m *mover) start() feature.Feature {
+	refused := make(chan error)
+	go func() {
+		// Never unlocked, so that the thread and its priority end with the goroutine.
+		runtime.LockOSThread()
+		defer close(m.done)
+		refused <- unix.SchedSetAttr(0, &unix.SchedAttr{Policy: unix.SCHED_FIFO, Priority: 1, Flags: unix.SCHED_FLAG_RESET_ON_FORK}, 0)
+		m.run()
+	}()
+	if err := <-refused; err != nil {
+		return feature.Feature{
+			Name: "realtime_mover", Degraded: true,
+			Detail: "moves wait for a CPU when all are busy: SCHED_FIFO was refused: " + err.Error(),
+			Remedy: "grant CAP_SYS_NICE, and on cgroup v1 run the daemon in a cpu cgroup that has real-time runtime",
+		}
+	}
+	return feature.Feature{Name: "realtime_mover", Detail: "moves run at SCHED_FIFO 1"}
+}
+
+// burst bounds the tickets between two looks at the jobs, which a storm must not starve.
+const burst = 64
+
+func (m *mover) run() {
+	for m.ctx.Err() == nil {
+		m.adoptPlan()
+		handled := 0
+		for ; handled < burst && m.ring.next(&m.ticket); handled++ {
+			m.counts.wakeups.Add(1)
+			m.handle(m.ticket)
+		}
+		m.runJobs()
+		if losses := m.kernel.losses().total(); losses != m.lossesSeen {
+			m.lossesSeen = losses
+			m.losses.send()
+		}
+		if handled < burst {
+			m.ring.wait(m.warmer.tend())
+		}
+	}
+	m.closeDestinations()
+	m.warmer.close()
+}
+
+func (m *mover) stop() {
+	m.jobsLock.Lock()
+	m.stopped = true
+	m.jobsLock.Unlock()
+	m.ring.ringDoorbell()
+	<-m.done
+	m.ring.close()
+}
+
+// do runs a job on the mover's thread, between two moves.
+func (m *mover) do(job func()) {
+	m.jobsLock.Lock()
+	defer m.jobsLock.Unlock()
+	if !m.stopped {
+		m.jobs = append(m.jobs, job)
+		m.hasJobs.Store(true)
+		m.ring.ringDoorbell()
+	}
+}
+
+// doLater handles a ticket again after a pause.
+func (m *mover) doLater(pause time.Duration, t ticket) {
+	time.AfterFunc(pause, func() { m.do(func() { m.handle(t) }) })
+}
+
+// wait returns once the move in progress and the jobs so far are done.
+func (m *mover) wait() error {
+	reached := make(chan struct{})
+	m.do(func() { close(reached) })
+	select {
+	case <-reached:
+		return nil
+	case <-m.ctx.Done():
+		return errClosed
+	}
+}
+
+func (m *mover) runJobs() {
+	if !m.hasJobs.Swap(false) {
+		return
+	}
+	m.jobsLock.Lock()
+	jobs := m.jobs
+	m.jobs = nil
+	m.jobsLock.Unlock()
+	for _, job := range jobs {
+		job()
+	}
+}
+
+// adoptPlan empties the caches when the rules have changed, and returns the plan; nil before any.
+func (m *mover) adoptPlan() *plan {
+	if p := m.plan.Load(); p != m.cached {
+		m.closeDestinations()
+		m.cached, m.origins = p, map[position]origin{}
+		if !m.options.DryRun {
+			m.warmer.use(p.mounts)
+		}
+	}
+	return m.cached
+}
+
+// sweep handles every pending move, whether or not its wake-up arrived.
+func (m *mover) sweep() {
+	tickets, err := m.kernel.pendingTickets()
+	if err != nil {
+		m.reports.warn("cannot list the pending moves", "error", err)
+	}
+	for _, t := range tickets {
+		m.handle(t)
+	}
+}

@@ -1,0 +1,49 @@
+package loader
+
+import (
+	"corral/bpf/classify"
+	"corral/rules"
+)
+
+const maxOrigins = 4096
+
+// learnOrigin finds out what the process's present cgroups mean to --leave and to ignore rules,
+// and tells the kernel where that spares a wake-up.
+func (m *mover) learnOrigin(p *plan) origin {
+	here := m.process.Position
+	found, known := m.origins[here]
+	if !known {
+		if len(m.origins) >= maxOrigins {
+			clear(m.origins)
+		}
+		found = m.examine(p, here)
+		m.origins[here] = found
+	}
+	if found.Leave || len(p.filters) > 0 && (!known || m.process.Steps[0].Open || m.process.Steps[1].Open || m.process.Steps[2].Open) {
+		key, value := classify.ClassifyOriginKey{Position: here, Generation: uint64(p.generation)}, found
+		if err := m.kernel.table(classify.ClassifyMapOrigins).Put(&key, &value); err != nil {
+			m.reports.warn("cannot describe a cgroup to the kernel", "error", err)
+		}
+	}
+	return found
+}
+
+func (m *mover) examine(p *plan, here position) (found origin) {
+	if len(m.options.Leave) == 0 && len(p.filters) == 0 {
+		return found
+	}
+	var cgroups []string
+	for slot, mount := range p.mounts {
+		// A cgroup that is gone holds the process no longer.
+		if cgroup, err := mount.CgroupByID(here.CgroupIds[slot]); err == nil {
+			cgroups = append(cgroups, cgroup)
+		}
+	}
+	found.Leave = m.options.Leave.Covering(cgroups...) != ""
+	for bit, filter := range p.filters {
+		if rules.FilterCovers(filter, cgroups) {
+			found.Filters |= 1 << bit
+		}
+	}
+	return found
+}

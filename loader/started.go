@@ -1,0 +1,86 @@
+package loader
+
+import (
+	"bytes"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"corral/bpf/classify"
+)
+
+// readGivenPath returns the path that a process passed to exec, which the kernel leaves on its
+// stack after the environment. It returns "" where the kernel's matcher would see none.
+func readGivenPath(thread int, address uint64) string {
+	var buffer [len(classify.ClassifyGiven{}.Path) - 1]byte
+	local := unix.Iovec{Base: &buffer[0]}
+	local.SetLen(len(buffer))
+	n, err := unix.ProcessVMReadv(thread, []unix.Iovec{local}, []unix.RemoteIovec{{Base: uintptr(address), Len: len(buffer)}}, 0)
+	if err != nil {
+		return ""
+	}
+	if path, _, whole := bytes.Cut(buffer[:n], []byte{0}); whole {
+		return string(path)
+	}
+	return ""
+}
+
+// startedPaths reads given paths for a scan. A user can make a read of their memory block for
+// good, with userfaultfd or FUSE; that costs the scan one wait, and that user's other processes
+// are matched by their executable alone until the read returns.
+type startedPaths struct {
+	stuckUsers sync.Map
+}
+
+const readPatience = 2 * time.Second
+
+func (s *startedPaths) read(processes []listed) []string {
+	slots := make([]atomic.Pointer[string], len(processes))
+	for next := 0; next < len(processes); {
+		next = s.readUntilStuck(processes, slots, next)
+	}
+	paths := make([]string, len(slots))
+	for i := range slots {
+		if path := slots[i].Load(); path != nil {
+			paths[i] = *path
+		}
+	}
+	return paths
+}
+
+// readUntilStuck returns the index to go on from.
+func (s *startedPaths) readUntilStuck(processes []listed, slots []atomic.Pointer[string], from int) int {
+	// Setting at to -1 abandons the reader.
+	var at atomic.Int64
+	at.Store(int64(from))
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		for i := from; i < len(processes); i++ {
+			if _, stuck := s.stuckUsers.Load(processes[i].Uid); !stuck {
+				slots[i].Store(new(readGivenPath(int(processes[i].Tid), processes[i].GivenAddress)))
+			}
+			if !at.CompareAndSwap(int64(i), int64(i+1)) {
+				return
+			}
+		}
+	}()
+	for seen := int64(from); ; seen = at.Load() {
+		select {
+		case <-done:
+			return len(processes)
+		case <-time.After(readPatience):
+		}
+		if seen < int64(len(processes)) && at.CompareAndSwap(seen, -1) {
+			uid := processes[seen].Uid
+			s.stuckUsers.Store(uid, true)
+			go func() {
+				<-done
+				s.stuckUsers.Delete(uid)
+			}()
+			return int(seen) + 1
+		}
+	}
+}

@@ -1,0 +1,58 @@
+package loader
+
+import (
+	"errors"
+
+	"golang.org/x/sys/unix"
+
+	"corral/bpf/classify"
+)
+
+// Stickiness says whether the rules leave a process alone.
+type Stickiness uint32
+
+// The degrees of stickiness.
+const (
+	NotSticky         = Stickiness(classify.ClassifyStickySTICKY_NO)
+	StickySelf        = Stickiness(classify.ClassifyStickySTICKY_SELF)
+	StickyDescendants = Stickiness(classify.ClassifyStickySTICKY_DESCENDANTS)
+)
+
+// Stick exempts a process from the rules until it exits, or ends that. On return no earlier
+// decision can move the process any more. The error is ESRCH if there is no such process.
+func (c *Classifier) Stick(pid int, degree Stickiness) error {
+	if pid <= 0 || pid != int(int32(pid)) {
+		return unix.ESRCH
+	}
+	results, err := c.scanner.run(classify.ClassifyScanModeSCAN_STICK, scanRequest{Pid: uint32(pid), Sticky: uint32(degree)})
+	switch {
+	case err != nil:
+		return err
+	case len(results) == 0:
+		return unix.ESRCH
+	case results[0].Outcome == classify.ClassifyOutcomeOUTCOME_LOST:
+		return errors.New("the kernel's table of processes is full")
+	}
+	return c.mover.wait()
+}
+
+// Hold is why the rules are not matched against a process.
+type Hold struct {
+	Sticky Stickiness
+	// InheritedRule is the ID of the inherit rule that holds it, with that match's values.
+	InheritedRule uint64
+	UID, GID, PID uint32
+	Program       string
+}
+
+// HoldOn returns what the kernel remembers of a process.
+func (c *Classifier) HoldOn(pid int) Hold {
+	var known process
+	if c.kernel.table(classify.ClassifyMapProcesses).Lookup(uint32(pid), &known) != nil {
+		return Hold{}
+	}
+	if s := known.Steps[0]; known.Inherits {
+		return Hold{InheritedRule: s.RuleId, UID: s.Uid, GID: s.Gid, PID: s.Pid, Program: textOf(s.Program[:])}
+	}
+	return Hold{Sticky: Stickiness(known.Sticky)}
+}

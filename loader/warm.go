@@ -1,0 +1,107 @@
+package loader
+
+import (
+	"fmt"
+	"os"
+	"slices"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"corral/loader/hierarchy"
+)
+
+// Warm says when the kernel's cgroup lock is kept on its fast path. The first move after a pause
+// otherwise waits for an RCU grace period, which takes milliseconds.
+type Warm string
+
+// The choices.
+const (
+	WarmAuto   Warm = "auto"
+	WarmAlways Warm = "always"
+	WarmNever  Warm = "never"
+)
+
+// ParseWarm reads the value of --warm.
+func ParseWarm(text string) (Warm, error) {
+	if mode := Warm(text); mode == WarmAuto || mode == WarmAlways || mode == WarmNever {
+		return mode, nil
+	}
+	return "", fmt.Errorf("--warm is auto, always or never, not %q", text)
+}
+
+const (
+	warmInterval = 4 * time.Millisecond
+	// quietSpell is how long after a move the lock is kept warm under WarmAuto.
+	quietSpell = 10 * time.Second
+)
+
+// warmer takes the lock by moving the mover's thread into the cgroup that it is already in.
+type warmer struct {
+	mode Warm
+	// mount is nil where there is nothing to warm.
+	mount               *hierarchy.Mount
+	own                 *hierarchy.Procs
+	thread              int
+	opened              time.Time
+	lastWrite, lastMove time.Time
+}
+
+func (w *warmer) use(mounts hierarchy.Mounts) {
+	w.close()
+	w.thread, w.mount = unix.Gettid(), mounts.Unified()
+	if w.mount == nil && len(mounts) > 0 {
+		w.mount = mounts[0]
+	}
+	if slices.ContainsFunc(mounts, func(m *hierarchy.Mount) bool { return m.FavorDynmods }) {
+		w.mount = nil
+	}
+}
+
+// beforeMove warms a lock that may be cold, and reports whether it did.
+func (w *warmer) beforeMove() bool {
+	now := time.Now()
+	cold := w.mount != nil && now.Sub(w.lastWrite) > 2*warmInterval
+	if cold {
+		w.write(now)
+		now = time.Now()
+	}
+	w.lastWrite, w.lastMove = now, now
+	return cold
+}
+
+// tend writes if that is due, and returns the time until it next is; 0 for never.
+func (w *warmer) tend() time.Duration {
+	now := time.Now()
+	if w.mount == nil || w.mode == WarmNever || w.mode != WarmAlways && now.Sub(w.lastMove) > quietSpell {
+		return 0
+	}
+	if due := warmInterval - now.Sub(w.lastWrite); due > 0 {
+		return due
+	}
+	w.write(now)
+	w.lastWrite = time.Now()
+	return warmInterval
+}
+
+func (w *warmer) write(now time.Time) {
+	// The daemon itself may have been moved.
+	if now.Sub(w.opened) > time.Second {
+		w.close()
+		w.opened = now
+		if cgroups, err := hierarchy.CgroupsOf(os.Getpid()); err == nil {
+			w.own, _ = w.mount.OpenThreads(cgroups[w.mount.ID])
+		}
+	}
+	// By its id, not as 0: a thread that moves itself as 0 skips the lock.
+	if w.own != nil && w.own.Move(w.thread) != nil {
+		w.close()
+	}
+}
+
+func (w *warmer) close() {
+	if w.own != nil {
+		_ = w.own.Close()
+	}
+	w.own, w.opened = nil, time.Time{}
+}
