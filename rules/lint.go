@@ -7,8 +7,8 @@ import (
 	"corral/rules/source"
 )
 
-// Lint warns of rules that can never match and, where every controller shares the unified
-// hierarchy, of % lines that disagree.
+// Lint warns of rules that can never match, and of % lines that disagree. Unless every controller
+// shares the unified hierarchy, lines that would disagree only there get a note.
 func (b *Bound) Lint(unified bool, ds *source.Diagnostics) {
 	earlier := shadows{exact: map[shadowKey]*Rule{}, ranges: map[program][]boundRule{}}
 	for _, rule := range b.rules {
@@ -35,15 +35,17 @@ func lintTargets(targets []Target, unified bool, ds *source.Diagnostics) {
 			if later.Destination.Pattern() == target.Destination.Pattern() {
 				continue
 			}
-			shared := slices.ContainsFunc(target.Controllers, func(c string) bool { return slices.Contains(later.Controllers, c) })
-			if unified {
-				ds.Warnf(target.Position, "cgroup v2 has one tree, so a process cannot be both here and in /%s (line %d), which wins",
-					later.Destination.Pattern(), later.Line)
-				break
-			} else if shared {
+			if slices.ContainsFunc(target.Controllers, func(c string) bool { return slices.Contains(later.Controllers, c) }) {
 				ds.Warnf(target.Position, "line %d gives the same controller another destination, which wins", later.Line)
 				break
 			}
+			report := ds.Notef
+			if unified {
+				report = ds.Warnf
+			}
+			report(target.Position, "on cgroup v2, which has one tree, a process cannot be both here and in /%s (line %d), which wins",
+				later.Destination.Pattern(), later.Line)
+			break
 		}
 	}
 }

@@ -1,0 +1,52 @@
+package main
+
+import (
+	"log/slog"
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"corral/internal/control"
+	"corral/internal/daemon"
+	"corral/loader"
+	"corral/metrics"
+)
+
+func init() { commands = append(commands, newRunCommand) }
+
+func newRunCommand() *cobra.Command {
+	command := &cobra.Command{
+		Use:   "run",
+		Short: "Run the daemon in the foreground",
+		Long: "Build the cgroup tree, place processes by rule, enforce limits and serve metrics. " +
+			"SIGHUP and SIGUSR2 reload the files. What is pinned goes on working after the daemon stops, until `corral unload`.",
+		Example: "  corral run\n  corral run --rules new.conf --dry-run --state-dir /run/corral-trial --web.listen-address ''",
+		Args:    cobra.NoArgs,
+	}
+	options := daemon.Options{Version: version}
+	fileFlags(command, &options.Paths)
+	flags := command.Flags()
+	flags.StringVar(&options.OnlyUnder, "only-under", "", "ignore every process outside this v2 `cgroup`")
+	flags.StringVar(&options.CgroupRoot, "cgroup-root", "", "put the whole tree beneath this `cgroup`")
+	leave := flags.StringArray("leave", nil, "also never move processes out of the cgroups that match this `glob`; \"none\" drops the defaults (containers, machines, Slurm)")
+	flags.BoolVar(&options.DryRun, "dry-run", false, "decide, log and count, but change nothing")
+	warm := flags.String("warm", string(loader.WarmAuto), "`when` to keep the kernel's cgroup lock fast: auto (while moves happen), always or never")
+	flags.StringVar(&options.StateDir, "state-dir", control.StateDir(), "`directory` for the socket, the lock and the state file")
+	flags.StringVar(&options.PinDir, "pin-dir", daemon.DefaultPinDir, "bpffs `directory` for the programs and maps; empty to pin nothing")
+	flags.StringArrayVar(&options.ListenAddresses, "web.listen-address", []string{metrics.DefaultAddress}, "serve /metrics on this `address`; empty for none")
+	flags.StringVar(&options.WebConfigFile, "web.config.file", "", "TLS and authentication for /metrics, from this `file`")
+	level := slog.LevelInfo
+	flags.TextVar(&level, "log.level", level, "least `level` to log: debug (every move), info, warn or error")
+
+	command.RunE = func(command *cobra.Command, _ []string) (err error) {
+		if options.Leave, err = loader.ParseLeave(*leave); err != nil {
+			return err
+		}
+		if options.Warm, err = loader.ParseWarm(*warm); err != nil {
+			return err
+		}
+		options.Log = slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: level}))
+		return daemon.Run(command.Context(), options)
+	}
+	return command
+}

@@ -1,0 +1,82 @@
+// Package config reads the three configuration languages together.
+package config
+
+import (
+	"slices"
+
+	"corral/loader/hierarchy"
+	"corral/rules"
+	"corral/rules/cgconfig"
+	"corral/rules/rctl"
+	"corral/rules/source"
+)
+
+// Paths names a file or directory for each language; "" is its default.
+type Paths struct {
+	Rules  string `json:"rules,omitempty"`
+	Config string `json:"config,omitempty"`
+	Limits string `json:"limits,omitempty"`
+}
+
+// Files is the parsed configuration.
+type Files struct {
+	Rules  rules.Set
+	Bound  *rules.Bound
+	Tree   *cgconfig.Config
+	Limits []rctl.FileRule
+
+	treeWasRead bool
+}
+
+// Load reads the named files, and the defaults of the other languages.
+func Load(paths Paths, host Host, ds *source.Diagnostics) *Files {
+	return load(paths, true, host, ds)
+}
+
+// LoadNamed reads only the named files, unless none is named.
+func LoadNamed(paths Paths, host Host, ds *source.Diagnostics) *Files {
+	return load(paths, paths == Paths{}, host, ds)
+}
+
+func load(paths Paths, withDefaults bool, host Host, ds *source.Diagnostics) *Files {
+	read := func(named string, defaults ...string) []source.File {
+		if !withDefaults {
+			defaults = nil
+		}
+		return source.Load(named, defaults, ds)
+	}
+	f := &Files{treeWasRead: withDefaults || paths.Config != ""}
+	f.Rules = rules.Parse(read(paths.Rules, rules.DefaultPaths...), ds)
+	if ds.Has(source.Error) {
+		// Half-read rules would only add false warnings.
+		f.Rules = nil
+	}
+	f.Bound = f.Rules.Bind(host, ds)
+	f.Tree = cgconfig.Parse(read(paths.Config, cgconfig.DefaultPaths...), ds)
+	f.Limits = rctl.ParseFiles(read(paths.Limits, rctl.DefaultPath), host, ds)
+	return f
+}
+
+// Lint reports what is valid but cannot be meant.
+func (f *Files) Lint(unified bool, ds *source.Diagnostics) {
+	f.Bound.Lint(unified, ds)
+	if !f.treeWasRead || ds.Has(source.Error) {
+		return
+	}
+	var destinations []cgconfig.Destination
+	for _, rule := range f.Rules {
+		for _, target := range rule.Targets {
+			destinations = append(destinations, cgconfig.Destination{
+				Position: target.Position, Controllers: target.Controllers, Pattern: target.Destination.Pattern(),
+			})
+		}
+	}
+	f.Tree.CheckDestinations(destinations, unified, ds)
+}
+
+// IsUnified reports whether this host has no v1 controller. With nothing mounted, it would get v2.
+func IsUnified() bool {
+	mounts, _ := hierarchy.Detect()
+	withControllers, _ := mounts.For([]string{"*"})
+	return !slices.ContainsFunc(withControllers, func(m *hierarchy.Mount) bool { return m.Version == 1 })
+}

@@ -1,0 +1,147 @@
+// Package daemon wires the parts of `corral run` together.
+package daemon
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"os"
+	"os/signal"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"corral/internal/accounts"
+	"corral/internal/config"
+	"corral/internal/control"
+	"corral/internal/events"
+	"corral/loader"
+	"corral/loader/hierarchy"
+	"corral/metrics"
+	"corral/rules/source"
+)
+
+// DefaultPinDir is where the BPF objects are pinned.
+const DefaultPinDir = "/sys/fs/bpf/corral"
+
+// Options are the flags of `corral run`.
+type Options struct {
+	Paths                 config.Paths
+	OnlyUnder, CgroupRoot string
+	Leave                 loader.Leave
+	Warm                  loader.Warm
+	DryRun                bool
+	// PinDir is "" to pin nothing.
+	StateDir, PinDir string
+	ListenAddresses  []string
+	WebConfigFile    string
+	Version          string
+	Log              *slog.Logger
+}
+
+type daemon struct {
+	Options
+	started    time.Time
+	accounts   *accounts.Cache
+	bus        events.Bus
+	tree       *hierarchy.Manager
+	classifier *loader.Classifier
+	reloads    metrics.Reloads
+	ready      atomic.Bool
+	// accountsChanged means that the cache has answers that the kernel has not been given.
+	accountsChanged atomic.Bool
+
+	// changing is held while files is being replaced. Readers just load it.
+	changing sync.Mutex
+	files    atomic.Pointer[config.Files]
+}
+
+// Run serves until ctx ends, or SIGINT or SIGTERM comes. It reloads on SIGHUP, SIGUSR1 and SIGUSR2.
+func Run(ctx context.Context, options Options) error {
+	ctx, stop := signal.NotifyContext(ctx, syscall.SIGINT, syscall.SIGTERM)
+	defer stop()
+	reloadSignals := make(chan os.Signal, 1)
+	signal.Notify(reloadSignals, syscall.SIGHUP, syscall.SIGUSR1, syscall.SIGUSR2)
+	// A log pipe whose reader has gone must not end the daemon.
+	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE)
+
+	if err := loader.CheckHost(); err != nil {
+		return err
+	}
+	if options.DryRun {
+		options.PinDir = ""
+	}
+	d := &daemon{Options: options, started: time.Now(), accounts: accounts.NewCache()}
+	var ds source.Diagnostics
+	files := d.read(&ds)
+	if ds.Has(source.Error) {
+		return refusal(ds)
+	}
+
+	lock, err := acquireLock(d.StateDir, d.PinDir)
+	if err != nil {
+		return err
+	}
+	defer lock.release()
+	// Bound now and served once ready, so that an early client waits instead of failing.
+	listener, err := control.Listen(d.StateDir)
+	if err != nil {
+		return err
+	}
+	defer listener.Close()
+	registry := metrics.NewRegistry(d.Version, d.features)
+	if err := metrics.Serve(ctx, d.ListenAddresses, d.WebConfigFile, registry, d.Log); err != nil {
+		return err
+	}
+
+	closeParts, err := d.open()
+	if err != nil {
+		return err
+	}
+	defer closeParts()
+	if d.apply(files, &ds); ds.Has(source.Error) {
+		return refusal(ds)
+	}
+	d.finishChange(ctx, ds)
+	d.register(registry)
+
+	var workers sync.WaitGroup
+	defer workers.Wait()
+	workers.Go(func() { d.tree.Run(ctx) })
+	workers.Go(func() { d.routes(ctx).Serve(ctx, listener) })
+	// Not waited for: these may be blocked in NSS.
+	go d.followAccounts(ctx)
+	go d.reloadOnSignal(ctx, reloadSignals)
+	d.announceReady(ctx)
+
+	<-ctx.Done()
+	d.announceStopping()
+	// Never unlocked, so that no reload starts on parts that are closing.
+	d.changing.Lock()
+	return nil
+}
+
+func (d *daemon) open() (closeParts func(), err error) {
+	d.tree = hierarchy.NewManager(hierarchy.Options{Root: d.CgroupRoot, StateDir: d.StateDir, DryRun: d.DryRun, Log: d.Log})
+	d.classifier, err = loader.Open(loader.Options{
+		PinDir: d.PinDir, OnlyUnder: d.OnlyUnder, Leave: d.Leave, Warm: d.Warm, DryRun: d.DryRun,
+		Prepare: d.tree.Prepare, Accounts: d.accounts, Events: &d.bus, Log: d.Log,
+	})
+	if err != nil {
+		return nil, err
+	}
+	return d.classifier.Close, nil
+}
+
+func (d *daemon) register(registry *prometheus.Registry) {
+	registry.MustRegister(metrics.Classification(d.classifier), &d.reloads)
+}
+
+func refusal(ds source.Diagnostics) error {
+	ds.Sort()
+	return errors.New("the configuration is refused:\n" + strings.TrimSuffix(ds.String(), "\n"))
+}

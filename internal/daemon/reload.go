@@ -1,0 +1,160 @@
+package daemon
+
+import (
+	"context"
+	"os"
+	"runtime/debug"
+	"time"
+
+	"corral/internal/accounts"
+	"corral/internal/config"
+	"corral/rules/source"
+)
+
+const (
+	// accountsInterval is how soon a change in a directory server, or a symlink, is noticed.
+	accountsInterval = time.Minute
+	// refreshPatience is how long a reload waits for fresh accounts before it uses the known ones.
+	refreshPatience   = 3 * time.Second
+	maxLoggedWarnings = 100
+)
+
+func (d *daemon) read(ds *source.Diagnostics) *config.Files {
+	files := config.Load(d.Paths, config.NewHost(d.accounts), ds)
+	files.Lint(config.IsUnified(), ds)
+	return files
+}
+
+// reload is all or nothing: if the result has an error, the previous files still hold.
+func (d *daemon) reload(ctx context.Context) source.Diagnostics {
+	refreshed := make(chan struct{})
+	go func() {
+		if d.accounts.Refresh() {
+			d.accountsChanged.Store(true)
+		}
+		close(refreshed)
+	}()
+	select {
+	case <-refreshed:
+	case <-time.After(refreshPatience):
+	}
+
+	d.changing.Lock()
+	defer d.changing.Unlock()
+	defer d.announceReloading()()
+	accountsChanged := d.accountsChanged.Swap(false)
+	var ds source.Diagnostics
+	if files := d.read(&ds); !ds.Has(source.Error) {
+		d.apply(files, &ds)
+	}
+	if ds.Sort(); ds.Has(source.Error) {
+		d.accountsChanged.CompareAndSwap(false, accountsChanged)
+		d.reloads.Refused()
+		d.logDiagnostics(ds)
+		d.Log.Error("the reload is refused; the previous configuration stays in force")
+		return ds
+	}
+	d.finishChange(ctx, ds)
+	d.Log.Info("reloaded")
+	return ds
+}
+
+// apply puts the files in force, or after an error puts the previous ones back.
+func (d *daemon) apply(files *config.Files, ds *source.Diagnostics) {
+	previous := d.files.Load()
+	if *ds = append(*ds, d.tree.Apply(files.Tree)...); ds.Has(source.Error) {
+		return
+	}
+	err := d.classifier.Install(files.Bound, d.tree.Mounts(), ds)
+	if err == nil {
+		d.files.Store(files)
+		return
+	}
+	ds.Errorf(source.Position{File: "kernel"}, "%v", err)
+	if previous != nil {
+		*ds = append(*ds, d.tree.Apply(previous.Tree)...)
+	}
+}
+
+func (d *daemon) finishChange(ctx context.Context, ds source.Diagnostics) {
+	d.logDiagnostics(ds)
+	d.scan(ctx)
+	d.reloads.Succeeded()
+	// Loading leaves garbage that an idle daemon would hold for minutes.
+	go debug.FreeOSMemory()
+}
+
+func (d *daemon) scan(ctx context.Context) {
+	if err := d.classifier.Scan(ctx); err != nil && ctx.Err() == nil {
+		d.Log.Error("cannot classify the running processes", "error", err)
+	}
+}
+
+func (d *daemon) logDiagnostics(ds source.Diagnostics) {
+	warnings := 0
+	for _, item := range ds {
+		switch {
+		case item.Severity == source.Error:
+			d.Log.Error(item.Cause, "at", item.Position.String())
+		case item.Severity == source.Note:
+			d.Log.Info(item.Cause, "at", item.Position.String())
+		default:
+			if warnings++; warnings <= maxLoggedWarnings {
+				d.Log.Warn(item.Cause, "at", item.Position.String())
+			}
+		}
+	}
+	if warnings > maxLoggedWarnings {
+		d.Log.Warn("there are more warnings; `corral check` prints them all", "count", warnings-maxLoggedWarnings)
+	}
+}
+
+func (d *daemon) reloadOnSignal(ctx context.Context, signals <-chan os.Signal) {
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-signals:
+			d.reload(ctx)
+		}
+	}
+}
+
+func (d *daemon) followAccounts(ctx context.Context) {
+	due := time.NewTimer(accountsInterval)
+	defer due.Stop()
+	// Tools such as useradd write several files in a row.
+	if err := accounts.Watch(ctx, func() { due.Reset(50 * time.Millisecond) }); err != nil {
+		d.Log.Warn("cannot watch /etc; new local accounts are noticed within a minute", "error", err)
+	}
+	// Something may have changed before the watch began.
+	for due.Reset(0); ; {
+		select {
+		case <-ctx.Done():
+			return
+		case <-due.C:
+			due.Reset(accountsInterval)
+			d.rebind(ctx, d.accounts.Refresh() || d.accountsChanged.Swap(false))
+		}
+	}
+}
+
+// rebind installs the rules again if their names have come to mean something else.
+func (d *daemon) rebind(ctx context.Context, accountsChanged bool) {
+	d.changing.Lock()
+	defer d.changing.Unlock()
+	files := *d.files.Load()
+	var ds source.Diagnostics
+	bound := files.Rules.Bind(config.NewHost(d.accounts), &ds)
+	if !accountsChanged && bound.Equal(files.Bound) || ds.Has(source.Error) {
+		return
+	}
+	if err := d.classifier.Install(bound, d.tree.Mounts(), &ds); err != nil {
+		d.Log.Error("cannot apply a change of accounts", "error", err)
+		return
+	}
+	files.Bound = bound
+	d.files.Store(&files)
+	d.Log.Info("accounts or paths that the rules name have changed; classifying again")
+	d.scan(ctx)
+}

@@ -1,0 +1,82 @@
+package daemon
+
+import (
+	"context"
+	"os"
+	"time"
+
+	"corral/internal/config"
+	"corral/internal/control"
+	"corral/internal/feature"
+	"corral/loader/hierarchy"
+	"corral/rules/source"
+)
+
+// The daemon's own requests.
+const (
+	StatusRoute control.Route[struct{}, Status]             = "status"
+	ReloadRoute control.Route[struct{}, source.Diagnostics] = "reload"
+)
+
+// Status is the output of `corral status --json`.
+type Status struct {
+	Version     string            `json:"version"`
+	PID         int               `json:"pid"`
+	Started     time.Time         `json:"started"`
+	DryRun      bool              `json:"dry_run"`
+	Files       config.Paths      `json:"files"`
+	OnlyUnder   string            `json:"only_under,omitempty"`
+	CgroupRoot  string            `json:"cgroup_root"`
+	PinDir      string            `json:"pin_dir"`
+	Hierarchies hierarchy.Mounts  `json:"hierarchies"`
+	Rules       int               `json:"rules"`
+	Execs       uint64            `json:"execs"`
+	Placements  uint64            `json:"placements"`
+	Failures    uint64            `json:"failures"`
+	Lost        uint64            `json:"lost"`
+	Features    []feature.Feature `json:"features"`
+}
+
+func (d *daemon) routes(ctx context.Context) *control.Server {
+	server := &control.Server{}
+	StatusRoute.Handle(server, func(control.Peer, struct{}) (Status, error) { return d.status() })
+	ReloadRoute.Handle(server, func(peer control.Peer, _ struct{}) (source.Diagnostics, error) {
+		if !peer.IsRoot() {
+			return nil, control.ErrNotRoot
+		}
+		return d.reload(ctx), nil
+	})
+	d.bus.Routes(server)
+	return server
+}
+
+func (d *daemon) status() (Status, error) {
+	stats, err := d.classifier.Stats()
+	return Status{
+		Version: d.Version, PID: os.Getpid(), Started: d.started, DryRun: d.DryRun, Files: d.Paths,
+		OnlyUnder: d.OnlyUnder, CgroupRoot: d.tree.Root(), PinDir: d.PinDir, Hierarchies: d.tree.Mounts(),
+		Rules: len(d.files.Load().Rules), Execs: sum(stats.Execs), Placements: sum(stats.Placements),
+		Failures: sum(stats.Failures), Lost: sum(stats.Lost), Features: d.features(),
+	}, err
+}
+
+func (d *daemon) features() []feature.Feature {
+	if !d.ready.Load() {
+		return nil
+	}
+	features := d.classifier.Features()
+	if d.reloads.LastWasRefused() {
+		features = append(features, feature.Feature{
+			Name: "configuration", Degraded: true, Detail: "the last reload was refused, so earlier files are in force",
+			Remedy: "correct what `corral check` reports, and run `corral reload`",
+		})
+	}
+	return features
+}
+
+func sum(counts map[string]uint64) (total uint64) {
+	for _, count := range counts {
+		total += count
+	}
+	return total
+}

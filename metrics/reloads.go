@@ -1,0 +1,46 @@
+package metrics
+
+import (
+	"sync/atomic"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+)
+
+var (
+	reloadOKDesc = prometheus.NewDesc("corral_config_last_reload_successful",
+		"Whether the last attempt to load the files succeeded.", nil, nil)
+	reloadTimeDesc = prometheus.NewDesc("corral_config_last_reload_success_timestamp_seconds",
+		"When the files in force were loaded.", nil, nil)
+)
+
+// Reloads collects the outcome of the last load of the files. The zero value is ready.
+type Reloads struct {
+	refused   atomic.Bool
+	succeeded atomic.Int64
+}
+
+// Succeeded records a start or a reload.
+func (r *Reloads) Succeeded() {
+	r.succeeded.Store(time.Now().UnixMilli())
+	r.refused.Store(false)
+}
+
+// Refused records a reload that changed nothing.
+func (r *Reloads) Refused() { r.refused.Store(true) }
+
+// LastWasRefused reports whether the files on disk may differ from those in force.
+func (r *Reloads) LastWasRefused() bool { return r.refused.Load() }
+
+// Describe implements prometheus.Collector.
+func (r *Reloads) Describe(out chan<- *prometheus.Desc) { prometheus.DescribeByCollect(r, out) }
+
+// Collect implements prometheus.Collector.
+func (r *Reloads) Collect(out chan<- prometheus.Metric) {
+	successful := 1.0
+	if r.refused.Load() {
+		successful = 0
+	}
+	out <- prometheus.MustNewConstMetric(reloadOKDesc, prometheus.GaugeValue, successful)
+	out <- prometheus.MustNewConstMetric(reloadTimeDesc, prometheus.GaugeValue, float64(r.succeeded.Load())/1000)
+}
