@@ -96,14 +96,13 @@ func run(ctx context.Context, o options, dirs []string) error {
 	var results tally
 	var failures []error
 	for _, c := range configurations {
-		script := o.shell + testScript(work, suites, c, o.run)
-		if script == "" || !slices.Contains(strings.Split(o.layouts, ","), string(c.layout)) {
+		if !slices.Contains(strings.Split(o.layouts, ","), string(c.layout)) {
 			continue
 		}
 		if o.kernel != "" {
 			c.kernel = o.kernel
 		}
-		if err := boot(ctx, c, work, script, o.timeout, &results); err != nil {
+		if err := runOn(ctx, c, work, suites, o, &results); err != nil {
 			failures = append(failures, fmt.Errorf("%s on %s: %w", c.layout, c.kernel, err))
 		}
 	}
@@ -111,4 +110,21 @@ func run(ctx context.Context, o options, dirs []string) error {
 		failures = append(failures, results.report())
 	}
 	return errors.Join(failures...)
+}
+
+// runOn boots again, for the tests that have no result yet, if the emulator crashed the kernel.
+func runOn(ctx context.Context, c configuration, work string, suites []suite, o options, results *tally) error {
+	const boots = 4
+	results.finished = map[string]bool{}
+	for attempt := 1; ; attempt++ {
+		script := o.shell + testScript(work, suites, c, o.run, results.finished)
+		if script == "" {
+			return nil
+		}
+		err := boot(ctx, c, work, script, o.timeout, results)
+		if !errors.Is(err, errEmulatorRace) || attempt == boots {
+			return err
+		}
+		fmt.Println("=== guest:", errEmulatorRace)
+	}
 }

@@ -2,6 +2,7 @@ package main
 
 import (
 	"bufio"
+	"bytes"
 	"context"
 	"encoding/json"
 	"errors"
@@ -21,6 +22,10 @@ const (
 	scratchDiskBytes = 1 << 30
 	consoleTailBytes = 6000
 )
+
+// QEMU's two threads can run a stale translation of code that the kernel has just patched, as it
+// does for each tracepoint. The kernel then dies on a breakpoint that is no longer there.
+var errEmulatorRace = errors.New("the emulator ran stale kernel code")
 
 // boot runs script as root in a new guest and prints its output.
 func boot(ctx context.Context, c configuration, work, script string, timeout time.Duration, results *tally) error {
@@ -69,6 +74,9 @@ func boot(ctx context.Context, c configuration, work, script string, timeout tim
 	status, err := os.ReadFile(filepath.Join(dir, job.StatusFile))
 	if err != nil {
 		console, _ := os.ReadFile(filepath.Join(dir, "console"))
+		if bytes.Contains(console, []byte("int3: 0000 [#1]")) {
+			return errEmulatorRace
+		}
 		return errors.Join(fmt.Errorf("the guest ended without a result; its console:\n%s",
 			console[max(0, len(console)-consoleTailBytes):]), ctx.Err(), ended)
 	}
@@ -112,6 +120,7 @@ func writeJob(ctx context.Context, dir, work string, k kernel, layout job.Layout
 	}
 	disk := filepath.Join(dir, "disk")
 	return errors.Join(
+		os.RemoveAll(dir),
 		os.Mkdir(dir, 0o755),
 		os.WriteFile(filepath.Join(dir, job.SpecFile), spec, 0o644),
 		os.Link(filepath.Join(work, job.InitFile), filepath.Join(dir, job.InitFile)),
@@ -123,7 +132,7 @@ func writeJob(ctx context.Context, dir, work string, k kernel, layout job.Layout
 
 func qemuArguments(dir string, k kernel, kernelArgs string) []string {
 	// Address randomisation defeats the emulator's cache of translated code.
-	const always = "console=ttyS0 quiet panic=-1 no_timer_check mitigations=off norandmaps cryptomgr.notests "
+	const always = "console=ttyS0 quiet panic=-1 oops=panic no_timer_check mitigations=off norandmaps cryptomgr.notests "
 	return []string{
 		"-nodefaults", "-no-reboot", "-display", "none",
 		"-accel", "tcg,thread=multi", "-cpu", "Nehalem", "-smp", "2", "-m", "3G",

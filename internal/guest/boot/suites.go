@@ -53,15 +53,17 @@ func findSuites(dirs []string, tag string, wanted *regexp.Regexp) ([]suite, erro
 	return suites, nil
 }
 
+const suiteHeading = "=== package "
+
 // testScript returns "" if the configuration has nothing to run.
-func testScript(work string, suites []suite, c configuration, run string) string {
+func testScript(work string, suites []suite, c configuration, run string, finished map[string]bool) string {
 	_, subtests, _ := strings.Cut(run, "/")
 	var script strings.Builder
 	for _, s := range suites {
-		tests := slices.DeleteFunc(slices.Clone(s.tests), func(test string) bool { return !c.runs(test) })
+		tests := slices.DeleteFunc(slices.Clone(s.tests), func(test string) bool { return !c.runs(test) || finished[s.dir+" "+test] })
 		if len(tests) > 0 {
-			fmt.Fprintf(&script, "(cd %q && %q -test.v -test.run '^(%s)$/%s') || failed=1\n",
-				s.dir, s.binary(work), strings.Join(tests, "|"), subtests)
+			fmt.Fprintf(&script, "echo %q; (cd %q && %q -test.v -test.run '^(%s)$/%s') || failed=1\n",
+				suiteHeading+s.dir, s.dir, s.binary(work), strings.Join(tests, "|"), subtests)
 		}
 	}
 	if script.Len() == 0 {
@@ -74,10 +76,18 @@ func testScript(work string, suites []suite, c configuration, run string) string
 type tally struct {
 	passed int
 	failed []string
+	// finished has "DIR TEST" for each result in the present configuration.
+	finished map[string]bool
+	dir      string
 }
 
 func (t *tally) see(c configuration, line string) {
+	if words := strings.Fields(line); strings.HasPrefix(line, "--- ") && len(words) > 2 {
+		t.finished[t.dir+" "+words[2]] = true
+	}
 	switch result := strings.TrimSpace(line); {
+	case strings.HasPrefix(line, suiteHeading):
+		t.dir = strings.TrimPrefix(result, suiteHeading)
 	case strings.HasPrefix(line, "--- PASS"):
 		t.passed++
 	case strings.HasPrefix(line, "--- FAIL"), strings.HasPrefix(result, "--- SKIP"):
