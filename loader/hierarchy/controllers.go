@@ -121,15 +121,15 @@ func (m *Mount) controlsChildren(cgroup string) bool {
 		m.hasFile(cgroup, "cgroup.type") && !m.hasThreadedChild(cgroup)
 }
 
-// EntryOf returns the cgroup that takes a group's processes: itself, or its leaf if it has one.
-func (m *Mount) EntryOf(cgroup string) string {
+// entryOf returns the cgroup that takes a group's processes: itself, or its leaf if it has one.
+func (m *Mount) entryOf(cgroup string) string {
 	if leaf := restLeafOf(cgroup); m.Version == 2 && m.Exists(leaf) {
 		return leaf
 	}
 	return cgroup
 }
 
-// isInternal reports whether Corral made the cgroup for its own ends.
-func isInternal(cgroup string) bool {
+// IsInternal reports whether Corral made the cgroup for its own ends.
+func IsInternal(cgroup string) bool {
 	return strings.HasPrefix(path.Base(cgroup), cgconfig.ReservedPrefix)
 }

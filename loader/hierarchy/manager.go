@@ -131,6 +131,19 @@ func (m *Manager) Apply(config *cgconfig.Config) source.Diagnostics {
 	return tx.diagnostics()
 }
 
+// Assume lets Prepare work from a configuration without building it.
+func (m *Manager) Assume(config *cgconfig.Config) source.Diagnostics {
+	var ds source.Diagnostics
+	owners := resolveOwners(config, &ds)
+	l := newLayout(config, m.options.Root)
+	if l.fill(m.Mounts(), owners, &ds); !ds.Has(source.Error) {
+		m.mu.Lock()
+		defer m.mu.Unlock()
+		m.layout = l
+	}
+	return ds
+}
+
 func resolveOwners(config *cgconfig.Config, ds *source.Diagnostics) map[*cgconfig.Group]*cgconfig.Owners {
 	resolver := cgconfig.Resolver{Accounts: accounts.System{}, Diagnostics: ds}
 	owners := map[*cgconfig.Group]*cgconfig.Owners{}

@@ -168,6 +168,18 @@ func (m *Mount) Dirs() []string { return append([]string{m.Dir}, m.Aliases...) }
 
 func (m *Mount) isAt(dir string) bool { return slices.Contains(m.Dirs(), dir) }
 
+// KernelControllers returns the controllers that v1 could mount, in the kernel's order.
+func KernelControllers() []string {
+	table, _ := readFile("/proc/cgroups")
+	var names []string
+	for line := range strings.Lines(table) {
+		if fields := strings.Fields(line); len(fields) == 4 && fields[3] == "1" {
+			names = append(names, fields[0])
+		}
+	}
+	return names
+}
+
 // CgroupsOf returns a process's cgroup in each hierarchy, by hierarchy ID.
 func CgroupsOf(pid int) (map[int]string, error) {
 	lines, err := readMemberships(strconv.Itoa(pid))

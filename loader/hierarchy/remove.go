@@ -37,7 +37,7 @@ func (m *Mount) removeIfEmpty(cgroup string) error {
 		return err
 	}
 	children := m.Children(cgroup)
-	if len(children) == 0 || !m.isEmpty(cgroup) || slices.ContainsFunc(children, func(child string) bool { return !isInternal(child) }) {
+	if len(children) == 0 || !m.isEmpty(cgroup) || slices.ContainsFunc(children, func(child string) bool { return !IsInternal(child) }) {
 		return err
 	}
 	for _, child := range children {

@@ -4,14 +4,18 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"os"
 	"os/exec"
+	"path/filepath"
 	"strconv"
+	"strings"
 	"syscall"
 	"time"
 
 	systemd "github.com/coreos/go-systemd/v22/dbus"
 	"github.com/coreos/go-systemd/v22/util"
 	"github.com/godbus/dbus/v5"
+	"github.com/google/renameio/v2"
 	"golang.org/x/sys/unix"
 
 	"corral/rules/cgconfig"
@@ -19,6 +23,9 @@ import (
 
 // idleMark is the whole environment of the process that keeps a scope alive.
 const idleMark = "CORRAL_IDLE=1"
+
+// defaultScopeFile is where libcgroup keeps it, so that programs linked with it agree.
+const defaultScopeFile = "/run/libcgroup/systemd"
 
 const systemdTimeout = 30 * time.Second
 
@@ -30,6 +37,31 @@ func (tx *transaction) startScopes() {
 			tx.ds.Errorf(scope.Position, "start %s: %v", scope.Name, err)
 		}
 	}
+	if scope := tx.layout.config.DefaultScope(); scope != nil && !tx.failed() && DefaultScope() != scope.Cgroup() {
+		if err := tx.setDefaultScope(scope); err != nil {
+			tx.ds.Errorf(scope.Position, "make %s the default: %v", scope.Name, err)
+		}
+	}
+}
+
+// DefaultScope returns the cgroup that the tools put before a relative path, or "".
+func DefaultScope() string {
+	text, _ := readFile(defaultScopeFile)
+	slice, name, found := strings.Cut(strings.TrimSpace(text), "/")
+	if !found {
+		return ""
+	}
+	return (&cgconfig.Scope{Slice: slice, Name: name}).Cgroup()
+}
+
+func (tx *transaction) setDefaultScope(scope *cgconfig.Scope) error {
+	old, _ := os.ReadFile(defaultScopeFile)
+	return tx.do("make "+scope.Name+" the default scope", func() error {
+		if err := os.MkdirAll(filepath.Dir(defaultScopeFile), 0o755); err != nil {
+			return err
+		}
+		return renameio.WriteFile(defaultScopeFile, []byte(scope.Slice+"/"+scope.Name), 0o644)
+	}, func() error { return renameio.WriteFile(defaultScopeFile, old, 0o644) })
 }
 
 func (tx *transaction) startScope(scope *cgconfig.Scope) error {
@@ -110,6 +142,9 @@ func (m *Mount) IdleProcesses(scope string) []int {
 
 // releaseScope lets the scope end once its last real process has.
 func (tx *transaction) releaseScope(scope *cgconfig.Scope) {
+	if DefaultScope() == scope.Cgroup() {
+		_ = tx.do("forget the default scope", func() error { return os.Remove(defaultScopeFile) }, nil)
+	}
 	found, _ := tx.mounts.For([]string{"name=systemd", "cgroup"})
 	if len(found) == 0 {
 		return

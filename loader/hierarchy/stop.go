@@ -44,7 +44,7 @@ func (tx *transaction) dismantle(m *Mount) {
 
 	gone := map[string]bool{}
 	for _, cgroup := range slices.Backward(all) {
-		if cgroup == l.root || isInternal(cgroup) {
+		if cgroup == l.root || IsInternal(cgroup) {
 			continue
 		}
 		n, r := l.groups[place{m.ID, cgroup}], m.loadRecord(cgroup)
@@ -57,7 +57,7 @@ func (tx *transaction) dismantle(m *Mount) {
 			}
 			continue
 		}
-		kept := slices.DeleteFunc(m.Children(cgroup), func(child string) bool { return gone[child] || isInternal(child) })
+		kept := slices.DeleteFunc(m.Children(cgroup), func(child string) bool { return gone[child] || IsInternal(child) })
 		at := l.position()
 		if n != nil {
 			at = n.at
@@ -119,13 +119,13 @@ func (tx *transaction) evacuate(m *Mount, cgroup string, at source.Position) boo
 }
 
 func (tx *transaction) removeGroup(m *Mount, cgroup string, at source.Position) bool {
-	for _, leaf := range slices.DeleteFunc(m.Children(cgroup), func(child string) bool { return !isInternal(child) }) {
+	for _, leaf := range slices.DeleteFunc(m.Children(cgroup), func(child string) bool { return !IsInternal(child) }) {
 		tx.removeGroup(m, leaf, at)
 	}
 	if !tx.evacuate(m, cgroup, at) {
 		return false
 	}
-	err := tx.do("remove "+m.Path(cgroup), func() error { return m.Remove(cgroup, m.EntryOf(tx.layout.root)) }, nil)
+	err := tx.do("remove "+m.Path(cgroup), func() error { return m.Remove(cgroup, m.entryOf(tx.layout.root)) }, nil)
 	if err != nil {
 		tx.ds.Errorf(at, "%v", err)
 	}
@@ -140,7 +140,7 @@ func (tx *transaction) resetGroup(m *Mount, cgroup string) {
 // tidyRoot undoes what was done to the root for the sake of groups that are now gone.
 func (tx *transaction) tidyRoot(m *Mount, gone map[string]bool) {
 	root := tx.layout.root
-	kept := slices.DeleteFunc(m.Children(root), func(child string) bool { return gone[child] || isInternal(child) })
+	kept := slices.DeleteFunc(m.Children(root), func(child string) bool { return gone[child] || IsInternal(child) })
 	if root == "/" {
 		if m.Exists(holdGroup) && !slices.ContainsFunc(kept, func(child string) bool { return !isUnit(child) && path.Ext(child) != ".mount" }) {
 			_ = tx.do("remove "+m.Path(holdGroup), func() error { return m.removeIfEmpty(holdGroup) }, nil)

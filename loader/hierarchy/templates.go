@@ -144,7 +144,7 @@ func (tx *transaction) openEntry(m *Mount, cgroup, pattern string, controllers [
 			tx.ds.Errorf(tx.layout.position(), "%v", err)
 		}
 	}
-	return m.EntryOf(cgroup)
+	return m.entryOf(cgroup)
 }
 
 // tryTemplates applies each template to a scratch group, so that a value which the kernel

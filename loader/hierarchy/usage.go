@@ -176,4 +176,4 @@ func valueAfter(table, key string) string {
 }
 
 // CountProcesses returns how many processes are in the cgroup itself, or in its leaf.
-func (m *Mount) CountProcesses(cgroup string) int { return len(m.words(m.EntryOf(cgroup), procsFile)) }
+func (m *Mount) CountProcesses(cgroup string) int { return len(m.words(m.entryOf(cgroup), procsFile)) }

@@ -47,7 +47,7 @@ type printer struct {
 }
 
 func (out *printer) group(keyword string, group *Group) {
-	out.block(keyword+" "+quote(cmp.Or(group.Name, ".")), func() {
+	out.block(keyword+" "+Quote(cmp.Or(group.Name, ".")), func() {
 		if group.Perm != (Perm{}) {
 			out.block("perm", func() {
 				out.access("task", group.Perm.Task)
@@ -55,7 +55,7 @@ func (out *printer) group(keyword string, group *Group) {
 			})
 		}
 		for _, controller := range group.Controllers {
-			out.block(quote(controller.Name), func() {
+			out.block(Quote(controller.Name), func() {
 				for _, setting := range controller.Settings {
 					out.pair(setting.Key, setting.Value)
 				}
@@ -91,12 +91,12 @@ func (out *printer) block(head string, body func()) {
 	out.line("}")
 }
 
-func (out *printer) pair(key, value string) { out.line(quote(key) + " = " + quote(value) + ";") }
+func (out *printer) pair(key, value string) { out.line(Quote(key) + " = " + Quote(value) + ";") }
 
 func (out *printer) line(text string) { out.WriteString(strings.Repeat("\t", out.depth) + text + "\n") }
 
-// quote leaves bare only what libcgroup reads bare, so that the output suits it too.
-func quote(text string) string {
+// Quote writes a name or value for a file. It leaves bare only what libcgroup also reads bare.
+func Quote(text string) string {
 	keyword := strings.ToLower(text)
 	reserved := slices.Contains(sectionNames, keyword) || keyword == "perm" || keyword == "task" || keyword == "admin"
 	if text != "" && !reserved && strings.Trim(text, plainCharacters+`/,%@\`) == "" {

@@ -92,6 +92,14 @@ func (k Knob) Holds(want, got string, pageSize int) bool {
 	return want == got
 }
 
+// Validate checks the syntax of the value.
+func (s Setting) Validate() error {
+	if _, err := split(s); err != nil {
+		return fmt.Errorf("%s: invalid value: %w", s, err)
+	}
+	return nil
+}
+
 // split checks a setting's syntax and gives a Write for each knob in it, in the setting's own
 // version. Ranges are left to the kernel.
 func split(s Setting) ([]Write, error) {

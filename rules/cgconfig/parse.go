@@ -205,8 +205,8 @@ func (p *parser) addSetting(controller *Controller, setting Setting) {
 	default:
 		if why := whyIgnored(setting); why != "" {
 			p.ds.Warnf(setting.Position, "%s is ignored: %s", setting.Key, why)
-		} else if _, err := split(setting); err != nil {
-			p.errorf(setting.Position, "%s: invalid value: %v", setting, err)
+		} else if err := setting.Validate(); err != nil {
+			p.errorf(setting.Position, "%v", err)
 			return
 		}
 		controller.Settings = append(controller.Settings, setting)

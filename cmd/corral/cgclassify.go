@@ -1,0 +1,19 @@
+package main
+
+import (
+	"github.com/spf13/cobra"
+
+	"corral/internal/tools"
+)
+
+func init() { commands = append(commands, newCgclassifyCommand) }
+
+func newCgclassifyCommand() *cobra.Command {
+	var place tools.PlaceFlags
+	command := newTool("cgclassify [-g CONTROLLERS:PATH]... [--sticky | --cancel-sticky] PID...",
+		"Move processes to the given cgroups, or to those of the rules", "  cgclassify --sticky -g cpu:batch 4321",
+		func(host *tools.Host, args []string) error { return host.Classify(args, place) })
+	placeFlags(command, &place)
+	command.Flags().BoolVar(&place.CancelSticky, "cancel-sticky", false, "let the rules apply to the process again")
+	return command
+}

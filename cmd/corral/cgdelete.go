@@ -1,0 +1,20 @@
+package main
+
+import (
+	"github.com/spf13/cobra"
+
+	"corral/internal/tools"
+)
+
+func init() { commands = append(commands, newCgdeleteCommand) }
+
+func newCgdeleteCommand() *cobra.Command {
+	var groups []string
+	var recursive bool
+	command := newTool("cgdelete [-r] [-g] CONTROLLERS:PATH...", "Remove cgroups, moving their processes to the parent",
+		"  cgdelete -r cpu,memory:jobs",
+		func(host *tools.Host, args []string) error { return host.Delete(append(groups, args...), recursive) })
+	groupsFlag(command, &groups)
+	command.Flags().BoolVarP(&recursive, "recursive", "r", false, "remove child groups too")
+	return command
+}

@@ -1,0 +1,25 @@
+package main
+
+import (
+	"github.com/spf13/cobra"
+
+	"corral/internal/tools"
+)
+
+func init() { commands = append(commands, newCgexecCommand) }
+
+func newCgexecCommand() *cobra.Command {
+	var place tools.PlaceFlags
+	command := newTool("cgexec [-g CONTROLLERS:PATH]... [--sticky] COMMAND [ARGUMENT]...",
+		"Run a command in the given cgroups, or in those of the rules", "  cgexec -g cpu,memory:jobs/ann make -j8",
+		func(host *tools.Host, args []string) error { return host.Exec(args, place) })
+	placeFlags(command, &place)
+	command.Flags().SetInterspersed(false)
+	return command
+}
+
+func placeFlags(command *cobra.Command, place *tools.PlaceFlags) {
+	groupsFlag(command, &place.Groups)
+	command.Flags().BoolVarP(&place.Sticky, "sticky", "s", false, "keep the rules from the process and its future descendants")
+	command.Flags().BoolVarP(&place.ReplaceIdle, "replace", "r", false, "end the idle process of the systemd scope")
+}

@@ -1,0 +1,26 @@
+package main
+
+import (
+	"github.com/spf13/cobra"
+
+	"corral/internal/tools"
+)
+
+func init() { commands = append(commands, newCggetCommand) }
+
+func newCggetCommand() *cobra.Command {
+	var get tools.GetFlags
+	command := newTool("cgget [options] PATH...", "Print the settings and counters of cgroups",
+		"  cgget -nv -r memory.max jobs/ann\n  cgget -g cpu:jobs/ann",
+		func(host *tools.Host, args []string) error { return host.Get(args, get) })
+	ignoreScopeFlag(command)
+	flags := command.Flags()
+	flags.StringArrayVarP(&get.Names, "variable", "r", nil, "print the file of this `name`")
+	flags.StringArrayVarP(&get.Groups, "group", "g", nil, "print all files of these `controllers[:path]`")
+	flags.BoolVarP(&get.All, "all", "a", false, "print the files of every controller")
+	flags.BoolVarP(&get.NoHeaders, "no-headers", "n", false, "leave out the names of the groups")
+	flags.BoolVarP(&get.ValuesOnly, "values-only", "v", false, "leave out the names of the files")
+	flags.BoolVarP(&get.Mode, "mode", "m", false, "print whether the host uses cgroup v1, v2 or both")
+	flags.BoolVarP(&get.Controllers, "controllers", "c", false, "print each controller's cgroup version")
+	return command
+}

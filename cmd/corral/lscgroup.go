@@ -1,0 +1,17 @@
+package main
+
+import (
+	"github.com/spf13/cobra"
+
+	"corral/internal/tools"
+)
+
+func init() { commands = append(commands, newLscgroupCommand) }
+
+func newLscgroupCommand() *cobra.Command {
+	var groups []string
+	command := newTool("lscgroup [[-g] CONTROLLERS:PATH]...", "List cgroups", "  lscgroup cpu:jobs",
+		func(host *tools.Host, args []string) error { return host.ListGroups(append(groups, args...)) })
+	groupsFlag(command, &groups)
+	return command
+}

@@ -1,0 +1,58 @@
+package placement
+
+import (
+	"fmt"
+	"path/filepath"
+
+	"corral/internal/accounts"
+	"corral/loader"
+	"corral/loader/hierarchy"
+	"corral/rules"
+)
+
+// ByRules moves a process where the rules say, if they say anything. With a command, which is an
+// absolute path, the process is judged as that program run by its real user.
+func ByRules(bound *rules.Bound, tree *hierarchy.Manager, leave loader.Leave, pid int, command string) error {
+	running, err := loader.Inspect(pid)
+	if err != nil {
+		return err
+	}
+	subject := running.Process
+	if command != "" {
+		status, err := statusOf(pid)
+		if err != nil {
+			return err
+		}
+		subject.UID, subject.GID = uint32(status.UIDs[0]), uint32(status.GIDs[0])
+		subject.StartedAs, subject.Executable = command, command
+		if resolved, err := filepath.EvalSymlinks(command); err == nil {
+			subject.Executable = resolved
+		}
+	}
+	// An id without an account has no groups, and stands for its own name.
+	var names accounts.System
+	subject.Groups, _ = names.GroupsOf(subject.UID)
+	rule := bound.Match(subject)
+	if rule == nil || running.KernelThread || leave.Covering(subject.Cgroups...) != "" {
+		return nil
+	}
+	values := rules.Values{UID: subject.UID, GID: subject.GID, PID: uint32(running.PID), Program: subject.Program()}
+	values.User, _ = names.UserName(subject.UID)
+	values.Group, _ = names.GroupName(subject.GID)
+	for _, target := range rule.Targets {
+		mounts, missing := tree.Mounts().For(target.Controllers)
+		if len(mounts) == 0 {
+			return fmt.Errorf("%s: no mounted hierarchy has the controller %s", target.FileLine(), missing[0])
+		}
+		for _, m := range mounts {
+			cgroup, _, err := tree.Prepare(m, target.Controllers, target.Destination.Pattern(), leave.Expand(target.Destination, values), subject.UID)
+			if err == nil {
+				err = m.Admit(cgroup, pid)
+			}
+			if err != nil {
+				return fmt.Errorf("%s: %w", target.FileLine(), err)
+			}
+		}
+	}
+	return nil
+}

@@ -1,0 +1,164 @@
+// Package placement moves and exempts single processes on request: the daemon's side of cgexec
+// and cgclassify, and of libcgroup's own socket.
+package placement
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"maps"
+	"slices"
+
+	"corral/internal/control"
+	"corral/loader"
+	"corral/loader/hierarchy"
+	"corral/rules"
+)
+
+// Route is the request of cgexec and cgclassify.
+const Route control.Route[Request, struct{}] = "place"
+
+// Request asks for one process to be moved, exempted from the rules, or both.
+type Request struct {
+	// PID is 0 for the caller.
+	PID int `json:"pid"`
+	// Targets are the cgroups to move to. With ByRules, the rules choose them instead, matching
+	// Command if that is given, and then the real ids in place of the effective ones.
+	Targets []Target `json:"targets,omitempty"`
+	ByRules bool     `json:"by_rules,omitempty"`
+	Command string   `json:"command,omitempty"`
+	// Sticky is nil to leave the process's stickiness as it is.
+	Sticky *loader.Stickiness `json:"sticky,omitempty"`
+}
+
+// Target is a cgroup in the hierarchy with that ID.
+type Target struct {
+	Hierarchy int    `json:"hierarchy"`
+	Cgroup    string `json:"cgroup"`
+}
+
+// Exemptions is the part of the classifier that keeps processes from the rules.
+type Exemptions interface {
+	Stick(pid int, degree loader.Stickiness) error
+	HoldOn(pid int) loader.Hold
+}
+
+// Service answers requests in the daemon.
+type Service struct {
+	Classifier Exemptions
+	Tree       *hierarchy.Manager
+	// Rules returns the rules in force.
+	Rules  func() *rules.Bound
+	Leave  loader.Leave
+	DryRun bool
+	Log    *slog.Logger
+}
+
+// Routes adds the service to the control socket.
+func (s *Service) Routes(server *control.Server) {
+	Route.Handle(server, func(peer control.Peer, request Request) (struct{}, error) {
+		return struct{}{}, s.place(peer, request)
+	})
+}
+
+func (s *Service) place(peer control.Peer, request Request) error {
+	if request.Sticky != nil && !slices.Contains([]loader.Stickiness{loader.NotSticky, loader.StickySelf, loader.StickyDescendants}, *request.Sticky) {
+		return errors.New("unknown degree of stickiness")
+	}
+	if s.DryRun && (request.ByRules || len(request.Targets) > 0) {
+		return errors.New("the daemon is in a dry run, and moves nothing")
+	}
+	if request.PID == 0 {
+		request.PID = peer.PID
+	}
+	subject, err := hold(request.PID)
+	if err != nil {
+		return err
+	}
+	defer subject.close()
+	if !peer.IsRoot() {
+		if err := s.authorize(peer, subject, request); err != nil {
+			return err
+		}
+	}
+
+	// Exempt first: that waits out any move which the rules have already decided.
+	var before loader.Stickiness
+	if request.Sticky != nil {
+		if before, err = s.stick(subject, *request.Sticky); err != nil {
+			return err
+		}
+	}
+	if err = s.move(subject, request); err != nil && request.Sticky != nil {
+		if !subject.isAlive() {
+			before = loader.NotSticky
+		}
+		_ = s.Classifier.Stick(subject.pid, before)
+	}
+	if err == nil {
+		s.Log.Debug("placed on request", "pid", subject.pid, "caller_uid", peer.UID, "targets", request.Targets)
+	}
+	return err
+}
+
+func (s *Service) stick(subject *process, degree loader.Stickiness) (before loader.Stickiness, err error) {
+	before = s.Classifier.HoldOn(subject.pid).Sticky
+	// cgexec asks every time, which must not weaken what the process has inherited.
+	if degree == loader.StickySelf && before == loader.StickyDescendants {
+		degree = before
+	}
+	if err := s.Classifier.Stick(subject.pid, degree); err != nil {
+		return before, fmt.Errorf("process %d: %w", subject.pid, err)
+	}
+	return before, nil
+}
+
+// authorize lets users move their own processes into groups that the administrator has opened
+// to them. Only such a move earns an exemption from the rules.
+func (s *Service) authorize(peer control.Peer, subject *process, request Request) error {
+	if !subject.belongsTo(peer.UID) {
+		return fmt.Errorf("process %d belongs to another user", subject.pid)
+	}
+	if request.ByRules || len(request.Targets) == 0 {
+		return errors.New("only root may do that without naming a group")
+	}
+	cgroups, err := hierarchy.CgroupsOf(subject.pid)
+	if err != nil {
+		return err
+	}
+	if glob := s.Leave.Covering(slices.Collect(maps.Values(cgroups))...); glob != "" {
+		return fmt.Errorf("process %d is in a container or job (%s), which only root may take it out of", subject.pid, glob)
+	}
+	caller, err := credentialsOf(peer)
+	if err != nil {
+		return err
+	}
+	return s.eachTarget(request.Targets, func(m *hierarchy.Mount, cgroup string) error { return m.CheckGrant(cgroup, caller) })
+}
+
+func (s *Service) move(subject *process, request Request) error {
+	if request.ByRules {
+		return ByRules(s.Rules(), s.Tree, s.Leave, subject.pid, request.Command)
+	}
+	if len(request.Targets) == 0 && !subject.isAlive() {
+		return subject.gone()
+	}
+	return s.eachTarget(request.Targets, subject.moveTo)
+}
+
+func (s *Service) eachTarget(targets []Target, do func(m *hierarchy.Mount, cgroup string) error) error {
+	mounts := s.Tree.Mounts()
+	if len(targets) > len(mounts) {
+		return errors.New("more groups than there are hierarchies")
+	}
+	for _, target := range targets {
+		m := mounts.ByID(target.Hierarchy)
+		if m == nil {
+			return fmt.Errorf("the daemon does not know hierarchy %d; run `corral reload`", target.Hierarchy)
+		}
+		if err := do(m, target.Cgroup); err != nil {
+			return err
+		}
+	}
+	return nil
+}

@@ -1,0 +1,62 @@
+package tools
+
+import (
+	"errors"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"runtime"
+	"runtime/debug"
+	"sync"
+	"syscall"
+
+	"corral/loader"
+)
+
+// Exec is cgexec. It returns only if it fails.
+func (h *Host) Exec(args []string, flags PlaceFlags) error {
+	if len(args) == 0 {
+		return Usagef("name a command")
+	}
+	p, err := h.newPlacer(flags)
+	if err != nil {
+		return err
+	}
+	if p.request.Sticky == nil {
+		p.request.Sticky = new(loader.StickySelf)
+	}
+	program, err := exec.LookPath(args[0])
+	if err != nil && !errors.Is(err, exec.ErrDot) {
+		return failure{err, statusCannotExec}
+	}
+	p.request.Command, _ = filepath.Abs(program)
+
+	spareThreads()
+	if err := p.place(os.Getpid()); err != nil {
+		return err
+	}
+	err = syscall.Exec(program, args, os.Environ())
+	if errors.Is(err, syscall.ENOEXEC) {
+		// As execvp does for a script without #!.
+		err = syscall.Exec("/bin/sh", append([]string{"/bin/sh", program}, args[1:]...), os.Environ())
+	}
+	return failf(statusCannotExec, "%s: %w", program, err)
+}
+
+// spareThreads starts the threads that the Go runtime may want later. It dies if it cannot start
+// one, and the group that this process is about to enter may have a small pids.max.
+func spareThreads() {
+	const spares = 3
+	debug.SetGCPercent(-1)
+	var locked, done sync.WaitGroup
+	locked.Add(spares)
+	for range spares {
+		done.Go(func() {
+			runtime.LockOSThread()
+			defer runtime.UnlockOSThread()
+			locked.Done()
+			locked.Wait()
+		})
+	}
+	done.Wait()
+}
