@@ -9,12 +9,14 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"maps"
 	"os"
 	"path/filepath"
 	"slices"
 	"strings"
 
 	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/btf"
 	"github.com/cilium/ebpf/link"
 	"golang.org/x/sys/unix"
 )
@@ -25,6 +27,10 @@ type Options struct {
 	Private []string
 	// Together rebuilds every map if one has to be rebuilt.
 	Together bool
+	// Apart maps are left out of Together: each is rebuilt alone, and only for its own sake.
+	Apart []string
+	// Cache shares the kernel's BTF between loads.
+	Cache *btf.Cache
 }
 
 // Set is a loaded collection and its pins. Load it, Attach its programs, then Commit: until then
@@ -37,7 +43,8 @@ type Set struct {
 
 	dir       string
 	suffix    string
-	spec      *ebpf.CollectionSpec
+	layouts   map[string]string
+	attachAs  map[string]ebpf.AttachType
 	fresh     []string
 	links     map[string]link.Link
 	committed bool
@@ -45,13 +52,14 @@ type Set struct {
 
 // Load loads the spec against the maps pinned in dir. With dir "" nothing is pinned.
 func Load(dir string, spec *ebpf.CollectionSpec, options Options) (*Set, error) {
-	s := &Set{dir: dir, suffix: rand.Text(), spec: spec, links: map[string]link.Link{}}
+	s := &Set{dir: dir, suffix: rand.Text(), links: map[string]link.Link{}}
+	s.layouts, s.attachAs = map[string]string{}, map[string]ebpf.AttachType{}
 	reusable := map[string]*ebpf.Map{}
 	if dir != "" {
 		if err := makeDirs(dir); err != nil {
 			return nil, err
 		}
-		opened, err := s.sortMaps(options)
+		opened, err := s.sortMaps(spec.Maps, options)
 		for name, pinned := range opened {
 			defer pinned.Close()
 			if slices.Contains(s.Reused, name) {
@@ -63,20 +71,39 @@ func Load(dir string, spec *ebpf.CollectionSpec, options Options) (*Set, error) 
 		}
 	}
 	var err error
-	s.Collection, err = ebpf.NewCollectionWithOptions(spec, ebpf.CollectionOptions{MapReplacements: reusable})
+	s.Collection, err = ebpf.NewCollectionWithOptions(spec, ebpf.CollectionOptions{MapReplacements: reusable, Cache: options.Cache})
 	if err != nil {
 		return nil, err
+	}
+	for name, program := range spec.Programs {
+		s.attachAs[name] = program.AttachType
 	}
 	return s, nil
 }
 
+// Add loads more programs, all or none, from a spec with the same maps.
+func (s *Set) Add(spec *ebpf.CollectionSpec, cache *btf.Cache) error {
+	shared := maps.Clone(s.Maps)
+	maps.DeleteFunc(shared, func(name string, _ *ebpf.Map) bool { return strings.HasPrefix(name, ".") })
+	added, err := ebpf.NewCollectionWithOptions(spec, ebpf.CollectionOptions{MapReplacements: shared, Cache: cache})
+	if err != nil {
+		return err
+	}
+	defer added.Close()
+	for name, program := range spec.Programs {
+		s.Programs[name], s.attachAs[name] = added.DetachProgram(name), program.AttachType
+	}
+	return nil
+}
+
 // sortMaps decides which maps are reused and which are fresh.
-func (s *Set) sortMaps(options Options) (map[string]*ebpf.Map, error) {
+func (s *Set) sortMaps(specs map[string]*ebpf.MapSpec, options Options) (map[string]*ebpf.Map, error) {
 	opened := map[string]*ebpf.Map{}
-	for name, spec := range s.spec.Maps {
+	for name, spec := range specs {
 		if strings.HasPrefix(name, ".") || slices.Contains(options.Private, name) {
 			continue
 		}
+		s.layouts[name] = fingerprint(spec)
 		pinned, err := ebpf.LoadPinnedMap(s.path("maps", name), nil)
 		if errors.Is(err, fs.ErrNotExist) {
 			s.fresh = append(s.fresh, name)
@@ -86,14 +113,20 @@ func (s *Set) sortMaps(options Options) (map[string]*ebpf.Map, error) {
 			return opened, fmt.Errorf("open pinned map %s: %w", name, err)
 		}
 		opened[name] = pinned
-		if layout, _ := os.Readlink(s.path("layout", name)); layout == fingerprint(spec) && spec.Compatible(pinned) == nil {
+		if layout, _ := os.Readlink(s.path("layout", name)); layout == s.layouts[name] && spec.Compatible(pinned) == nil {
 			s.Reused = append(s.Reused, name)
 		} else {
 			s.fresh, s.Rebuilt = append(s.fresh, name), append(s.Rebuilt, name)
 		}
 	}
-	if options.Together && len(s.fresh) > 0 {
-		s.fresh, s.Rebuilt, s.Reused = append(s.fresh, s.Reused...), append(s.Rebuilt, s.Reused...), nil
+	together := func(name string) bool { return options.Together && !slices.Contains(options.Apart, name) }
+	if slices.ContainsFunc(s.fresh, together) {
+		for _, name := range s.Reused {
+			if together(name) {
+				s.fresh, s.Rebuilt = append(s.fresh, name), append(s.Rebuilt, name)
+			}
+		}
+		s.Reused = slices.DeleteFunc(s.Reused, together)
 	}
 	slices.Sort(s.Rebuilt)
 	return opened, nil
@@ -108,7 +141,7 @@ func (s *Set) Attach(name string) error {
 	if s.links[name] != nil {
 		return nil
 	}
-	attached, err := link.AttachTracing(link.TracingOptions{Program: program, AttachType: s.spec.Programs[name].AttachType})
+	attached, err := link.AttachTracing(link.TracingOptions{Program: program, AttachType: s.attachAs[name]})
 	if err != nil {
 		return fmt.Errorf("attach %s: %w", name, err)
 	}
@@ -152,7 +185,7 @@ func (s *Set) Commit() error {
 		if err := s.replace("maps", name, s.Maps[name].Pin); err != nil {
 			return err
 		}
-		if err := os.Symlink(fingerprint(s.spec.Maps[name]), s.path("layout", name)); err != nil {
+		if err := os.Symlink(s.layouts[name], s.path("layout", name)); err != nil {
 			return err
 		}
 	}
@@ -163,8 +196,8 @@ func (s *Set) Commit() error {
 			return err
 		}
 	}
-	maps := slices.Concat(s.Reused, s.fresh)
-	return errors.Join(s.prune("links", attached), s.prune("progs", attached), s.prune("maps", maps), s.prune("layout", maps))
+	pinned := slices.Concat(s.Reused, s.fresh)
+	return errors.Join(s.prune("links", attached), s.prune("progs", attached), s.prune("maps", pinned), s.prune("layout", pinned))
 }
 
 // Close releases the descriptors. What is pinned goes on working.
@@ -236,6 +269,17 @@ func onBPFFS(dir string) bool {
 		dir = filepath.Dir(dir)
 	}
 	return uint32(filesystem.Type) == unix.BPF_FS_MAGIC
+}
+
+// OpenMap opens one pinned map, if it has the spec's layout.
+func OpenMap(dir string, spec *ebpf.MapSpec) (*ebpf.Map, error) {
+	s := Set{dir: dir}
+	if layout, err := os.Readlink(s.path("layout", spec.Name)); err != nil {
+		return nil, err
+	} else if layout != fingerprint(spec) {
+		return nil, fmt.Errorf("pinned map %s: %w", spec.Name, ebpf.ErrMapIncompatible)
+	}
+	return ebpf.LoadPinnedMap(s.path("maps", spec.Name), nil)
 }
 
 // Remove unpins what Load put in dir, and nothing else. The kernel detaches a program once
