@@ -1,0 +1,234 @@
+package action
+
+import (
+	"errors"
+	"maps"
+	"os"
+	"sync"
+	"time"
+
+	"corral/loader/hierarchy"
+)
+
+const (
+	// Entering a leaf can take an RCU grace period, in which the process runs on. So one that was
+	// paused stays in its leaf for a while, where the next pause is immediate.
+	linger = 5 * time.Second
+	// pausePoll bounds how long a leaf outlives its process, or goes on without it.
+	pausePoll = 250 * time.Millisecond
+)
+
+// Pauser holds processes still for a time: it is how throttle works, and deny where no call can
+// be failed. A guard process thaws them if this one dies.
+type Pauser struct {
+	freezer *hierarchy.Freezer
+	guard   *guard
+	failed  func(error)
+	closing chan struct{}
+	running sync.WaitGroup
+
+	mu     sync.Mutex
+	closed bool
+	pauses map[ProcessID]*pause
+}
+
+// ProcessID tells a process from every other that has had its pid.
+type ProcessID struct {
+	PID   int
+	Start uint64
+}
+
+// pause is the state of one process, which one goroutine brings about.
+type pause struct {
+	changed chan struct{}
+
+	mu     sync.Mutex
+	until  map[uint32]time.Time // by rule
+	leaf   string
+	frozen bool
+}
+
+// NewPauser returns a Pauser whose leaves carry the tag, and all lie below the v2 cgroup under.
+func NewPauser(tag, under string, failed func(error)) (*Pauser, error) {
+	freezer, err := hierarchy.OpenFreezer(tag)
+	if err != nil {
+		return nil, err
+	}
+	guard, err := startGuard(tag, under, failed)
+	if err != nil {
+		freezer.Close()
+		return nil, err
+	}
+	return &Pauser{freezer: freezer, guard: guard, failed: failed, closing: make(chan struct{}), pauses: map[ProcessID]*pause{}}, nil
+}
+
+// Pause holds a process for a rule until a time, in place of that rule's earlier time. A time
+// that has passed only makes ready for a pause. isAlive is as for Acquire.
+func (p *Pauser) Pause(id ProcessID, isAlive func() bool, rule uint32, until time.Time) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.closed {
+		return
+	}
+	state := p.pauses[id]
+	if state == nil {
+		state = &pause{changed: make(chan struct{}, 1), until: map[uint32]time.Time{}}
+		p.pauses[id] = state
+		defer p.running.Go(func() { p.tend(id, isAlive, state) })
+	}
+	state.edit(p.freezer, func() { state.until[rule] = until })
+}
+
+// Keep ends the pauses of every rule that keep rejects.
+func (p *Pauser) Keep(keep func(rule uint32) bool) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for _, state := range p.pauses {
+		state.edit(p.freezer, func() {
+			maps.DeleteFunc(state.until, func(rule uint32, _ time.Time) bool { return !keep(rule) })
+		})
+	}
+}
+
+// Release ends the pauses of one process.
+func (p *Pauser) Release(id ProcessID) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if state := p.pauses[id]; state != nil {
+		state.edit(p.freezer, func() { clear(state.until) })
+	}
+}
+
+// Close releases every process and removes the leaves.
+func (p *Pauser) Close() {
+	p.mu.Lock()
+	p.closed = true
+	p.mu.Unlock()
+	close(p.closing)
+	p.running.Wait()
+	p.guard.close()
+	p.freezer.Close()
+}
+
+// edit acts on the change at once, because every microsecond until the goroutine wakes is
+// overshoot. If that fails, the goroutine tries again and reports it.
+func (s *pause) edit(freezer *hierarchy.Freezer, change func()) {
+	s.mu.Lock()
+	change()
+	_ = s.apply(freezer)
+	s.mu.Unlock()
+	select {
+	case s.changed <- struct{}{}:
+	default:
+	}
+}
+
+// end returns when the last rule lets go. It is the zero time once no rule is left.
+func (s *pause) end() (end time.Time) {
+	for _, until := range s.until {
+		if until.After(end) {
+			end = until
+		}
+	}
+	return end
+}
+
+func (s *pause) apply(freezer *hierarchy.Freezer) error {
+	frozen := time.Now().Before(s.end())
+	if s.leaf == "" || frozen == s.frozen {
+		return nil
+	}
+	err := freezer.SetFrozen(s.leaf, frozen)
+	if err == nil {
+		s.frozen = frozen
+	}
+	return err
+}
+
+func (p *Pauser) tend(id ProcessID, isAlive func() bool, state *pause) {
+	target, err := Acquire(id.PID, isAlive)
+	if err == nil {
+		defer target.Close()
+	}
+	for err == nil {
+		var wait time.Duration
+		if wait, err = p.step(target, state); err != nil {
+			break
+		}
+		if wait <= 0 && p.retire(id, state) {
+			break
+		}
+		select {
+		case <-state.changed:
+		case <-time.After(min(wait, pausePoll)):
+		case <-p.closing:
+			err = os.ErrProcessDone
+		}
+	}
+	if err != nil && !errors.Is(err, os.ErrProcessDone) && (target == nil || !target.Exited()) {
+		p.failed(err)
+	}
+	p.mu.Lock()
+	if p.pauses[id] == state {
+		delete(p.pauses, id)
+	}
+	p.mu.Unlock()
+	p.leave(state)
+}
+
+// retire forgets a process that has lingered long enough, unless it has just been paused again.
+func (p *Pauser) retire(id ProcessID, state *pause) bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if len(state.changed) > 0 {
+		return false
+	}
+	delete(p.pauses, id)
+	return true
+}
+
+// step brings a process into its state, and returns how long that state lasts.
+func (p *Pauser) step(target *Target, state *pause) (time.Duration, error) {
+	// Someone may have moved it since the last step.
+	leaf, inside, err := p.freezer.LeafFor(target.PID)
+	if target.Exited() {
+		return 0, os.ErrProcessDone
+	}
+	if err != nil {
+		return 0, err
+	}
+	if !inside {
+		p.leave(state)
+		if err := p.freezer.Make(leaf); err != nil {
+			return 0, err
+		}
+	}
+	state.mu.Lock()
+	if state.leaf != leaf {
+		state.leaf, state.frozen = leaf, false
+	}
+	// Frozen first, so that the process stops as it arrives.
+	err = state.apply(p.freezer)
+	end, frozen := state.end(), state.frozen
+	state.mu.Unlock()
+	if err == nil && !inside && !target.Exited() {
+		err = p.freezer.Move(leaf, target.PID)
+	}
+	if frozen {
+		return max(time.Until(end), time.Nanosecond), err
+	}
+	return time.Until(end.Add(linger)), err
+}
+
+func (p *Pauser) leave(state *pause) {
+	state.mu.Lock()
+	leaf := state.leaf
+	state.leaf = ""
+	state.mu.Unlock()
+	if leaf == "" {
+		return
+	}
+	if err := p.freezer.Dissolve(leaf); err != nil {
+		p.failed(err)
+	}
+}

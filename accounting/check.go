@@ -1,0 +1,119 @@
+package accounting
+
+import (
+	"errors"
+	"strings"
+	"sync"
+
+	"golang.org/x/sys/unix"
+
+	"corral/rules/rctl"
+)
+
+// Check returns why a rule cannot be enforced here, or nil.
+func (e *Engine) Check(rule rctl.Rule) error {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.chores.ask(choreTidy)
+	_, err := e.check(rule)
+	return err
+}
+
+// check also returns the hooks to attach for the rule.
+func (e *Engine) check(rule rctl.Rule) ([]*hookGroup, error) {
+	if err := e.checkSense(rule); err != nil {
+		return nil, rctl.Refuse(rctl.NotSupported, "%v", err)
+	}
+	needed, helpful := hooksFor(rule, mayChangeRlimits())
+	for _, group := range needed {
+		if err := e.hooks.load(group); err != nil {
+			return nil, rctl.Refuse(rctl.NotSupported, "%v:%v cannot be enforced: %s", rule.Resource, rule.Action, brief(err))
+		}
+	}
+	for _, group := range helpful {
+		if e.hooks.load(group) != nil {
+			return needed, nil
+		}
+	}
+	return append(needed, helpful...), nil
+}
+
+func (e *Engine) checkSense(rule rctl.Rule) error {
+	_, signals := rule.Action.Signal()
+	subject := rule.Subject
+	switch {
+	case subject == rctl.Subject{Kind: rctl.User} && !notifies(rule) && e.settings.Scope == 0:
+		return errors.New("a limit on all of root could keep root from removing it; limit a jail or a process, or use log")
+	case subject == rctl.Subject{Kind: rctl.LoginClass, Name: "root"}:
+		return errors.New("root is in no login class; use user:root")
+	case subject.Kind == rctl.Jail && e.jails.mount == nil:
+		return errors.New("a jail is a cgroup, and no cgroup hierarchy was mounted when the daemon started")
+	case subject.Kind == rctl.Jail && strings.Count(strings.Trim(subject.Name, "/"), "/")+1 >= maxDepth:
+		return errors.New("a jail can be at most seven cgroups deep")
+	case rule.Resource == rctl.CoreDumpSize && signals:
+		return errors.New("a process that is dumping core is beyond signals; use deny or log")
+	case rule.Action == rctl.Deny && (rule.Resource == rctl.CoreDumpSize || rule.Resource == rctl.MemoryLocked) && !mayChangeRlimits():
+		return errors.New("it is enforced by an rlimit, and the daemon lacks CAP_SYS_RESOURCE")
+	case rule.Resource.IsIO() && !countsIO():
+		return errors.New("this kernel was built without CONFIG_TASK_IO_ACCOUNTING")
+	}
+	return nil
+}
+
+// hooksFor returns the hooks without which a rule is refused, and those that only make it tighter.
+func hooksFor(rule rctl.Rule, withRlimits bool) (needed, helpful []*hookGroup) {
+	var counting, denying []*hookGroup
+	switch rule.Resource {
+	case rctl.CPUTime, rctl.PCPU:
+		return []*hookGroup{runtimeHooks}, nil
+	case rctl.ReadBPS, rctl.WriteBPS, rctl.ReadIOPS, rctl.WriteIOPS:
+		return []*hookGroup{runtimeHooks, storageHooks}, nil
+	case rctl.MemoryUse:
+		if rule.Action == rctl.Deny {
+			helpful = []*hookGroup{growthHooks, mappingHooks}
+		}
+		return []*hookGroup{residentHooks}, helpful
+	case rctl.SwapUse:
+		counting, denying = []*hookGroup{residentHooks}, []*hookGroup{growthHooks, mappingHooks}
+	case rctl.MaxProc, rctl.NThr:
+		denying = []*hookGroup{forkHooks}
+	case rctl.OpenFiles:
+		counting, denying = []*hookGroup{fileHooks}, []*hookGroup{forkHooks}
+	case rctl.VMemoryUse, rctl.DataSize, rctl.StackSize:
+		counting, denying = []*hookGroup{mappingHooks}, []*hookGroup{growthHooks, forkHooks}
+	case rctl.MemoryLocked:
+		counting, denying = []*hookGroup{mappingHooks}, []*hookGroup{growthHooks, mlockHooks}
+	case rctl.CoreDumpSize:
+		counting = []*hookGroup{dumpHooks}
+	case rctl.PseudoTerminals:
+		counting, denying = []*hookGroup{ptyHooks}, []*hookGroup{ptyDenyHooks}
+	case rctl.NMsgq, rctl.NSem, rctl.NShm, rctl.ShmSize:
+		counting, denying = []*hookGroup{sysvHooks}, []*hookGroup{sysvDenyHooks}
+	case rctl.MsgqQueued, rctl.MsgqSize:
+		counting = []*hookGroup{sysvHooks, messageHooks}
+	case rctl.NSemop:
+		counting = []*hookGroup{sysvHooks}
+	}
+	if rule.Action != rctl.Deny {
+		return counting, nil
+	}
+	if setsRlimit(rule) && rule.Per == rctl.Process && withRlimits {
+		return nil, append(counting, denying...)
+	}
+	return append(counting, denying...), nil
+}
+
+func notifies(rule rctl.Rule) bool { return rule.Action == rctl.Log || rule.Action == rctl.Devctl }
+
+func pauses(rule rctl.Rule) bool {
+	return rule.Action == rctl.Throttle || rule.Action == rctl.Deny && (rule.Resource == rctl.PCPU || rule.Resource == rctl.MemoryUse)
+}
+
+// mayChangeRlimits reports whether the daemon can lower another user's rlimits and raise them again.
+var mayChangeRlimits = sync.OnceValue(func() bool {
+	var sets [2]unix.CapUserData
+	err := unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &sets[0])
+	return err == nil && sets[0].Effective&(1<<unix.CAP_SYS_RESOURCE) != 0
+})
+
+var countsIO = sync.OnceValue(func() bool { return unix.Access("/proc/self/io", unix.F_OK) == nil })

@@ -1,0 +1,122 @@
+package accounting
+
+import (
+	"context"
+	"errors"
+	"runtime"
+	"syscall"
+	"time"
+	"unsafe"
+
+	"github.com/cilium/ebpf/ringbuf"
+	"golang.org/x/sys/unix"
+
+	"corral/accounting/action"
+	"corral/bpf/account"
+	"corral/rules/rctl"
+)
+
+var errBacklog = errors.New("matches come faster than they can be reported")
+
+// readEvents acts on each event, and hands anything slow to another goroutine. Its thread is
+// real-time, so that an offender cannot keep it off the CPU; the thread ends with the goroutine.
+func (e *Engine) readEvents(ctx context.Context, reader *ringbuf.Reader, matches chan<- event) error {
+	runtime.LockOSThread()
+	_ = unix.SchedSetAttr(0, &unix.SchedAttr{Policy: unix.SCHED_FIFO, Priority: 1, Flags: unix.SCHED_FLAG_RESET_ON_FORK}, 0)
+	var record ringbuf.Record
+	for {
+		if err := reader.ReadInto(&record); errors.Is(err, ringbuf.ErrClosed) {
+			return nil
+		} else if err != nil {
+			return err
+		}
+		// A full buffer cannot carry the news that it is full.
+		if record.Remaining > reader.BufferSize()/2 {
+			e.chores.ask(choreRecover)
+		}
+		// During an upgrade, the previous daemon's programs write here too.
+		if len(record.RawSample) != int(unsafe.Sizeof(event{})) {
+			continue
+		}
+		if received := *(*event)(unsafe.Pointer(&record.RawSample[0])); e.act(ctx, &received) {
+			select {
+			case matches <- received:
+			default:
+				e.failures.note(failedNotice, errBacklog)
+			}
+		}
+	}
+}
+
+// act reports whether the event is a match to be told.
+func (e *Engine) act(ctx context.Context, received *event) bool {
+	switch received.Kind {
+	case account.AccountEventKindEVENT_RESHAPE:
+		e.chores.askReshape(received.Identity)
+	case account.AccountEventKindEVENT_HEADROOM:
+		e.chores.ask(choreShapeAll)
+	case account.AccountEventKindEVENT_STALE:
+		e.chores.ask(chorePass)
+	case account.AccountEventKindEVENT_USER:
+		e.classes.askUser(received.Holder.Id)
+	case account.AccountEventKindEVENT_CGROUP:
+		e.chores.ask(choreRebind)
+	case account.AccountEventKindEVENT_FAILURE:
+		e.chores.ask(choreRecover)
+	default:
+		t := e.table.Load()
+		rule, inForce := t.rules[received.Rule]
+		if inForce && !e.options.DryRun {
+			e.enforce(ctx, received, rule)
+		}
+		return inForce && received.Kind != account.AccountEventKindEVENT_NEAR
+	}
+	return false
+}
+
+func (e *Engine) enforce(ctx context.Context, received *event, rule rctl.Rule) {
+	process := received.Identity
+	switch received.Kind {
+	case account.AccountEventKindEVENT_SIGNAL:
+		if signal, signals := rule.Action.Signal(); signals {
+			e.failures.note(failedSignal, e.signal(&process, signal))
+		}
+	case account.AccountEventKindEVENT_PAUSE:
+		if _, controlled := e.controlledCPU.Load(received.Holder); !controlled || rule.Resource != rctl.PCPU || !isOwnBudget(rule) {
+			e.pause(process, received.Rule, time.Now().Add(time.Duration(received.UntilNs)-bootTime()))
+		}
+	case account.AccountEventKindEVENT_NEAR:
+		e.pause(process, received.Rule, time.Now())
+	case account.AccountEventKindEVENT_MEMORY:
+		e.hold(ctx, *received, rule)
+	}
+}
+
+func (e *Engine) acquire(process *identity) (*action.Target, error) {
+	return action.Acquire(int(process.Pid), func() bool { return e.isAlive(process) })
+}
+
+func (e *Engine) signal(process *identity, signal syscall.Signal) error {
+	target, err := e.acquire(process)
+	if err != nil {
+		return err
+	}
+	defer target.Close()
+	return target.Signal(signal)
+}
+
+func pauseID(id processID) action.ProcessID {
+	return action.ProcessID{PID: int(id.Pid), Start: id.StartNs}
+}
+
+func (e *Engine) pause(process identity, rule uint32, until time.Time) {
+	pauser := e.pauser.Load()
+	if pauser == nil {
+		return
+	}
+	pauser.Pause(pauseID(idOf(&process)), func() bool { return e.isAlive(&process) }, rule, until)
+	// The rule may have been removed, and its pauses ended, since the event was read.
+	if t := e.table.Load(); !t.has(rule) {
+		pauser.Keep(t.has)
+	}
+}

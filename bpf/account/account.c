@@ -1,0 +1,20 @@
+//go:build ignore
+
+/* SPDX-License-Identifier: (MIT OR GPL-2.0-only) */
+/* Accounting and enforcement of rctl rules. Each file builds on those before it. */
+#include "maps.h"
+
+#include "report.c"
+#include "accounts.c"
+#include "judge.c"
+#include "charge.c"
+#include "measure.c"
+#include "processes.c"
+#include "pass.c"
+#include "forks.c"
+#include "files.c"
+#include "memory.c"
+#include "rates.c"
+#include "objects.c"
+
+char LICENSE[] SEC("license") = "Dual MIT/GPL";

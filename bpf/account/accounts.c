@@ -1,0 +1,224 @@
+//go:build ignore
+
+/* SPDX-License-Identifier: (MIT OR GPL-2.0-only) */
+/* The totals of users, classes and jails.
+ *
+ * Functions here and in the files that follow are global where they can be, so that the verifier
+ * checks each once and not at every call. It then takes any pointer argument to be possibly NULL. */
+
+/* Stands for a total that a full map kept from being counted. It is over every amount. */
+#define UNKNOWN 0x7fffffffffffffffLL
+#define UNCOUNTED_USER (1 << MAX_DEPTH)
+#define MAX_GROUPS_SEARCHED 64
+
+struct class_totals {
+	__s64 totals[MAX_CLASSES];
+};
+
+static __always_inline __s64 add_locked(struct account *account, __u64 resource, __s64 delta)
+{
+	__s64 *total = &AMOUNT(account->usage, resource);
+
+	if (resource != NSEMOP)
+		return *total += delta;
+	/* Each call is judged alone, and the largest is remembered. */
+	if (delta > *total)
+		*total = delta;
+	return delta;
+}
+
+/* Returns the new total. */
+__noinline __s64 add_to_account(enum kind kind, __u32 id, __u64 resource, __s64 delta)
+{
+	struct subject subject = {kind, id};
+	struct account *account = bpf_map_lookup_elem(&accounts, &subject);
+	__s64 total;
+
+	if (!account || !IN_RANGE(resource, NUM_RESOURCES))
+		return UNKNOWN;
+	bpf_spin_lock(&account->lock);
+	total = add_locked(account, resource, delta);
+	bpf_spin_unlock(&account->lock);
+	return total;
+}
+
+/* The classes are read under the lock that guards the user's total, so that one which the user
+ * is just joining gets the delta exactly once. Their totals go to out, which may be NULL. */
+__noinline __s64 add_to_user(__u32 uid, __u64 resource, __s64 delta, struct classes *classes,
+                             struct class_totals *out)
+{
+	struct subject subject = {USER, uid};
+	struct account *account = bpf_map_lookup_elem(&accounts, &subject);
+	__s64 total;
+
+	if (!account || !classes || !IN_RANGE(resource, NUM_RESOURCES))
+		return UNKNOWN;
+	bpf_spin_lock(&account->lock);
+	total = add_locked(account, resource, delta);
+	*classes = account->classes;
+	bpf_spin_unlock(&account->lock);
+	for (__u64 i = 0; i < MAX_CLASSES && i < classes->count; i++) {
+		__s64 class_total = add_to_account(LOGINCLASS, classes->gids[i], resource, delta);
+
+		if (out)
+			out->totals[i] = class_total;
+	}
+	return total;
+}
+
+static __always_inline bool is_member(struct classes *classes, __u32 gid)
+{
+	for (__u64 i = 0; i < MAX_CLASSES && i < classes->count; i++)
+		if (classes->gids[i] == gid)
+			return true;
+	return false;
+}
+
+__noinline int join_if_named(struct classes *classes, __u32 gid)
+{
+	__u64 count;
+
+	if (!classes || !bpf_map_lookup_elem(&named_classes, &gid) || is_member(classes, gid))
+		return 0;
+	count = classes->count;
+	if (IN_RANGE(count, MAX_CLASSES)) {
+		classes->gids[count] = gid;
+		classes->count++;
+	}
+	return 0;
+}
+
+/* Until the daemon has asked NSS about a user, the groups of the user's process stand in. Root
+ * is in no class. */
+__noinline int find_classes(__u32 uid, __u64 cred_address, struct classes *classes)
+{
+	const struct cred *cred = (void *)cred_address;
+	struct settings *config = single(&settings);
+	struct classes *known = bpf_map_lookup_elem(&members, &uid);
+	struct group_info *groups;
+	int count;
+
+	if (!classes || !config)
+		return 0;
+	classes->count = !!uid;
+	classes->gids[0] = uid ? DEFAULT_CLASS : 0;
+	if (!uid || !config->has_classes)
+		return 0;
+	if (known) {
+		*classes = *known;
+		return 0;
+	}
+	if (!cred)
+		return 0;
+	join_if_named(classes, BPF_CORE_READ(cred, gid.val));
+	groups = BPF_CORE_READ(cred, group_info);
+	count = BPF_CORE_READ(groups, ngroups);
+	for (int i = 0; i < MAX_GROUPS_SEARCHED && i < count; i++) {
+		bpf_probe_read_kernel(&uid, sizeof(uid), groups->gid + i);
+		join_if_named(classes, uid);
+	}
+	return 0;
+}
+
+/* A user's account is complete when it appears, which takes so much stack that only a program
+ * itself can call this: before open_accounts, which finds out whether it worked. */
+__noinline int open_user(__u32 uid, __u64 cred_address)
+{
+	struct settings *config = single(&settings);
+	struct subject subject = {USER, uid};
+	struct account *account = bpf_map_lookup_elem(&accounts, &subject), fresh = {};
+
+	fresh.opened_ns = bpf_ktime_get_boot_ns();
+	if (account) {
+		account->opened_ns = fresh.opened_ns;
+		return 0;
+	}
+	find_classes(uid, cred_address, &fresh.classes);
+	if (!bpf_map_update_elem(&accounts, &subject, &fresh, BPF_NOEXIST) && config && config->has_classes)
+		announce(EVENT_USER, uid);
+	return 0;
+}
+
+/* Reports whether an account exists, after making it if it is a jail's. */
+__noinline int open_account(enum kind kind, __u32 id)
+{
+	struct subject subject = {kind, id};
+	int error;
+
+	if (bpf_map_lookup_elem(&accounts, &subject))
+		return true;
+	error = kind == JAIL ? bpf_map_update_elem(&accounts, &subject, blank, BPF_NOEXIST) : -ENOSPC;
+	if (!error || error == -EEXIST)
+		return true;
+	count_failure(accounts_full);
+	return false;
+}
+
+/* An account that could not be made is marked: one made later must not be refunded what it was
+ * never charged. */
+static __always_inline void open_accounts(struct owner *owner)
+{
+	owner->uncounted = 0;
+	if (owner->jails[0] && !open_account(USER, owner->uid))
+		owner->uncounted |= UNCOUNTED_USER;
+	for (__u64 i = 0; i < MAX_DEPTH && owner->jails[i]; i++)
+		if (!open_account(JAIL, owner->jails[i]))
+			owner->uncounted |= 1 << i;
+}
+
+__noinline int add_all_to_class(__u32 gid, struct usage *usage, __s64 sign)
+{
+	for (__u64 resource = 0; usage && resource < NUM_RESOURCES; resource++)
+		add_to_account(LOGINCLASS, gid, resource, sign * AMOUNT(*usage, resource));
+	return 0;
+}
+
+static __always_inline bool holds_nothing(struct usage *usage)
+{
+	return !(usage->maxproc | usage->nthr | usage->pseudoterminals | usage->nmsgq | usage->nsem |
+	         usage->nshm);
+}
+
+static long sync_user(void *map, struct subject *key, void *value, void *context)
+{
+	struct settings *config = single(&settings);
+	struct subject subject = *key;
+	struct classes old, new = {};
+	struct account *account;
+	struct usage usage;
+
+	if (!config || subject.kind != USER || !(account = bpf_map_lookup_elem(&accounts, &subject)))
+		return 0;
+	if (config->expire_users && holds_nothing(&account->usage) &&
+	    bpf_ktime_get_boot_ns() - account->opened_ns > SECOND) {
+		bpf_map_delete_elem(&accounts, &subject);
+		return 0;
+	}
+	if (config->has_classes && !bpf_map_lookup_elem(&members, &subject.id))
+		return 0;
+	find_classes(subject.id, 0, &new);
+
+	bpf_spin_lock(&account->lock);
+	old = account->classes;
+	account->classes = new;
+	usage = account->usage;
+	bpf_spin_unlock(&account->lock);
+
+	for (__u64 i = 0; i < MAX_CLASSES && i < old.count; i++)
+		if (!is_member(&new, old.gids[i]))
+			add_all_to_class(old.gids[i], &usage, -1);
+	for (__u64 i = 0; i < MAX_CLASSES && i < new.count; i++)
+		if (!is_member(&old, new.gids[i]))
+			add_all_to_class(new.gids[i], &usage, 1);
+	return 0;
+}
+
+/* Brings each user's classes, and so the classes' totals, into line with the members map. A task
+ * iterator is called once more at its end, which lets the daemon run a program at will. */
+SEC("iter/task")
+int sync_users(struct bpf_iter__task *ctx)
+{
+	if (!ctx->task)
+		bpf_for_each_map_elem(&accounts, sync_user, NULL, 0);
+	return 0;
+}

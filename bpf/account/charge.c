@@ -1,0 +1,348 @@
+//go:build ignore
+
+/* SPDX-License-Identifier: (MIT OR GPL-2.0-only) */
+/* Changing what a process or an object holds.
+ *
+ * A holder's lock covers its owner and its amounts together. Whoever changes either carries the
+ * difference to the accounts afterwards, and since sums commute the totals come out exact. */
+
+/* A size is the caller's to choose, and must not wrap a total. */
+#define MAX_REQUEST (1ULL << 52)
+
+#define BIT(n) (1ULL << (n))
+#define OBJECT_RESOURCES                                                                                     \
+	(BIT(PSEUDOTERMINALS) | BIT(MSGQQUEUED) | BIT(MSGQSIZE) | BIT(NMSGQ) | BIT(NSEM) | BIT(NSHM) |       \
+	 BIT(SHMSIZE))
+
+/* What a process holds, and takes along to a new owner. What it has used up stays behind. */
+#define EACH_HELD(X)                                                                                         \
+	X(DATASIZE)                                                                                          \
+	X(STACKSIZE) X(MEMORYUSE) X(MEMORYLOCKED) X(MAXPROC) X(OPENFILES) X(VMEMORYUSE) X(SWAPUSE) X(NTHR)
+#define OR_BIT(resource) | BIT(resource)
+#define HELD_RESOURCES (0 EACH_HELD(OR_BIT))
+
+__noinline __u64 ancestor_id(__u64 cgroup_address, __u64 level)
+{
+	struct cgroup *cgroup = (void *)cgroup_address, *ancestor;
+	__u64 id = 0;
+
+	if (!bpf_core_field_exists(cgroup->ancestors)) {
+		bpf_probe_read_kernel(&id, sizeof(id), ((struct cgroup___ids *)cgroup)->ancestor_ids + level);
+		return id;
+	}
+	bpf_probe_read_kernel(&ancestor, sizeof(ancestor), cgroup->ancestors + level);
+	return BPF_CORE_READ(ancestor, kn, id);
+}
+
+/* A paused process counts as being where it was. */
+static __always_inline bool is_pause_leaf(struct cgroup *cgroup)
+{
+	union {
+		char text[16];
+		__u32 words[3];
+	} name = {};
+	const __u32 *prefix = (const __u32 *)"corral.pause";
+
+	bpf_probe_read_kernel_str(name.text, sizeof(name.text), BPF_CORE_READ(cgroup, kn, name));
+	return name.words[0] == prefix[0] && name.words[1] == prefix[1] && name.words[2] == prefix[2];
+}
+
+/* Fills in who pays for a task, but for owner->uncounted. */
+__noinline int find_owner(__u64 task_address, struct owner *owner)
+{
+	struct task_struct *task = (void *)task_address;
+	struct settings *config = single(&settings);
+	struct css_set *set = BPF_CORE_READ(task, cgroups);
+	struct cgroup *cgroup = BPF_CORE_READ(set, dfl_cgrp);
+	struct cgroup_subsys_state *css;
+	int depth;
+
+	if (!owner || !config)
+		return 0;
+	__builtin_memset(owner, 0, sizeof(*owner));
+	if (config->scope && (BPF_CORE_READ(cgroup, level) < config->scope_level ||
+	                      ancestor_id((__u64)cgroup, config->scope_level) != config->scope))
+		return 0;
+	if (config->jail_hierarchy) {
+		bpf_probe_read_kernel(&css, sizeof(css), set->subsys + config->jail_controller);
+		cgroup = BPF_CORE_READ(css, cgroup);
+	}
+	owner->uid = BPF_CORE_READ(task, real_cred, uid.val);
+	depth = BPF_CORE_READ(cgroup, level);
+	if (depth && is_pause_leaf(cgroup))
+		depth--;
+	for (int level = 0; level < MAX_DEPTH && level <= depth; level++)
+		owner->jails[level] = ancestor_id((__u64)cgroup, level);
+	return 0;
+}
+
+static __always_inline __u64 cred_of(struct task_struct *task)
+{
+	return address_of(task->real_cred);
+}
+
+/* Keys are passed by value: before Linux 6.2, a map helper takes no pointer that was an argument. */
+static __always_inline struct holder *holder_at(struct holder_key key)
+{
+	if (key.kind == HOLDER_PROCESS)
+		return bpf_map_lookup_elem(&processes, &key.id);
+	return bpf_map_lookup_elem(&objects, &key);
+}
+
+static __always_inline void delete_holder(struct holder_key key)
+{
+	if (key.kind == HOLDER_PROCESS)
+		bpf_map_delete_elem(&processes, &key.id);
+	else
+		bpf_map_delete_elem(&objects, &key);
+}
+
+/* Adds to the owner's accounts, and notes their new totals. */
+__noinline int spread(struct charge *charge, __u64 resource, __s64 delta)
+{
+	struct task_struct *task = bpf_get_current_task_btf();
+	struct owner *owner;
+
+	if (!charge || !charge->owner.jails[0])
+		return 0;
+	owner = &charge->owner;
+	if (!(owner->uncounted & UNCOUNTED_USER)) {
+		charge->user =
+		    add_to_user(owner->uid, resource, delta, &charge->classes, &charge->of_classes);
+	} else {
+		charge->user = UNKNOWN;
+		find_classes(owner->uid, charge->actor == current_process() ? cred_of(task) : 0,
+		             &charge->classes);
+		for (int i = 0; i < MAX_CLASSES; i++)
+			charge->of_classes.totals[i] = UNKNOWN;
+	}
+	for (__u64 i = 0; i < MAX_DEPTH && owner->jails[i]; i++)
+		charge->jails[i] = owner->uncounted & BIT(i)
+		                       ? UNKNOWN
+		                       : add_to_account(JAIL, owner->jails[i], resource, delta);
+	return 0;
+}
+
+/* Changes the holder's own amount, and leaves its owner and the difference in the charge. */
+__noinline int book(struct charge *charge, struct holder_key *key, __s64 value, __u32 how)
+{
+	struct holder *holder;
+	__u64 resource;
+	__s64 *amount;
+
+	if (!charge || !key || !(holder = holder_at(*key)))
+		return false;
+	resource = charge->resource;
+	if (!IN_RANGE(resource, NUM_RESOURCES))
+		resource = PCPU;
+	amount = &AMOUNT(holder->usage, resource);
+
+	bpf_spin_lock(&holder->lock);
+	if (holder->retired)
+		value = BIT(resource) & (HELD_RESOURCES | OBJECT_RESOURCES) ? -*amount : 0;
+	else if (resource == NSEMOP)
+		*amount = value > *amount ? 0 : *amount - value;
+	else if (how & (SET | RAISE))
+		value = how & RAISE && value < *amount ? 0 : value - *amount;
+	charge->own = *amount += value;
+	charge->owner = holder->owner;
+	bpf_spin_unlock(&holder->lock);
+
+	charge->delta = value;
+	if (resource == NSEMOP)
+		charge->own = value;
+	return true;
+}
+
+static __noinline void consult(struct charge *charge, __u32 how)
+{
+	struct settings *config = single(&settings);
+
+	charge->how = how;
+	if (config && charge->owner.jails[0])
+		judge(charge, config);
+}
+
+/* Changes one amount of one holder, applies the rules, and reports whether a claim was refused.
+ * A claim is charged first and taken back if refused, so that of two which race for the last
+ * unit exactly one gets it. */
+__noinline int change(struct holder_key *key, enum resource resource, __s64 value, __u32 how)
+{
+	struct charge charge = {.resource = resource};
+
+	if (!key)
+		return false;
+	charge.actor = key->kind == HOLDER_PROCESS ? key->id : current_process();
+	if (!book(&charge, key, value, how)) {
+		if (!(how & CLAIM))
+			return false;
+		/* A map was full. A deny rule fails safe, and nobody else is affected. */
+		find_owner(bpf_get_current_task(), &charge.owner);
+		charge.owner.uncounted = -1;
+		charge.own = UNKNOWN;
+	}
+	if (!charge.delta && how & (SET | RAISE) && !(how & CLAIM))
+		return false;
+	spread(&charge, resource < NUM_RESOURCES ? resource : PCPU, charge.delta);
+
+	if (how & CLAIM)
+		consult(&charge, how);
+	if (charge.refused ? !(how & QUIET) : resource >= PCPU || (how & WATCH && !(how & UNBORN)))
+		consult(&charge, how & ~CLAIM);
+	if (resource == CPUTIME && !(how & BACKLOG)) {
+		charge.resource = PCPU;
+		consult(&charge, how);
+	}
+	if (charge.refused && resource != NSEMOP && book(&charge, key, -charge.delta, ADD))
+		spread(&charge, resource, charge.delta);
+	return charge.refused;
+}
+
+static __always_inline int change_process(__u64 process, enum resource resource, __s64 value, __u32 how)
+{
+	struct holder_key key = {.kind = HOLDER_PROCESS, .id = process};
+
+	return change(&key, resource, value, how);
+}
+
+static __always_inline bool is_ruled(enum resource resource)
+{
+	struct settings *config = single(&settings);
+
+	return config && config->ruled[resource];
+}
+
+/* Gives back all that a holder holds, and forgets it. */
+__noinline int retire(struct holder_key *key)
+{
+	struct holder *holder;
+
+	if (!key || !(holder = holder_at(*key)))
+		return 0;
+	bpf_spin_lock(&holder->lock);
+	holder->retired = true;
+	bpf_spin_unlock(&holder->lock);
+	for (__u64 resource = 0; resource < WALLCLOCK; resource++)
+		if (AMOUNT(holder->usage, resource) && BIT(resource) & (HELD_RESOURCES | OBJECT_RESOURCES))
+			change(key, resource, 0, SET);
+	delete_holder(*key);
+	return 0;
+}
+
+/* Makes an object that holds nothing yet, and reports whether it is new. */
+static __always_inline bool create_object(struct holder_key key, struct owner *owner)
+{
+	struct object *object;
+	int error;
+
+	if (!owner->jails[0])
+		return false;
+	if ((error = bpf_map_update_elem(&objects, &key, blank, BPF_NOEXIST))) {
+		if (error != -EEXIST)
+			count_failure(objects_full);
+		return false;
+	}
+	if ((object = bpf_map_lookup_elem(&objects, &key))) {
+		object->owner = *owner;
+		object->born_ns = bpf_ktime_get_boot_ns();
+	}
+	return true;
+}
+
+__noinline int create_for_current(struct holder_key *key)
+{
+	struct owner owner = {};
+
+	if (!key)
+		return false;
+	find_owner(bpf_get_current_task(), &owner);
+	open_accounts(&owner);
+	return create_object(*key, &owner);
+}
+
+/* The same, for an object of the current task's. */
+static __always_inline bool create_own_object(struct holder_key *key)
+{
+	struct task_struct *task = bpf_get_current_task_btf();
+
+	open_user(task->real_cred->uid.val, cred_of(task));
+	return create_for_current(key);
+}
+
+__noinline int move_amount(struct owner *old, struct owner *new, __u64 resource, __s64 amount)
+{
+	struct classes classes = {};
+	__u32 differ;
+
+	if (!old || !new || !amount)
+		return 0;
+	differ = old->uncounted ^ new->uncounted;
+	if (old->uid != new->uid || !old->jails[0] || !new->jails[0] || differ & UNCOUNTED_USER) {
+		if (new->jails[0] && !(new->uncounted &UNCOUNTED_USER))
+			add_to_user(new->uid, resource, amount, &classes, NULL);
+		if (old->jails[0] && !(old->uncounted & UNCOUNTED_USER))
+			add_to_user(old->uid, resource, -amount, &classes, NULL);
+	}
+	for (__u64 i = 0; i < MAX_DEPTH; i++) {
+		if (old->jails[i] == new->jails[i] && !(differ & BIT(i)))
+			continue;
+		if (new->jails[i] && !(new->uncounted &BIT(i)))
+			add_to_account(JAIL, new->jails[i], resource, amount);
+		if (old->jails[i] && !(old->uncounted & BIT(i)))
+			add_to_account(JAIL, old->jails[i], resource, -amount);
+	}
+	return 0;
+}
+
+#define DECLARE(resource) __s64 held_##resource;
+#define NOTE(resource) held_##resource = AMOUNT(process->sample.usage, resource);
+#define MOVE(resource) move_amount(&old, new, resource, held_##resource);
+
+/* Gives a process, and all that it holds, to another owner. */
+static __always_inline void transfer(struct process *process, struct owner *new)
+{
+	struct owner old;
+	EACH_HELD(DECLARE)
+
+	bpf_spin_lock(&process->lock);
+	old = process->sample.owner;
+	process->sample.owner = *new;
+	EACH_HELD(NOTE)
+	bpf_spin_unlock(&process->lock);
+	EACH_HELD(MOVE)
+}
+
+static __always_inline bool same_owner(struct owner *a, struct owner *b)
+{
+	for (int i = 0; i < MAX_DEPTH; i++)
+		if (a->jails[i] != b->jails[i])
+			return false;
+	return a->uid == b->uid;
+}
+
+__noinline int replace_owner(__u64 key, __u64 task_address)
+{
+	struct process *process = process_at(key);
+	struct owner owner = {};
+	bool same;
+
+	if (!process)
+		return false;
+	find_owner(task_address, &owner);
+	same = same_owner(&owner, &process->sample.owner);
+	if (same && !process->sample.owner.uncounted)
+		return false;
+	open_accounts(&owner);
+	transfer(process, &owner);
+	return !same;
+}
+
+/* Checks who should pay for a task's process, and reports whether that changed. */
+static __always_inline bool rebind(struct process *process, struct task_struct *task)
+{
+	struct owner *owner = &process->sample.owner;
+
+	if (owner->uid != task->real_cred->uid.val || owner->uncounted || !owner->jails[0])
+		open_user(task->real_cred->uid.val, cred_of(task));
+	return replace_owner(process->sample.identity.key, address_of(task));
+}

@@ -1,0 +1,110 @@
+//go:build ignore
+
+/* SPDX-License-Identifier: (MIT OR GPL-2.0-only) */
+/* Descriptors. Only the making of a file can be refused, and most calls reserve the descriptor
+ * first; so the claim is made there, and made again with the file if it did not fit. */
+
+static __always_inline bool claim_files(__s64 more, __u32 how)
+{
+	__s64 wanted = count_files(bpf_get_current_task()) + more;
+
+	return change_process(current_process(), OPENFILES, wanted, RAISE | CLAIM | WATCH | how);
+}
+
+static __always_inline void recount_files(void)
+{
+	struct task_struct *task = bpf_get_current_task_btf();
+	struct process *process = process_at(address_of(task->signal));
+	struct thread *thread = current_thread();
+
+	if (thread)
+		thread->opening = false;
+	if (process && !(task->flags & PF_EXITING))
+		measure_files(process, task, WATCH);
+}
+
+SEC("fexit/alloc_fd")
+int BPF_PROG(on_reserve_fd, unsigned int start, unsigned int end, unsigned int flags, int fd)
+{
+	struct thread *thread = current_thread();
+
+	if (fd == -EMFILE) {
+		/* The rlimit was quicker. This only counts the denial. */
+		claim_files(1, 0);
+		recount_files();
+	} else if (fd >= 0 && thread) {
+		thread->unclaimed_files = 0;
+		thread->opening = claim_files(0, QUIET);
+	}
+	return 0;
+}
+
+/* A pipe's files come before its descriptors. */
+SEC("fentry/create_pipe_files")
+int BPF_PROG(on_pipe)
+{
+	struct thread *thread = current_thread();
+
+	if (thread) {
+		thread->unclaimed_files = 2;
+		thread->opening = true;
+	}
+	return 0;
+}
+
+SEC("fmod_ret/security_file_alloc")
+int BPF_PROG(deny_file)
+{
+	struct task_struct *task = bpf_get_current_task_btf();
+	struct thread *thread = current_thread();
+
+	if (task->flags & PF_KTHREAD || (thread && !thread->opening))
+		return 0;
+	if (thread)
+		thread->opening = false;
+	return claim_files(thread ? thread->unclaimed_files : 0, 0) ? -EMFILE : 0;
+}
+
+SEC("fmod_ret/security_file_fcntl")
+int BPF_PROG(deny_dupfd, struct file *file, unsigned int command)
+{
+	return (command == F_DUPFD || command == F_DUPFD_CLOEXEC) && claim_files(1, 0) ? -EMFILE : 0;
+}
+
+SEC("fmod_ret/security_file_receive")
+int BPF_PROG(deny_passed_fd)
+{
+	return claim_files(1, 0) ? -EMFILE : 0;
+}
+
+/* dup makes no file, so its refused claim is still open. */
+SEC("fentry/fd_install")
+int BPF_PROG(on_install_fd)
+{
+	struct thread *thread = current_thread();
+
+	if (thread && thread->opening)
+		recount_files();
+	return 0;
+}
+
+SEC("fexit/do_dup2")
+int BPF_PROG(on_dup2)
+{
+	recount_files();
+	return 0;
+}
+
+SEC("fexit/put_unused_fd")
+int BPF_PROG(on_unused_fd)
+{
+	recount_files();
+	return 0;
+}
+
+SEC("fentry/filp_flush")
+int BPF_PROG(on_close)
+{
+	recount_files();
+	return 0;
+}

@@ -1,0 +1,74 @@
+//go:build ignore
+
+/* SPDX-License-Identifier: (MIT OR GPL-2.0-only) */
+/* Refusing forks and new threads. */
+
+static __always_inline bool claim_thread(__u64 task_address)
+{
+	__u64 key = current_process();
+	int error = create_thread(task_address, key);
+
+	if (error == -EEXIST)
+		return false;
+	/* A thread that cannot be counted is judged as a holder that does not exist. */
+	if (!change_process(error ? 0 : key, NTHR, 1, CLAIM | WATCH | UNBORN))
+		return false;
+	delete_thread(task_address, key);
+	return true;
+}
+
+static __always_inline bool claim_copy(struct holder_key *ticket, struct process *parent,
+                                       enum resource resource)
+{
+	return is_ruled(resource) &&
+	       change(ticket, resource, AMOUNT(parent->sample.usage, resource), CLAIM | WATCH | UNBORN);
+}
+
+/* The child starts with a copy of its parent's descriptors and address space. */
+static __always_inline bool claim_process(struct holder_key *ticket, __u64 flags)
+{
+	struct process *parent = process_at(current_process());
+
+	if (change(ticket, MAXPROC, 1, CLAIM | WATCH | UNBORN) ||
+	    change(ticket, NTHR, 1, CLAIM | WATCH | UNBORN))
+		return true;
+	if (!parent)
+		return false;
+	if (claim_copy(ticket, parent, OPENFILES))
+		return true;
+	return !(flags & CLONE_VM) &&
+	       (claim_copy(ticket, parent, VMEMORYUSE) || claim_copy(ticket, parent, DATASIZE) ||
+	        claim_copy(ticket, parent, STACKSIZE));
+}
+
+SEC("fmod_ret/security_task_alloc")
+int BPF_PROG(deny_fork, struct task_struct *task, __u64 flags)
+{
+	struct holder_key ticket = {.kind = HOLDER_FORK_TICKET, .id = address_of(task)};
+	struct task_struct *parent = bpf_get_current_task_btf();
+
+	if (parent->flags & PF_KTHREAD)
+		return 0;
+	if (flags & CLONE_THREAD)
+		return claim_thread(address_of(task)) ? -EAGAIN : 0;
+	if (!create_own_object(&ticket) && bpf_map_lookup_elem(&objects, &ticket))
+		return 0;
+	if (!claim_process(&ticket, flags))
+		return 0;
+	retire(&ticket);
+	return -EAGAIN;
+}
+
+/* A fork can still fail after it was allowed. Such a task is never reaped. */
+SEC("fentry/security_task_free")
+int BPF_PROG(on_failed_fork, struct task_struct *task)
+{
+	struct thread *thread = thread_at(address_of(task));
+
+	drop_ticket(HOLDER_FORK_TICKET, address_of(task));
+	if (thread && uncount_thread(address_of(task))) {
+		change_process(thread->process, NTHR, -1, ADD);
+		delete_thread(address_of(task), thread->process);
+	}
+	return 0;
+}

@@ -1,0 +1,366 @@
+/* SPDX-License-Identifier: (MIT OR GPL-2.0-only) */
+/* The maps, and the types that the daemon shares with the programs. */
+#pragma once
+#include "kernel.h"
+
+#define MAX_DEPTH 8   /* levels of the cgroup tree that have totals, the root included */
+#define MAX_CLASSES 7 /* of one user, the default class included */
+#define MAX_LIMITS 16 /* on one resource of one subject */
+#define MAX_LATCHES 16
+#define NUM_RLIMITS 6
+#define DEFAULT_CLASS 0xffffffff
+#define MILLISECOND 1000000LL
+#define SECOND 1000000000LL
+
+enum resource {
+	CPUTIME,
+	DATASIZE,
+	STACKSIZE,
+	COREDUMPSIZE,
+	MEMORYUSE,
+	MEMORYLOCKED,
+	MAXPROC,
+	OPENFILES,
+	VMEMORYUSE,
+	PSEUDOTERMINALS,
+	SWAPUSE,
+	NTHR,
+	MSGQQUEUED,
+	MSGQSIZE,
+	NMSGQ,
+	NSEM,
+	NSEMOP,
+	NSHM,
+	SHMSIZE,
+	WALLCLOCK,
+	PCPU,
+	READBPS,
+	WRITEBPS,
+	READIOPS,
+	WRITEIOPS,
+	/* Not a resource: marks the subjects whose processes are given rlimits. */
+	RLIMITS,
+};
+
+#define NUM_RESOURCES RLIMITS
+
+/* In the order of enum resource. The five rates are running totals; pcpu's is cputime_ns. */
+struct usage {
+	__s64 cputime_ns, datasize, stacksize, coredumpsize, memoryuse, memorylocked, maxproc, openfiles;
+	__s64 vmemoryuse, pseudoterminals, swapuse, nthr, msgqqueued, msgqsize, nmsgq, nsem, nsemop, nshm;
+	__s64 shmsize, wallclock_ns, unused, read_bytes, write_bytes, read_ops, write_ops;
+};
+
+#define AMOUNT(usage, resource) (((__s64 *)&(usage))[resource])
+
+enum kind {
+	PROCESS = 1,
+	USER,
+	LOGINCLASS,
+	JAIL
+};
+
+struct subject {
+	enum kind kind;
+	__u32 id; /* a process's rule set or pid, a uid, a gid, or a cgroup's inode number */
+};
+
+struct classes {
+	__u32 count;
+	__u32 gids[MAX_CLASSES];
+};
+
+/* The totals of a user, class or jail. What is added to a user is added to the user's classes. */
+struct account {
+	struct bpf_spin_lock lock;
+	struct classes classes;
+	__u64 opened_ns;
+	struct usage usage;
+};
+
+/* Who pays. With no jail at all, it is nobody. */
+struct owner {
+	__u32 uid;
+	__u32 uncounted; /* bit N: jails[N] has no account; bit MAX_DEPTH: the user has none */
+	__u32 jails[MAX_DEPTH];
+};
+
+struct identity {
+	__u64 key; /* in the processes map */
+	__u64 start_ns;
+	__u32 pid, euid;
+	__u32 ipc_namespace, mount_namespace;
+	char comm[16];
+	bool exempt;
+};
+
+/* What a pass reports of each process. */
+struct sample {
+	struct owner owner;
+	struct usage usage;
+	struct identity identity;
+};
+
+/* Processes and objects both begin like this. */
+struct holder {
+	struct bpf_spin_lock lock;
+	__u32 retired;
+	struct owner owner;
+	struct usage usage;
+};
+
+struct process {
+	struct bpf_spin_lock lock;
+	__u32 retired;
+	struct sample sample;
+	__u32 threads; /* entries of the threads map that refer to it */
+	bool borrows_memory;
+	bool reported_stale;
+	__u64 paused_until_ns;
+	__u64 pause_asked_ns;
+	__u64 unshaped_until_ns;    /* its rlimits may not fit its owner yet */
+	__u32 latched[MAX_LATCHES]; /* rules that fired and have not seen it back within the amount */
+};
+
+enum call {
+	CALL_OTHER,
+	CALL_MMAP,
+	CALL_MPROTECT,
+	CALL_MLOCK,
+	CALL_REFUSED
+};
+
+struct thread {
+	__u64 process;
+	/* The kernel's counters, as far as they have been charged. */
+	__u64 cpu_ns, read_bytes, write_bytes, read_calls, write_calls;
+	/* A hook that sees the size of a request notes it here for the hook that can refuse it. */
+	__u64 request;
+	enum call call;
+	__u8 unclaimed_files;
+	bool opening;
+	bool counted;
+};
+
+enum holder_kind {
+	HOLDER_PROCESS,
+	HOLDER_QUEUE,
+	HOLDER_SEMAPHORES,
+	HOLDER_SEGMENT,
+	HOLDER_PTY,
+	/* Reservations, by task: for an object that it is making, and for itself before it exists. */
+	HOLDER_OBJECT_TICKET,
+	HOLDER_FORK_TICKET,
+};
+
+struct holder_key {
+	enum holder_kind kind;
+	__u32 space; /* an IPC namespace, or a devpts device */
+	__u64 id;
+};
+
+/* Something that stays charged to its creator. */
+struct object {
+	struct bpf_spin_lock lock;
+	__u32 retired;
+	struct owner owner;
+	struct usage usage;
+	__u64 born_ns;
+	__u64 queue; /* its struct msg_queue, once a hook has seen it */
+};
+
+/* What the daemon found out about an object. */
+struct edit {
+	struct owner owner;
+	struct usage usage;
+	__u64 seen_ns;
+	bool gone;
+};
+
+enum action {
+	DENY = 1,
+	NOTIFY,
+	SIGNAL,
+	THROTTLE,
+	RESHAPE
+};
+
+struct limit {
+	__u64 amount; /* times are in nanoseconds, and pcpu in nanoseconds a second */
+	__u32 rule;
+	enum action action;
+	enum kind per;
+	__u32 signal;
+};
+
+struct limit_key {
+	struct subject subject;
+	enum resource resource;
+};
+
+struct limit_list {
+	__u32 count;
+	struct limit limits[MAX_LIMITS];
+};
+
+struct rule {
+	char text[128];
+	__u64 matches;
+	__u64 reported_ns;
+};
+
+struct name {
+	char name[64];
+};
+
+struct meter_key {
+	__u32 rule;
+	struct subject holder;
+	__u32 birth; /* tells apart the processes that have had one pid */
+};
+
+struct meter {
+	__s64 paid_ns; /* when what has been used will have been earned */
+	__s64 second_ns, this_second, last_second;
+};
+
+struct process_id {
+	__u64 start_ns;
+	__u32 pid, padding;
+};
+
+struct saved_rlimit {
+	__u64 soft, hard;
+	__u64 applied, applied_before; /* a fork can copy the one and then find the other here */
+};
+
+/* What the daemon gave a process, and a fork passes on. */
+struct heritage {
+	__u32 rule_set;
+	__u32 saved; /* a bit for each of rlimits */
+	struct saved_rlimit rlimits[NUM_RLIMITS];
+};
+
+struct settings {
+	__u64 scope; /* the v2 cgroup outside which processes are ignored, or 0 */
+	__u32 scope_level;
+	__u32 jail_hierarchy;
+	__u32 jail_controller; /* finds the task's cgroup, if that hierarchy is v1 */
+	__u32 page_size;
+	__u32 daemon_pid;
+	bool dry_run;
+	bool sees_reaping;
+	bool has_classes, has_jails;
+	bool expire_users;             /* for sync_users: drop those who hold nothing */
+	bool review;                   /* for a pass: the rules have changed */
+	__u8 ruled[NUM_RESOURCES + 1]; /* a bit for each kind of subject that has a rule */
+};
+
+/* What the programs write, apart from totals. */
+struct status {
+	__u64 accounts_full, processes_full, threads_full, objects_full, heritage_full, events_lost;
+	__u64 reported_ns;
+	__u64 daemon_inode;
+	__u32 daemon_device;
+};
+
+enum event_kind {
+	EVENT_MATCH,    /* nothing is left to do but tell */
+	EVENT_DENIAL,   /* the same, but only some are sent: the rule has the count */
+	EVENT_SIGNAL,   /* the daemon sends it */
+	EVENT_PAUSE,    /* until until_ns */
+	EVENT_MEMORY,   /* it grew past a memoryuse:deny */
+	EVENT_NEAR,     /* it may do so soon */
+	EVENT_RESHAPE,  /* its rlimits need another look */
+	EVENT_HEADROOM, /* so do those of all who share the total */
+	EVENT_STALE,    /* a pass is needed */
+	EVENT_USER,     /* a new account needs its classes */
+	EVENT_CGROUP,   /* one was made or removed */
+	EVENT_FAILURE,  /* a counter of struct status went up */
+};
+
+struct event {
+	enum event_kind kind;
+	__u32 rule;
+	struct subject holder;
+	struct identity identity;
+	__u32 ruid, jail;
+	__s64 usage;
+	__u64 until_ns;
+};
+
+#define HASH(map, key_type, value_type, capacity)                                                            \
+	struct {                                                                                             \
+		__uint(type, BPF_MAP_TYPE_HASH);                                                             \
+		__uint(map_flags, BPF_F_NO_PREALLOC);                                                        \
+		__uint(max_entries, capacity);                                                               \
+		__type(key, key_type);                                                                       \
+		__type(value, value_type);                                                                   \
+	} map SEC(".maps")
+
+#define SINGLE(map, value_type)                                                                              \
+	struct {                                                                                             \
+		__uint(type, BPF_MAP_TYPE_ARRAY);                                                            \
+		__uint(max_entries, 1);                                                                      \
+		__type(key, __u32);                                                                          \
+		__type(value, value_type);                                                                   \
+	} map SEC(".maps")
+
+HASH(accounts, struct subject, struct account, 1 << 16);
+/* Keyed by the address of the signal_struct and of the task_struct: unlike a pid, neither is
+ * reused before its entry is gone, and neither changes when a thread calls exec. */
+HASH(processes, __u64, struct process, 1 << 17);
+HASH(threads, __u64, struct thread, 1 << 18);
+HASH(objects, struct holder_key, struct object, 1 << 16);
+HASH(edits, struct holder_key, struct edit, 1 << 10);
+HASH(heritage, struct process_id, struct heritage, 1 << 17);
+HASH(limits, struct limit_key, struct limit_list, 1 << 17);
+HASH(rules, __u32, struct rule, 1 << 17);
+HASH(members, __u32, struct classes, 1 << 16);
+HASH(named_classes, __u32, struct name, 1 << 12);
+HASH(named_jails, __u32, struct name, 1 << 14);
+SINGLE(settings, struct settings);
+SINGLE(status, struct status);
+
+/* Preallocated, because it grows under the scheduler's lock. An idle meter holds no debt. */
+struct {
+	__uint(type, BPF_MAP_TYPE_LRU_HASH);
+	__uint(max_entries, 1 << 14);
+	__type(key, struct meter_key);
+	__type(value, struct meter);
+} meters SEC(".maps");
+
+struct {
+	__uint(type, BPF_MAP_TYPE_RINGBUF);
+	__uint(max_entries, 1 << 19);
+} events SEC(".maps");
+
+/* Gives the type to bpf2go. */
+const struct event *event_type __attribute__((unused));
+
+/* The first value of a new entry; the stack has no room for one. */
+static const __u64 blank[sizeof(struct process) / sizeof(__u64)];
+
+static __always_inline void *single(void *map)
+{
+	__u32 zero = 0;
+
+	return bpf_map_lookup_elem(map, &zero);
+}
+
+/* Keeps an index where the verifier can see its bound. */
+#define IN_RANGE(index, size)                                                                                \
+	({                                                                                                   \
+		barrier_var(index);                                                                          \
+		(index) < (size);                                                                            \
+	})
+
+/* A global function takes no kernel pointer, only its address. The verifier sees through a cast,
+ * but takes a negated register for a number. */
+static __always_inline __u64 address_of(const void *pointer)
+{
+	__u64 address = (__u64)pointer;
+
+	asm("%0 = -%0; %0 = -%0" : "+r"(address));
+	return address;
+}

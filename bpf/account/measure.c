@@ -1,0 +1,217 @@
+//go:build ignore
+
+/* SPDX-License-Identifier: (MIT OR GPL-2.0-only) */
+/* Reading the kernel's own counters. */
+
+#define WORDS_PER_CHUNK 16
+/* Two short loops verify faster than one long one. They reach a million descriptors, the kernel's
+ * default ceiling. */
+#define CHUNKS_PER_BLOCK 32
+#define WORDS_PER_BLOCK (WORDS_PER_CHUNK * CHUNKS_PER_BLOCK)
+#define MAX_BLOCKS 32
+#define SECTOR_BYTES 512
+
+static __always_inline struct thread *thread_at(__u64 task_address)
+{
+	return bpf_map_lookup_elem(&threads, &task_address);
+}
+
+static __always_inline struct thread *current_thread(void)
+{
+	return thread_at(bpf_get_current_task());
+}
+
+static __always_inline __s64 page_size(void)
+{
+	struct settings *config = single(&settings);
+
+	return config ? config->page_size : 0;
+}
+
+static __always_inline __u64 count_bits(__u64 word)
+{
+	word -= word >> 1 & 0x5555555555555555;
+	word = (word & 0x3333333333333333) + (word >> 2 & 0x3333333333333333);
+	return ((word + (word >> 4)) & 0x0f0f0f0f0f0f0f0f) * 0x0101010101010101 >> 56;
+}
+
+__noinline __u64 count_chunk(__u64 address, __u64 words)
+{
+	__u64 chunk[WORDS_PER_CHUNK] = {}, count = 0;
+
+	if (!IN_RANGE(words, WORDS_PER_CHUNK))
+		words = WORDS_PER_CHUNK;
+	bpf_probe_read_kernel(chunk, words * sizeof(*chunk), (void *)address);
+	for (__u64 i = 0; i < WORDS_PER_CHUNK && i < words; i++)
+		count += count_bits(chunk[i]);
+	return count;
+}
+
+__noinline __u64 count_block(__u64 address, __s64 words)
+{
+	__u64 count = 0;
+
+	for (__s64 done = 0; done < WORDS_PER_BLOCK && done < words; done += WORDS_PER_CHUNK)
+		count += count_chunk(address + done * sizeof(__u64), words - done);
+	return count;
+}
+
+/* Open descriptors, and those that a call in progress has reserved. */
+__noinline __s64 count_files(__u64 task_address)
+{
+	struct task_struct *task = (void *)task_address;
+	struct fdtable *table = BPF_CORE_READ(task, files, fdt);
+	__u64 bitmap = (__u64)BPF_CORE_READ(table, open_fds);
+	__s64 words = BPF_CORE_READ(table, max_fds) / 64, count = 0;
+
+	for (__s64 done = 0; done < MAX_BLOCKS * WORDS_PER_BLOCK && done < words; done += WORDS_PER_BLOCK)
+		count += count_block(bitmap + done * sizeof(__u64), words - done);
+	return count;
+}
+
+static __always_inline __s64 read_atomic_count(struct mm_struct *mm, int member)
+{
+	__s64 pages;
+
+	bpf_probe_read_kernel(&pages, sizeof(pages),
+	                      (__s64 *)&((struct mm_struct___atomic *)mm)->rss_stat + member);
+	return pages;
+}
+
+/* Until every CPU's share has been folded in, a small count can be below zero. */
+static __always_inline __s64 at_least_zero(__s64 count)
+{
+	return count > 0 ? count : 0;
+}
+
+/* A macro, because only a constant index is relocated. */
+#define count_pages(mm, member)                                                                              \
+	at_least_zero(bpf_core_type_exists(struct mm_rss_stat) ? read_atomic_count(mm, member)               \
+	                                                       : (mm)->rss_stat[member].count)
+
+static __always_inline __s64 resident_bytes(struct mm_struct *mm)
+{
+	return (count_pages(mm, MM_FILEPAGES) + count_pages(mm, MM_ANONPAGES) +
+	        count_pages(mm, MM_SHMEMPAGES)) *
+	       page_size();
+}
+
+static __always_inline void set_amount(struct process *process, enum resource resource, __s64 value,
+                                       __u32 how)
+{
+	if (AMOUNT(process->sample.usage, resource) != value)
+		change_process(process->sample.identity.key, resource, value, SET | how);
+}
+
+/* The child of a vfork runs in its parent's memory, which is charged once. */
+static __always_inline void measure_mappings(struct process *process, struct mm_struct *mm, __u32 how)
+{
+	__s64 page = process->borrows_memory ? 0 : page_size();
+
+	set_amount(process, VMEMORYUSE, mm->total_vm * page, how);
+	set_amount(process, DATASIZE, mm->data_vm * page, how);
+	set_amount(process, STACKSIZE, mm->stack_vm * page, how);
+	set_amount(process, MEMORYLOCKED, mm->locked_vm * page, how);
+}
+
+static __always_inline void measure_pages(struct process *process, struct mm_struct *mm, __u32 how)
+{
+	if (process->borrows_memory)
+		return;
+	set_amount(process, MEMORYUSE, resident_bytes(mm), how);
+	set_amount(process, SWAPUSE, count_pages(mm, MM_SWAPENTS) * page_size(), how);
+}
+
+static __always_inline void measure_files(struct process *process, struct task_struct *task, __u32 how)
+{
+	set_amount(process, OPENFILES, count_files(address_of(task)), how);
+}
+
+/* Between passes, only what a rule looks at is kept up to date. */
+static __always_inline void measure_ruled(struct process *process, struct task_struct *task)
+{
+	struct settings *config = single(&settings);
+
+	if (!config)
+		return;
+	if (config->ruled[VMEMORYUSE] | config->ruled[DATASIZE] | config->ruled[STACKSIZE] |
+	    config->ruled[MEMORYLOCKED])
+		measure_mappings(process, task->mm, WATCH);
+	if (config->ruled[MEMORYUSE] | config->ruled[SWAPUSE])
+		measure_pages(process, task->mm, WATCH);
+	if (config->ruled[OPENFILES])
+		measure_files(process, task, WATCH);
+}
+
+static __always_inline void measure_age(struct process *process, __u32 how)
+{
+	struct identity *identity = &process->sample.identity;
+
+	change_process(identity->key, WALLCLOCK, bpf_ktime_get_boot_ns() - identity->start_ns, RAISE | how);
+}
+
+/* Moves a mark up to the counter that it follows, and returns by how much. */
+__noinline __s64 advance(__u64 task_address, __u64 mark, __u64 counter)
+{
+	struct thread *thread = thread_at(task_address);
+	struct process *process;
+	__u64 *charged;
+	__s64 step;
+
+	if (!thread || !(process = process_at(thread->process)) ||
+	    !IN_RANGE(mark, offsetof(struct thread, request) / sizeof(__u64)))
+		return 0;
+	charged = (__u64 *)thread + mark;
+	bpf_spin_lock(&process->lock);
+	step = counter - *charged;
+	if (step > 0)
+		*charged = counter;
+	bpf_spin_unlock(&process->lock);
+	return step > 0 ? step : 0;
+}
+
+#define ADVANCE(task, mark, counter)                                                                         \
+	advance(address_of(task), offsetof(struct thread, mark) / sizeof(__u64), counter)
+
+/* Linux counts a thread's read and write calls, but not which of them reached storage. So calls
+ * are operations as far as the traffic can account for them. Asynchronous I/O makes no such call,
+ * but each request that it submits is at least one. */
+static __always_inline void charge_io(__u64 key, enum resource volume, __s64 bytes, __s64 calls,
+                                      bool submitting, __u32 how)
+{
+	__s64 most = (__u64)(bytes + SECTOR_BYTES - 1) / SECTOR_BYTES,
+	      operations = calls < most ? calls : most;
+
+	change_process(key, volume, bytes, how);
+	if (operations || submitting)
+		change_process(key, volume + READIOPS - READBPS, operations ?: 1, how);
+}
+
+static __always_inline void settle_io(struct thread *thread, struct task_struct *task, bool submitting,
+                                      __u32 how)
+{
+	__s64 bytes;
+
+	if (!bpf_core_field_exists(task->ioac.read_bytes) || !bpf_core_field_exists(task->ioac.syscr))
+		return;
+	if (task->ioac.read_bytes != thread->read_bytes &&
+	    (bytes = ADVANCE(task, read_bytes, task->ioac.read_bytes)))
+		charge_io(thread->process, READBPS, bytes, ADVANCE(task, read_calls, task->ioac.syscr),
+		          submitting, how);
+	if (task->ioac.write_bytes != thread->write_bytes &&
+	    (bytes = ADVANCE(task, write_bytes, task->ioac.write_bytes)))
+		charge_io(thread->process, WRITEBPS, bytes, ADVANCE(task, write_calls, task->ioac.syscw),
+		          submitting, how);
+}
+
+/* Charges what a thread has used since it was last settled. The thread's own counters are the only
+ * source: those of its process also take in other threads and reaped children. */
+static __always_inline void settle(struct thread *thread, struct task_struct *task, __u32 how)
+{
+	__s64 ran;
+
+	if (task->se.sum_exec_runtime != thread->cpu_ns &&
+	    (ran = ADVANCE(task, cpu_ns, task->se.sum_exec_runtime)))
+		change_process(thread->process, CPUTIME, ran, how);
+	settle_io(thread, task, false, how);
+}

@@ -1,0 +1,211 @@
+//go:build ignore
+
+/* SPDX-License-Identifier: (MIT OR GPL-2.0-only) */
+/* Address space and resident memory. */
+
+/* Resident memory is charged in steps, since this runs at every page fault. */
+#define RESIDENT_STEP (128 << 10)
+
+static __always_inline bool moved_a_step(__s64 charged, __s64 actual)
+{
+	return actual - charged >= RESIDENT_STEP || charged - actual >= RESIDENT_STEP;
+}
+
+/* Reclaim changes the counts of a process from another task. */
+SEC("tp_btf/rss_stat")
+int BPF_PROG(on_rss, struct mm_struct *mm, int member)
+{
+	struct task_struct *task = bpf_get_current_task_btf();
+	struct process *process;
+
+	if (task->mm != mm) {
+		if (!bpf_core_field_exists(mm->owner))
+			return 0;
+		task = mm->owner;
+	}
+	if (task->mm != mm || task->flags & PF_EXITING || !(process = process_at(address_of(task->signal))))
+		return 0;
+	if (member == MM_SWAPENTS
+	        ? !moved_a_step(process->sample.usage.swapuse, count_pages(mm, MM_SWAPENTS) * page_size())
+	        : !moved_a_step(process->sample.usage.memoryuse, resident_bytes(mm)))
+		return 0;
+	if (process->sample.owner.uid != task->real_cred->uid.val)
+		follow(process, task);
+	measure_pages(process, mm, WATCH);
+	return 0;
+}
+
+static __always_inline void remeasure_mappings(struct task_struct *task)
+{
+	struct process *process = process_at(address_of(task->signal));
+
+	if (!process || task->flags & PF_EXITING)
+		return;
+	if (process->sample.owner.uid != task->real_cred->uid.val)
+		follow(process, task);
+	measure_mappings(process, task->mm, WATCH);
+}
+
+/* Every change of the mappings ends here, and replaces the claim that was made for it. */
+SEC("tp_btf/mmap_lock_released")
+int BPF_PROG(on_mappings, struct mm_struct *mm)
+{
+	struct task_struct *task = bpf_get_current_task_btf();
+	struct thread *thread;
+
+	if (task->mm != mm)
+		return 0;
+	if ((thread = current_thread()))
+		thread->call = CALL_OTHER;
+	remeasure_mappings(task);
+	return 0;
+}
+
+static __always_inline bool claim_size(enum resource resource, __u64 pages, __u64 more_bytes)
+{
+	__u64 page = page_size();
+	__u64 more = more_bytes < MAX_REQUEST ? (more_bytes + page - 1) & -page : MAX_REQUEST;
+
+	return is_ruled(resource) &&
+	       change_process(current_process(), resource, pages * page + more, RAISE | CLAIM | WATCH);
+}
+
+static __always_inline bool is_over(enum resource resource)
+{
+	return is_ruled(resource) && change_process(current_process(), resource, 0, CLAIM);
+}
+
+/* Claims more address space, of which `bytes` take on the flags. */
+static __noinline bool claim_mapping(__u64 fresh_bytes, __u64 bytes, __u64 vm_flags, bool anonymous)
+{
+	struct task_struct *task = bpf_get_current_task_btf();
+	struct mm_struct *mm = task->mm;
+	bool refused;
+
+	if (vm_flags & VM_GROWSDOWN)
+		refused = claim_size(STACKSIZE, mm->stack_vm, bytes);
+	else
+		refused = (anonymous && vm_flags & VM_WRITE && (is_over(MEMORYUSE) || is_over(SWAPUSE))) ||
+		          ((vm_flags & (VM_WRITE | VM_SHARED)) == VM_WRITE &&
+		           claim_size(DATASIZE, mm->data_vm, bytes));
+	return refused || claim_size(VMEMORYUSE, mm->total_vm, fresh_bytes) ||
+	       (vm_flags & VM_LOCKED && claim_size(MEMORYLOCKED, mm->locked_vm, bytes));
+}
+
+static __always_inline void note_call(enum call call, __u64 request)
+{
+	struct thread *thread = current_thread();
+
+	if (thread) {
+		thread->call = call;
+		thread->request = request;
+	}
+}
+
+/* The call ends before it takes the lock, so what it did claim is given back here. */
+static __always_inline int refuse_mapping(void)
+{
+	note_call(CALL_OTHER, 0);
+	remeasure_mappings(bpf_get_current_task_btf());
+	return -ENOMEM;
+}
+
+SEC("fentry/vm_mmap_pgoff")
+int BPF_PROG(on_mmap, struct file *file, unsigned long address, unsigned long length)
+{
+	note_call(CALL_MMAP, length);
+	return 0;
+}
+
+/* A fixed mapping nearly always replaces another, so it is taken to add no address space. */
+SEC("fmod_ret/security_mmap_file")
+int BPF_PROG(deny_mmap, struct file *file, unsigned long protection, unsigned long flags)
+{
+	struct task_struct *task = bpf_get_current_task_btf();
+	struct thread *thread = current_thread();
+	__u64 length = thread && thread->call == CALL_MMAP ? thread->request : 0;
+	/* The flags that matter here have the same values in both sets. */
+	__u64 vm_flags = (protection & PROT_WRITE) | (flags & (MAP_GROWSDOWN | MAP_LOCKED)) |
+	                 (task->mm->def_flags & VM_LOCKED) | (flags & MAP_SHARED ? VM_SHARED : 0);
+
+	return claim_mapping(flags & MAP_FIXED ? 0 : length, length, vm_flags, !file) ? refuse_mapping() : 0;
+}
+
+SEC("fentry/security_shm_shmat")
+int BPF_PROG(on_shmat, struct kern_ipc_perm *segment)
+{
+	note_call(CALL_MMAP, BPF_CORE_READ((struct shmid_kernel *)segment, shm_segsz));
+	return 0;
+}
+
+/* The hook is not told how much of the area is meant, so it refuses only one who is already over. */
+SEC("fmod_ret/security_file_mprotect")
+int BPF_PROG(deny_mprotect, struct vm_area_struct *area, unsigned long asked, unsigned long protection)
+{
+	struct task_struct *task = bpf_get_current_task_btf();
+
+	note_call(CALL_MPROTECT, 0);
+	if (!(protection & PROT_WRITE) || area->vm_flags & (VM_WRITE | VM_SHARED))
+		return 0;
+	return claim_size(DATASIZE, task->mm->data_vm, 1) ? -ENOMEM : 0;
+}
+
+/* brk, mremap and stack growth pass here with their size, and then ask for the memory. */
+SEC("fexit/may_expand_vm")
+int BPF_PROG(on_expand, struct mm_struct *mm, unsigned long vm_flags, unsigned long pages,
+             bool within_rlimits)
+{
+	struct task_struct *task = bpf_get_current_task_btf();
+	struct thread *thread = current_thread();
+	__u64 bytes = pages * page_size();
+
+	if (!thread || thread->call != CALL_OTHER || task->mm != mm ||
+	    (within_rlimits && !(vm_flags & VM_ACCOUNT)))
+		return 0;
+	if (claim_mapping(bytes, bytes, vm_flags, true))
+		thread->call = CALL_REFUSED;
+	return 0;
+}
+
+SEC("fmod_ret/security_vm_enough_memory_mm")
+int BPF_PROG(deny_expand)
+{
+	struct thread *thread = current_thread();
+
+	if (!thread || thread->call != CALL_REFUSED)
+		return 0;
+	thread->call = CALL_OTHER;
+	return -ENOMEM;
+}
+
+SEC("fentry/do_mlock")
+int BPF_PROG(on_mlock, unsigned long start, unsigned long length)
+{
+	note_call(CALL_MLOCK, length);
+	return 0;
+}
+
+/* mlock has no hook. It asks for this capability once it is past its rlimit. */
+SEC("fmod_ret/security_capable")
+int BPF_PROG(deny_mlock, const struct cred *cred, void *namespace, int capability)
+{
+	struct task_struct *task = bpf_get_current_task_btf();
+	struct thread *thread;
+	bool refused;
+
+	if (capability != CAP_IPC_LOCK || !(thread = current_thread()) || thread->call == CALL_MMAP)
+		return 0;
+	if (thread->call == CALL_MLOCK)
+		return claim_size(MEMORYLOCKED, task->mm->locked_vm, thread->request) ? -EPERM : 0;
+	/* mlockall. Other callers lock nothing that is counted here, so the claim is not kept. */
+	refused = claim_size(MEMORYLOCKED, task->mm->total_vm, 0);
+	remeasure_mappings(task);
+	return refused ? -EPERM : 0;
+}
+
+SEC("fexit/elf_core_dump")
+int BPF_PROG(on_core_dump, struct coredump_params *dump)
+{
+	change_process(current_process(), COREDUMPSIZE, dump->pos + dump->to_skip, SET | WATCH);
+	return 0;
+}

@@ -1,0 +1,305 @@
+//go:build ignore
+
+/* SPDX-License-Identifier: (MIT OR GPL-2.0-only) */
+/* SysV objects and pseudoterminals, which stay charged to their creator. */
+
+#define PTMX_DEVICE (5 << 20 | 2)
+#define MINOR_MASK ((1 << 20) - 1)
+
+static __always_inline struct holder_key own_ticket(void)
+{
+	return (struct holder_key){.kind = HOLDER_OBJECT_TICKET, .id = bpf_get_current_task()};
+}
+
+/* Reserves an object that has no id yet, and reports whether that was refused. */
+static __always_inline bool claim_object(enum resource count, __s64 number)
+{
+	struct holder_key ticket = own_ticket();
+
+	retire(&ticket);
+	create_own_object(&ticket);
+	if (!change(&ticket, count, number, CLAIM | WATCH))
+		return false;
+	retire(&ticket);
+	return true;
+}
+
+/* What the ticket reserved becomes the object's. The ticket goes first, to leave room in the map. */
+__noinline int redeem_object_ticket(enum holder_kind kind, __u32 space, __u64 id)
+{
+	struct holder_key key = {kind, space, id}, ticket_key = own_ticket();
+	struct object *ticket = bpf_map_lookup_elem(&objects, &ticket_key), copy = {};
+
+	if (!ticket || bpf_map_lookup_elem(&objects, &key))
+		return false;
+	copy.owner = ticket->owner;
+	copy.usage = ticket->usage;
+	copy.born_ns = bpf_ktime_get_boot_ns();
+	bpf_map_delete_elem(&objects, &ticket_key);
+	if (!bpf_map_update_elem(&objects, &key, &copy, BPF_NOEXIST))
+		return true;
+	count_failure(objects_full);
+	bpf_map_update_elem(&objects, &ticket_key, &copy, BPF_NOEXIST);
+	return false;
+}
+
+static __always_inline void record_object(struct holder_key *key, enum resource count, __s64 number,
+                                          __s64 segment_bytes)
+{
+	if ((__s64)key->id >= 0 && !redeem_object_ticket(key->kind, key->space, key->id) &&
+	    create_own_object(key)) {
+		change(key, count, number, SET | WATCH);
+		change(key, SHMSIZE, segment_bytes, SET | WATCH);
+	}
+	drop_ticket(HOLDER_OBJECT_TICKET, bpf_get_current_task());
+}
+
+static __always_inline struct holder_key ipc_key(enum holder_kind kind, struct ipc_namespace *namespace,
+                                                 int id)
+{
+	return (struct holder_key){.kind = kind, .space = namespace->ns.inum, .id = id};
+}
+
+SEC("fexit/newque")
+int BPF_PROG(on_new_queue, struct ipc_namespace *namespace, struct ipc_params *params, int id)
+{
+	struct holder_key key = ipc_key(HOLDER_QUEUE, namespace, id);
+
+	record_object(&key, NMSGQ, 1, 0);
+	return 0;
+}
+
+SEC("fexit/newary")
+int BPF_PROG(on_new_sems, struct ipc_namespace *namespace, struct ipc_params *params, int id)
+{
+	struct holder_key key = ipc_key(HOLDER_SEMAPHORES, namespace, id);
+
+	record_object(&key, NSEM, params->u.nsems, 0);
+	return 0;
+}
+
+SEC("fexit/newseg")
+int BPF_PROG(on_new_segment, struct ipc_namespace *namespace, struct ipc_params *params, int id)
+{
+	struct holder_key key = ipc_key(HOLDER_SEGMENT, namespace, id);
+
+	record_object(&key, NSHM, 1, params->u.size);
+	return 0;
+}
+
+static __always_inline int forget_ipc(enum holder_kind kind, struct ipc_namespace *namespace, int id)
+{
+	struct holder_key key = ipc_key(kind, namespace, id);
+
+	retire(&key);
+	return 0;
+}
+
+SEC("fentry/freeque")
+int BPF_PROG(on_free_queue, struct ipc_namespace *namespace, struct kern_ipc_perm *queue)
+{
+	return forget_ipc(HOLDER_QUEUE, namespace, queue->id);
+}
+
+SEC("fentry/freeary")
+int BPF_PROG(on_free_sems, struct ipc_namespace *namespace, struct kern_ipc_perm *set)
+{
+	return forget_ipc(HOLDER_SEMAPHORES, namespace, set->id);
+}
+
+SEC("fentry/shm_destroy")
+int BPF_PROG(on_free_segment, struct ipc_namespace *namespace, struct shmid_kernel *segment)
+{
+	return forget_ipc(HOLDER_SEGMENT, namespace, segment->shm_perm.id);
+}
+
+SEC("fmod_ret/security_msg_queue_alloc")
+int BPF_PROG(deny_queue)
+{
+	return claim_object(NMSGQ, 1) ? -ENOSPC : 0;
+}
+
+/* An object's size is filled in after its security hook has run. */
+SEC("fentry/newary")
+int BPF_PROG(on_semget, struct ipc_namespace *namespace, struct ipc_params *params)
+{
+	note_call(CALL_OTHER, params->u.nsems);
+	return 0;
+}
+
+SEC("fmod_ret/security_sem_alloc")
+int BPF_PROG(deny_sems)
+{
+	struct thread *thread = current_thread();
+
+	return claim_object(NSEM, thread ? thread->request : 1) ? -ENOSPC : 0;
+}
+
+SEC("fentry/newseg")
+int BPF_PROG(on_shmget, struct ipc_namespace *namespace, struct ipc_params *params)
+{
+	note_call(CALL_OTHER, params->u.size);
+	return 0;
+}
+
+SEC("fmod_ret/security_shm_alloc")
+int BPF_PROG(deny_segment)
+{
+	struct holder_key ticket = own_ticket();
+	struct thread *thread = current_thread();
+	__u64 bytes = thread ? thread->request : 0;
+
+	if (claim_object(NSHM, 1))
+		return -ENOSPC;
+	if (!change(&ticket, SHMSIZE, bytes < MAX_REQUEST ? bytes : MAX_REQUEST, CLAIM | WATCH))
+		return 0;
+	retire(&ticket);
+	return -ENOMEM;
+}
+
+SEC("fmod_ret/security_sem_semop")
+int BPF_PROG(deny_semop, struct kern_ipc_perm *set, void *operations, unsigned int count)
+{
+	return change_process(current_process(), NSEMOP, count, CLAIM | WATCH) ? -E2BIG : 0;
+}
+
+static __always_inline struct holder_key queue_key(int id)
+{
+	struct task_struct *task = bpf_get_current_task_btf();
+
+	return ipc_key(HOLDER_QUEUE, task->nsproxy->ipc_ns, id);
+}
+
+/* The rules are those of the queue's creator, who may not be the sender. */
+static __always_inline __u32 watch_if_own(struct object *object)
+{
+	return object->owner.uid == (__u32)bpf_get_current_uid_gid() ? WATCH : WATCH | UNBORN;
+}
+
+/* This runs under the queue's lock. */
+SEC("fmod_ret/security_msg_queue_msgsnd")
+int BPF_PROG(deny_message, struct kern_ipc_perm *permissions, struct msg_msg *message)
+{
+	struct holder_key key = queue_key(permissions->id);
+	struct object *object = bpf_map_lookup_elem(&objects, &key);
+	struct msg_queue *queue = (void *)permissions;
+	__u32 how = SET | CLAIM;
+
+	if (object) {
+		object->queue = address_of(queue);
+		how |= watch_if_own(object);
+	}
+	if (change(&key, MSGQQUEUED, BPF_CORE_READ(queue, q_qnum) + 1, how) ||
+	    change(&key, MSGQSIZE, BPF_CORE_READ(queue, q_cbytes) + message->m_ts, how))
+		return -EAGAIN;
+	return 0;
+}
+
+SEC("fentry/security_msg_queue_msgrcv")
+int BPF_PROG(on_message_match, struct kern_ipc_perm *permissions)
+{
+	struct holder_key key = queue_key(permissions->id);
+	struct object *object = bpf_map_lookup_elem(&objects, &key);
+
+	if (object)
+		object->queue = address_of(permissions);
+	return 0;
+}
+
+static __always_inline int remeasure_queue(int id)
+{
+	struct holder_key key = queue_key(id);
+	struct object *object = bpf_map_lookup_elem(&objects, &key);
+	struct msg_queue *queue;
+
+	if (!object || !(queue = (void *)object->queue))
+		return 0;
+	change(&key, MSGQQUEUED, BPF_CORE_READ(queue, q_qnum), SET | watch_if_own(object));
+	change(&key, MSGQSIZE, BPF_CORE_READ(queue, q_cbytes), SET | watch_if_own(object));
+	return 0;
+}
+
+SEC("fexit/do_msgsnd")
+int BPF_PROG(on_msgsnd, int id)
+{
+	return remeasure_queue(id);
+}
+
+SEC("fexit/do_msgrcv")
+int BPF_PROG(on_msgrcv, int id)
+{
+	return remeasure_queue(id);
+}
+
+static __always_inline struct holder_key pty_key(struct dentry *node)
+{
+	struct inode *inode = node->d_inode;
+
+	return (struct holder_key){
+	    .kind = HOLDER_PTY, .space = inode->i_sb->s_dev, .id = inode->i_rdev & MINOR_MASK};
+}
+
+SEC("fexit/devpts_pty_new")
+int BPF_PROG(on_new_pty, void *filesystem, int index, void *tty, struct dentry *node)
+{
+	struct holder_key key = pty_key(node);
+
+	/* Reading through an error pointer gives zeros. */
+	if (key.space)
+		record_object(&key, PSEUDOTERMINALS, 1, 0);
+	return 0;
+}
+
+SEC("fentry/devpts_pty_kill")
+int BPF_PROG(on_free_pty, struct dentry *node)
+{
+	struct holder_key key = pty_key(node);
+
+	retire(&key);
+	return 0;
+}
+
+SEC("fmod_ret/security_file_open")
+int BPF_PROG(deny_pty, struct file *file)
+{
+	return file->f_inode->i_rdev == PTMX_DEVICE && claim_object(PSEUDOTERMINALS, 1) ? -EAGAIN : 0;
+}
+
+SEC("fexit/ptmx_open")
+int BPF_PROG(on_ptmx_open)
+{
+	drop_ticket(HOLDER_OBJECT_TICKET, bpf_get_current_task());
+	return 0;
+}
+
+/* An object made since the scan is left alone. */
+static long apply_edit(void *map, struct holder_key *found, struct edit *edit, void *context)
+{
+	struct holder_key key = *found;
+	struct object *object = bpf_map_lookup_elem(&objects, &key);
+
+	if (object && object->born_ns > edit->seen_ns)
+		return 0;
+	if (edit->gone) {
+		retire(&key);
+		return 0;
+	}
+	if (!object) {
+		open_user(edit->owner.uid, 0);
+		open_accounts(&edit->owner);
+		create_object(key, &edit->owner);
+	}
+	for (__u64 resource = 0; resource < NUM_RESOURCES; resource++)
+		if (BIT(resource) & OBJECT_RESOURCES)
+			change(&key, resource, AMOUNT(edit->usage, resource), SET);
+	return 0;
+}
+
+/* Applies what the daemon found by scanning. */
+SEC("iter/task")
+int apply_edits(struct bpf_iter__task *ctx)
+{
+	if (!ctx->task)
+		bpf_for_each_map_elem(&edits, apply_edit, NULL, 0);
+	return 0;
+}

@@ -1,0 +1,69 @@
+//go:build ignore
+
+/* SPDX-License-Identifier: (MIT OR GPL-2.0-only) */
+/* One pass over every task: it adopts those that no hook saw, brings every total up to date, and
+ * writes a struct sample for each process. */
+
+static __always_inline void note_daemon(struct task_struct *task)
+{
+	struct inode *program = task->mm->exe_file->f_inode;
+	struct status *state = single(&status);
+
+	if (state) {
+		state->daemon_inode = program->i_ino;
+		state->daemon_device = program->i_sb->s_dev;
+	}
+}
+
+static __always_inline void measure_process(struct process *process, struct task_struct *task)
+{
+	struct identity *identity = &process->sample.identity;
+
+	identify(identity->key, address_of(task));
+	identity->ipc_namespace = task->nsproxy->ipc_ns->ns.inum;
+	identity->mount_namespace = task->nsproxy->mnt_ns->ns.inum;
+	follow(process, task);
+	measure_age(process, WATCH);
+	measure_mappings(process, task->mm, WATCH);
+	measure_pages(process, task->mm, WATCH);
+	measure_files(process, task, WATCH);
+}
+
+static __always_inline void review(__u64 key)
+{
+	for (__u64 resource = 0; resource < PCPU; resource++)
+		if (BIT(resource) & (HELD_RESOURCES | BIT(CPUTIME)) && is_ruled(resource))
+			change_process(key, resource, 0, WATCH | REVIEW);
+}
+
+SEC("iter/task")
+int pass(struct bpf_iter__task *ctx)
+{
+	struct settings *config = single(&settings);
+	struct task_struct *task = ctx->task;
+	struct process *process;
+	struct thread *thread;
+
+	/* A task that still has its pid is not freed before this program ends, so on_free will undo
+	 * whatever is done here. A new one belongs to on_new_task. */
+	if (!task || !config || task->flags & PF_KTHREAD || !task->thread_pid || task->__state == TASK_NEW)
+		return 0;
+	if (task->tgid == config->daemon_pid && task == task->group_leader)
+		note_daemon(task);
+	thread = thread_at(address_of(task));
+	if (!thread && (config->sees_reaping || !(task->flags & PF_EXITING)))
+		thread = adopt(task);
+	if (!(process = process_at(address_of(task->signal))))
+		return 0;
+	if (!(task->flags & PF_EXITING) &&
+	    (task == task->group_leader || task->group_leader->flags & PF_EXITING))
+		measure_process(process, task);
+	if (thread)
+		settle(thread, task, WATCH);
+	if (task != task->group_leader || !process->sample.owner.jails[0])
+		return 0;
+	if (config->review)
+		review(process->sample.identity.key);
+	bpf_seq_write(ctx->meta->seq, &process->sample, sizeof(process->sample));
+	return 0;
+}

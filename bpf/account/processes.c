@@ -1,0 +1,436 @@
+//go:build ignore
+
+/* SPDX-License-Identifier: (MIT OR GPL-2.0-only) */
+/* The life of processes and threads. Every hook here can run twice for one event, as it does
+ * while one daemon takes over from another, and count it once. */
+
+/* Forks in this time after a change of owner may have copied rlimits that no longer fit. */
+#define RESHAPE_WINDOW_NS SECOND
+
+/* The daemon's program is exempt when root runs it, under any of its names. */
+__noinline int identify(__u64 key, __u64 task_address)
+{
+	struct task_struct *task = (void *)task_address;
+	struct inode *program = BPF_CORE_READ(task, mm, exe_file, f_inode);
+	struct process *process = process_at(key);
+	struct status *state = single(&status);
+	struct identity *identity;
+
+	if (!process || !state)
+		return 0;
+	identity = &process->sample.identity;
+	identity->euid = BPF_CORE_READ(task, real_cred, euid.val);
+	BPF_CORE_READ_INTO(&identity->comm, task, comm);
+	identity->exempt =
+	    identity->pid == 1 || (!identity->euid && BPF_CORE_READ(program, i_ino) == state->daemon_inode &&
+	                           BPF_CORE_READ(program, i_sb, s_dev) == state->daemon_device);
+	return 0;
+}
+
+/* Makes the entry of a process that is charged to nobody yet. */
+static __always_inline struct process *create_process(struct task_struct *task)
+{
+	__u64 key = address_of(task->signal);
+	struct process *process;
+	int error;
+
+	if ((error = bpf_map_update_elem(&processes, &key, blank, BPF_NOEXIST))) {
+		if (error != -EEXIST)
+			count_failure(processes_full);
+		return NULL;
+	}
+	if ((process = process_at(key))) {
+		process->sample.identity.key = key;
+		process->sample.identity.pid = task->tgid;
+		process->sample.identity.start_ns = task->group_leader->start_boottime;
+	}
+	return process;
+}
+
+/* Makes the entry of a thread, and returns the map's error. The caller charges it. */
+__noinline int create_thread(__u64 task_address, __u64 key)
+{
+	struct thread thread = {.process = key, .counted = true};
+	struct process *process = process_at(key);
+	int error;
+
+	if (!process)
+		return -ENOSPC;
+	error = bpf_map_update_elem(&threads, &task_address, &thread, BPF_NOEXIST);
+	if (error && error != -EEXIST)
+		count_failure(threads_full);
+	if (!error) {
+		bpf_spin_lock(&process->lock);
+		process->threads++;
+		bpf_spin_unlock(&process->lock);
+	}
+	return error;
+}
+
+/* Forgets a thread, and reports whether its process has no other. */
+__noinline int delete_thread(__u64 task_address, __u64 key)
+{
+	struct process *process = process_at(key);
+	bool deleted = !bpf_map_delete_elem(&threads, &task_address);
+	__u32 left;
+
+	if (!process)
+		return false;
+	bpf_spin_lock(&process->lock);
+	left = process->threads -= deleted;
+	bpf_spin_unlock(&process->lock);
+	return !left;
+}
+
+__noinline int is_in_scope(__u64 task_address)
+{
+	struct settings *config = single(&settings);
+	struct owner owner = {};
+
+	if (config && !config->scope)
+		return true;
+	find_owner(task_address, &owner);
+	return owner.jails[0] != 0;
+}
+
+/* Asks the daemon to check a process's rlimits, if it has been given some or a rule gives it some. */
+static __always_inline void ask_for_reshape(struct process *process)
+{
+	struct process_id id = id_of(process);
+	struct heritage *inherited = bpf_map_lookup_elem(&heritage, &id);
+	struct event *event;
+
+	if (!inherited || !inherited->saved) {
+		change_process(process->sample.identity.key, RLIMITS, 0, WATCH);
+	} else if ((event = reserve_event(EVENT_RESHAPE))) {
+		event->identity = process->sample.identity;
+		bpf_ringbuf_submit(event, 0);
+	}
+}
+
+/* Follows a process to its present user and cgroup. Its first thread decides, while that lives. */
+static __always_inline void follow(struct process *process, struct task_struct *task)
+{
+	struct task_struct *leader = task->group_leader;
+
+	if (!(leader->flags & PF_EXITING))
+		task = leader;
+	if (task->flags & PF_EXITING || !rebind(process, task))
+		return;
+	process->reported_stale = false;
+	if (is_ruled(RLIMITS)) {
+		process->unshaped_until_ns = bpf_ktime_get_boot_ns() + RESHAPE_WINDOW_NS;
+		ask_for_reshape(process);
+	}
+}
+
+static __always_inline void inherit(struct process *child, struct process *parent)
+{
+	struct process_id id = id_of(parent);
+	struct heritage *inherited = bpf_map_lookup_elem(&heritage, &id);
+
+	id = id_of(child);
+	if (inherited && bpf_map_update_elem(&heritage, &id, inherited, BPF_ANY))
+		count_failure(heritage_full);
+	child->unshaped_until_ns = parent->unshaped_until_ns;
+}
+
+/* What the ticket reserved becomes the child's, so that no total dips or doubles in between. */
+__noinline int redeem_fork_ticket(__u64 key, __u64 task_address)
+{
+	struct holder_key ticket_key = {.kind = HOLDER_FORK_TICKET, .id = task_address};
+	struct object *ticket = bpf_map_lookup_elem(&objects, &ticket_key);
+	struct process *process = process_at(key);
+
+	if (!process)
+		return 0;
+	if (!ticket) {
+		process->sample.usage.maxproc = process->sample.usage.nthr = 1;
+		return 0;
+	}
+	process->sample.owner = ticket->owner;
+	process->sample.usage = ticket->usage;
+	bpf_map_delete_elem(&objects, &ticket_key);
+	return 0;
+}
+
+/* If the map is full the ticket stays, and counts the child until it is gone. */
+static __always_inline void start_process(struct task_struct *task, __u64 flags)
+{
+	struct process *parent = process_at(current_process()), *child;
+	__u64 key = address_of(task->signal);
+
+	if (!is_in_scope(address_of(task)) || !(child = create_process(task)))
+		return;
+	child->borrows_memory = flags & CLONE_VM;
+	identify(key, address_of(task));
+	redeem_fork_ticket(key, address_of(task));
+	create_thread(address_of(task), key);
+	if (parent)
+		inherit(child, parent);
+	rebind(child, task);
+
+	if (is_ruled(MAXPROC))
+		change_process(key, MAXPROC, 0, WATCH);
+	if (is_ruled(NTHR))
+		change_process(key, NTHR, 0, WATCH);
+	measure_ruled(child, task);
+	if (is_ruled(RLIMITS) &&
+	    (!parent || !same_owner(&parent->sample.owner, &child->sample.owner) ||
+	     parent->sample.usage.memorylocked || bpf_ktime_get_boot_ns() < child->unshaped_until_ns))
+		ask_for_reshape(child);
+}
+
+/* Unlike sched_process_fork, this also sees the threads that io_uring starts. */
+SEC("tp_btf/task_newtask")
+int BPF_PROG(on_new_task, struct task_struct *task, __u64 flags)
+{
+	__u64 key = address_of(task->signal);
+
+	if (task->flags & PF_KTHREAD)
+		return 0;
+	if (!(flags & CLONE_THREAD))
+		start_process(task, flags);
+	else
+		change_process(key, NTHR, !create_thread(address_of(task), key), WATCH);
+	return 0;
+}
+
+/* Takes on a thread whose birth no hook saw. Its past I/O is no part of any present rate. */
+static __always_inline struct thread *adopt(struct task_struct *task)
+{
+	__u64 key = address_of(task->signal);
+	struct holder_key ticket = {.kind = HOLDER_FORK_TICKET, .id = address_of(task)};
+	struct process *process = process_at(key);
+	struct thread *thread;
+
+	if (!process && is_in_scope(address_of(task)) && (process = create_process(task))) {
+		process->borrows_memory = task->vfork_done;
+		identify(key, address_of(task));
+		rebind(process, task);
+		change_process(key, MAXPROC, 1, SET);
+		change_process(key, CPUTIME, task->signal->sum_sched_runtime, BACKLOG);
+		process->unshaped_until_ns = bpf_ktime_get_boot_ns() + RESHAPE_WINDOW_NS;
+		if (is_ruled(RLIMITS))
+			ask_for_reshape(process);
+	}
+	if (!process || create_thread(address_of(task), key) || !(thread = thread_at(address_of(task))))
+		return NULL;
+	/* A thread that did not fit in the map was charged at its process's birth. */
+	if (process->sample.usage.nthr < process->threads)
+		change_process(key, NTHR, 1, ADD);
+	retire(&ticket);
+	change_process(key, CPUTIME, ADVANCE(task, cpu_ns, task->se.sum_exec_runtime), BACKLOG);
+	if (bpf_core_field_exists(task->ioac.read_bytes) && bpf_core_field_exists(task->ioac.syscr)) {
+		thread->read_bytes = task->ioac.read_bytes;
+		thread->write_bytes = task->ioac.write_bytes;
+		thread->read_calls = task->ioac.syscr;
+		thread->write_calls = task->ioac.syscw;
+	}
+	return thread;
+}
+
+SEC("tp_btf/sched_process_exec")
+int BPF_PROG(on_exec, struct task_struct *task)
+{
+	struct process *process = process_at(address_of(task->signal));
+
+	if (!process)
+		return 0;
+	process->borrows_memory = false;
+	identify(address_of(task->signal), address_of(task));
+	follow(process, task);
+	measure_ruled(process, task);
+	return 0;
+}
+
+/* What was used up so far stays with the old owner. */
+static __always_inline void change_owner(struct process *process, struct task_struct *task)
+{
+	struct thread *thread = thread_at(address_of(task));
+
+	if (thread)
+		settle(thread, task, ADD);
+	measure_age(process, ADD);
+	follow(process, task);
+}
+
+SEC("fexit/commit_creds")
+int BPF_PROG(on_credentials)
+{
+	struct task_struct *task = bpf_get_current_task_btf();
+	struct process *process = process_at(address_of(task->signal));
+
+	if (!process)
+		return 0;
+	if (process->sample.identity.euid != task->real_cred->euid.val)
+		identify(address_of(task->signal), address_of(task));
+	if (process->sample.owner.uid != task->real_cred->uid.val)
+		change_owner(process, task);
+	return 0;
+}
+
+SEC("tp_btf/cgroup_attach_task")
+int BPF_PROG(on_move, struct cgroup *cgroup, const char *path, struct task_struct *task)
+{
+	struct process *process = process_at(address_of(task->signal));
+	struct settings *config = single(&settings);
+	__u32 hierarchy = cgroup->root->hierarchy_id;
+
+	if (!config || task->flags & PF_KTHREAD || (hierarchy && hierarchy != config->jail_hierarchy))
+		return 0;
+	if (process && !(task->flags & PF_EXITING)) {
+		change_owner(process, task);
+		return 0;
+	}
+	/* Only a pass finds the other threads. */
+	if (process || (!(task->flags & PF_EXITING) && adopt(task) && task->signal->live.counter > 1))
+		announce(EVENT_STALE, 0);
+	return 0;
+}
+
+static __always_inline bool is_jail(struct cgroup *cgroup, struct settings *config)
+{
+	return cgroup->root->hierarchy_id == config->jail_hierarchy && !is_pause_leaf(cgroup);
+}
+
+SEC("tp_btf/cgroup_mkdir")
+int BPF_PROG(on_mkdir, struct cgroup *cgroup)
+{
+	struct settings *config = single(&settings);
+
+	if (config && config->has_jails && is_jail(cgroup, config))
+		announce(EVENT_CGROUP, 0);
+	return 0;
+}
+
+SEC("tp_btf/cgroup_rmdir")
+int BPF_PROG(on_rmdir, struct cgroup *cgroup)
+{
+	struct subject jail = {JAIL, cgroup->kn->id};
+	struct settings *config = single(&settings);
+
+	if (!config || !is_jail(cgroup, config))
+		return 0;
+	bpf_map_delete_elem(&accounts, &jail);
+	if (bpf_map_lookup_elem(&named_jails, &jail.id))
+		announce(EVENT_CGROUP, 0);
+	return 0;
+}
+
+__noinline int uncount_thread(__u64 task_address)
+{
+	struct thread *thread = thread_at(task_address);
+	struct process *process;
+	bool counted;
+
+	if (!thread || !(process = process_at(thread->process)))
+		return false;
+	bpf_spin_lock(&process->lock);
+	counted = thread->counted;
+	thread->counted = false;
+	bpf_spin_unlock(&process->lock);
+	return counted;
+}
+
+static __always_inline void drop_ticket(enum holder_kind kind, __u64 task_address)
+{
+	struct holder_key ticket = {.kind = kind, .id = task_address};
+
+	retire(&ticket);
+}
+
+static __always_inline void end_process(struct process *process)
+{
+	struct process_id id = id_of(process);
+
+	if (!process->sample.usage.maxproc)
+		return;
+	set_amount(process, MAXPROC, 0, ADD);
+	bpf_map_delete_elem(&heritage, &id);
+}
+
+/* The thread stops counting; its entry stays for the CPU time that it has yet to use. */
+static __always_inline void leave(struct task_struct *task)
+{
+	struct process *process = process_at(address_of(task->signal));
+	struct thread *thread = thread_at(address_of(task));
+
+	if (!process) {
+		drop_ticket(HOLDER_FORK_TICKET, address_of(task));
+		return;
+	}
+	if (thread && uncount_thread(address_of(task))) {
+		settle(thread, task, ADD);
+		change_process(thread->process, NTHR, -1, task->signal->live.counter ? WATCH : ADD);
+	}
+	if (!process->sample.usage.nthr && !task->signal->live.counter)
+		end_process(process);
+}
+
+/* A loop of short commands would never wait for its I/O or CPU time, so a child that ends in debt
+ * passes the pause to its parent. One that was killed does not: Ctrl-C must not freeze a shell. */
+static __always_inline void pass_on_debt(struct process *process, struct task_struct *task)
+{
+	if (process->paused_until_ns < bpf_ktime_get_boot_ns() || task->exit_code & 0x7f)
+		return;
+	for (enum resource rate = PCPU; rate < NUM_RESOURCES; rate++)
+		change_process(address_of(task->real_parent->signal), rate, 0, WATCH);
+}
+
+SEC("tp_btf/sched_process_exit")
+int BPF_PROG(on_exit, struct task_struct *task)
+{
+	struct process *process = process_at(address_of(task->signal));
+	struct settings *config = single(&settings);
+	bool last = !task->signal->live.counter;
+
+	if (!config)
+		return 0;
+	if (process && last) {
+		/* Without the credentials hook, this is the last chance to see a setuid. */
+		if (process->sample.owner.uid != task->real_cred->uid.val)
+			rebind(process, task);
+		measure_age(process, ADD);
+		set_amount(process, DATASIZE, 0, ADD);
+		set_amount(process, STACKSIZE, 0, ADD);
+		set_amount(process, VMEMORYUSE, 0, ADD);
+		set_amount(process, MEMORYLOCKED, 0, WATCH);
+		set_amount(process, MEMORYUSE, 0, ADD);
+		set_amount(process, SWAPUSE, 0, ADD);
+		set_amount(process, OPENFILES, 0, ADD);
+		pass_on_debt(process, task);
+	}
+	if (!config->sees_reaping)
+		leave(task);
+	return 0;
+}
+
+/* Zombies count until they are reaped. This is called once for each task, as release_task is not. */
+SEC("fentry/cgroup_release")
+int BPF_PROG(on_reap, struct task_struct *task)
+{
+	leave(task);
+	return 0;
+}
+
+/* This comes a grace period after the task last ran, when its counters are final. */
+SEC("tp_btf/sched_process_free")
+int BPF_PROG(on_free, struct task_struct *task)
+{
+	struct holder_key key = {.kind = HOLDER_PROCESS, .id = address_of(task->signal)};
+	struct thread *thread = thread_at(address_of(task));
+	struct process *process;
+
+	if (!thread || thread->counted)
+		leave(task);
+	if (thread)
+		settle(thread, task, ADD);
+	drop_ticket(HOLDER_OBJECT_TICKET, address_of(task));
+	if (delete_thread(address_of(task), key.id) && !task->signal->live.counter &&
+	    (process = process_at(key.id))) {
+		end_process(process);
+		retire(&key);
+	}
+	return 0;
+}

@@ -1,0 +1,59 @@
+//go:build ignore
+
+/* SPDX-License-Identifier: (MIT OR GPL-2.0-only) */
+/* CPU time and I/O as they are used, for the rules that cannot wait for a pass. */
+
+#define CPU_STEP_NS MILLISECOND
+#define IO_STEP (32 << 10)
+
+/* Accounts cannot be made under the locks that these hooks hold, so a pass does it. */
+static __always_inline void check_user(struct thread *thread, struct task_struct *task)
+{
+	struct process *process = process_at(thread->process);
+
+	if (process && !process->reported_stale && process->sample.owner.jails[0] &&
+	    process->sample.owner.uid != task->group_leader->real_cred->uid.val) {
+		process->reported_stale = true;
+		announce(EVENT_STALE, 0);
+	}
+}
+
+/* At every tick and every switch away from the task. */
+SEC("tp_btf/sched_stat_runtime")
+int BPF_PROG(on_runtime, struct task_struct *task)
+{
+	struct thread *thread = thread_at(address_of(task));
+
+	if (thread && task->se.sum_exec_runtime - thread->cpu_ns >= CPU_STEP_NS) {
+		check_user(thread, task);
+		settle(thread, task, WATCH);
+	}
+	return 0;
+}
+
+SEC("tp_btf/block_bio_queue")
+int BPF_PROG(on_block_io)
+{
+	struct task_struct *task = bpf_get_current_task_btf();
+	struct thread *thread = current_thread();
+
+	if (thread)
+		settle_io(thread, task, true, WATCH);
+	return 0;
+}
+
+/* Buffered writes. The kernel counts the page after this, so each call charges the ones before. */
+SEC("tp_btf/writeback_dirty_folio")
+int BPF_PROG(on_dirty_page)
+{
+	struct task_struct *task = bpf_get_current_task_btf();
+	struct thread *thread = current_thread();
+
+	if (!thread || !bpf_core_field_exists(task->ioac.write_bytes) ||
+	    !bpf_core_field_exists(task->ioac.syscw))
+		return 0;
+	if (task->ioac.write_bytes - thread->write_bytes >= IO_STEP ||
+	    task->ioac.syscw != thread->write_calls)
+		settle_io(thread, task, false, WATCH);
+	return 0;
+}

@@ -1,0 +1,47 @@
+//go:build ignore
+
+/* SPDX-License-Identifier: (MIT OR GPL-2.0-only) */
+/* Telling the daemon. */
+
+static __always_inline struct event *reserve_event(enum event_kind kind)
+{
+	struct event *event = bpf_ringbuf_reserve(&events, sizeof(*event), 0);
+	struct status *state;
+
+	if (event) {
+		__builtin_memset(event, 0, sizeof(*event));
+		event->kind = kind;
+	} else if ((state = single(&status))) {
+		__sync_fetch_and_add(&state->events_lost, 1);
+	}
+	return event;
+}
+
+/* Sends an event that has no more to say than its kind and an id. */
+__noinline int announce(enum event_kind kind, __u32 id)
+{
+	struct event *event = reserve_event(kind);
+
+	if (event) {
+		event->holder.id = id;
+		bpf_ringbuf_submit(event, 0);
+	}
+	return 0;
+}
+
+#define count_failure(counter) count_failure_at(offsetof(struct status, counter) / sizeof(__u64))
+
+__noinline int count_failure_at(__u64 index)
+{
+	struct status *state = single(&status);
+	__u64 now = bpf_ktime_get_boot_ns();
+
+	if (!state || !IN_RANGE(index, offsetof(struct status, reported_ns) / sizeof(__u64)))
+		return 0;
+	__sync_fetch_and_add((__u64 *)state + index, 1);
+	if (now - state->reported_ns > SECOND) {
+		state->reported_ns = now;
+		announce(EVENT_FAILURE, 0);
+	}
+	return 0;
+}
