@@ -164,3 +164,18 @@ func checkName(name string, maxBytes int) error {
 func isPrintable(text string) bool {
 	return utf8.ValidString(text) && !strings.ContainsFunc(text, func(r rune) bool { return !unicode.IsPrint(r) })
 }
+
+// MarshalText gives kind:id.
+func (s Subject) MarshalText() ([]byte, error) { return []byte(s.String()), nil }
+
+// UnmarshalText reads kind:id. It takes any name, since a cgroup may have one that no rule can spell.
+func (s *Subject) UnmarshalText(text []byte) error {
+	word, id, _ := strings.Cut(string(text), ":")
+	kind, err := parseKind(word)
+	if err != nil || kind == LoginClass || kind == Jail {
+		*s = Subject{Kind: kind, Name: id}
+		return err
+	}
+	*s, err = parseSubject(kind, id, nil)
+	return err
+}

@@ -1,0 +1,112 @@
+package main
+
+import (
+	"io"
+	"strconv"
+	"strings"
+
+	"corral/accounting"
+	"corral/internal/control"
+	"corral/internal/limits"
+	"corral/rules/rctl"
+)
+
+func (r *rctlRun) listRules(args []string) error {
+	rules := []limits.Listed{}
+	var text strings.Builder
+	err := askEach(r, "failed to show rules for", limits.List, args, func(_ rctl.Subject, found []limits.Listed) {
+		rules = append(rules, found...)
+		for _, listed := range found {
+			text.WriteString(r.line(listed.Rule))
+		}
+	})
+	return showAnswers(r, err, rules, text.String())
+}
+
+func (r *rctlRun) showLimits(args []string) error {
+	standings := []limits.Standing{}
+	var text strings.Builder
+	err := askEach(r, "failed to get limits for", limits.Applicable, args, func(_ rctl.Subject, found []limits.Standing) {
+		standings = append(standings, found...)
+		for i, standing := range found {
+			// A rule with several budgets is still one rule.
+			if i == 0 || found[i-1].Rule != standing.Rule {
+				text.WriteString(r.line(standing.Rule))
+			}
+		}
+	})
+	return showAnswers(r, err, standings, text.String())
+}
+
+// subjectUsage is a subject in the JSON of `rctl -u` and `corral top`.
+type subjectUsage struct {
+	Subject rctl.Subject      `json:"subject"`
+	Usage   map[string]uint64 `json:"usage"`
+}
+
+func newSubjectUsage(subject rctl.Subject, usage accounting.Usage) subjectUsage {
+	byName := map[string]uint64{}
+	for resource := range rctl.Resource(rctl.NumResources) {
+		if subject.Kind != rctl.Process || resource.PerProcess() {
+			byName[resource.String()] = uint64(max(usage[resource], 0))
+		}
+	}
+	return subjectUsage{subject, byName}
+}
+
+func (r *rctlRun) showUsage(args []string) error {
+	subjects := []subjectUsage{}
+	var text strings.Builder
+	err := askEach(r, "failed to show resource consumption for", limits.Usage, args, func(subject rctl.Subject, usage accounting.Usage) {
+		used := newSubjectUsage(subject, usage)
+		subjects = append(subjects, used)
+		for resource := range rctl.Resource(rctl.NumResources) {
+			if amount, has := used.Usage[resource.String()]; has {
+				text.WriteString(resource.String() + "=" + r.amount(amount) + "\n")
+			}
+		}
+	})
+	return showAnswers(r, err, subjects, text.String())
+}
+
+func askEach[Reply any](r *rctlRun, attempt string, route control.Route[rctl.Filter, Reply], args []string, receive func(rctl.Subject, Reply)) error {
+	for _, arg := range args {
+		filter, err := parseFilter(arg)
+		var reply Reply
+		if err == nil {
+			reply, err = route.Call(r.command.Context(), control.StateDir(), filter)
+		}
+		if err == nil {
+			subject, _ := filter.Subject()
+			receive(subject, reply)
+		} else if fatal := r.fail(attempt, arg, err); fatal != nil {
+			return fatal
+		}
+	}
+	return nil
+}
+
+func showAnswers[Answer any](r *rctlRun, err error, answers []Answer, text string) error {
+	if err != nil {
+		return err
+	}
+	if *r.asJSON {
+		return printJSON(r.command, answers)
+	}
+	_, err = io.WriteString(r.command.OutOrStdout(), text)
+	return err
+}
+
+func (r *rctlRun) line(rule rctl.Rule) string {
+	if r.numeric {
+		return rule.Format(rule.Subject.Identifier(), r.human) + "\n"
+	}
+	return rule.Format(r.names.identifier(rule.Subject), r.human) + "\n"
+}
+
+func (r *rctlRun) amount(amount uint64) string {
+	if r.human {
+		return rctl.Humanize(amount)
+	}
+	return strconv.FormatUint(amount, 10)
+}

@@ -1,0 +1,51 @@
+package limits
+
+import (
+	"context"
+
+	"github.com/prometheus/procfs"
+
+	"corral/internal/control"
+	"corral/rules/rctl"
+)
+
+// ownerOf returns a process's real uid. A thread's id names no process.
+func ownerOf(pid uint32) (uint32, error) {
+	if process, err := procfs.NewProc(int(pid)); err == nil {
+		if status, err := process.NewStatus(); err == nil && status.TGID == int(pid) {
+			return uint32(status.UIDs[0]), nil
+		}
+	}
+	return 0, rctl.Refuse(rctl.NoSuchProcess, "no process has the ID %d", pid)
+}
+
+// checkExists refuses a pid that is not in use. Other subjects may precede their processes.
+func checkExists(subject rctl.Subject) error {
+	if subject.Kind != rctl.Process {
+		return nil
+	}
+	_, err := ownerOf(subject.ID)
+	return err
+}
+
+// owns reports whether the subject is the caller, or a process of the caller's.
+func owns(peer control.Peer, subject rctl.Subject) bool {
+	if subject.Kind == rctl.Process {
+		owner, err := ownerOf(subject.ID)
+		return err == nil && owner == peer.UID
+	}
+	return subject == userOf(peer)
+}
+
+func userOf(peer control.Peer) rctl.Subject { return rctl.Subject{Kind: rctl.User, ID: peer.UID} }
+
+// admit lets root read about any subject, and others about their own.
+func (l *Limits) admit(peer control.Peer, subject rctl.Subject) error {
+	if err := checkExists(subject); err != nil || peer.IsRoot() {
+		return err
+	}
+	if !owns(peer, subject) {
+		return rctl.Refuse(rctl.NotPermitted, "only root reads the limits and usage of others")
+	}
+	return l.queries.Wait(context.Background())
+}

@@ -1,0 +1,138 @@
+// Package limits is the daemon's rctl half: the rule database, its state file and its routes,
+// over the accounting engine.
+package limits
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"os"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"golang.org/x/time/rate"
+
+	"corral/accounting"
+	"corral/accounting/action"
+	"corral/internal/accounts"
+	"corral/internal/events"
+	"corral/internal/feature"
+	"corral/metrics"
+	"corral/rules/rctl"
+)
+
+// Settings are the flags of `corral run` that only this package reads. The zero value is usable.
+type Settings struct {
+	DevctlHook        string
+	DevctlHookTimeout time.Duration
+	// MaxSubjects bounds the series of the metrics; 0 means metrics.DefaultMaxSubjects.
+	MaxSubjects int
+}
+
+// Options configures Limits.
+type Options struct {
+	Settings
+	// Engine's Log is required, and its OnMatch is set by Open.
+	Engine   accounting.Options
+	StateDir string
+	Bus      *events.Bus
+}
+
+// Limits holds the rules and enforces them.
+type Limits struct {
+	options Options
+	log     *slog.Logger
+	engine  engine
+	ruleLog *action.Log
+	hook    *action.Hook
+	// queries paces users other than root, since an answer can cost a pass over every process.
+	queries *rate.Limiter
+
+	// Readers load these and never wait for a change.
+	db           atomic.Pointer[database]
+	stateDamage  atomic.Pointer[string]
+	stateUnsaved atomic.Pointer[error]
+
+	changing         sync.Mutex
+	started, closed  bool
+	fileProcessRules []rctl.Rule
+	saveRetry        *time.Timer
+}
+
+// Open takes over the kernel's state and reads the state file. Call Apply next, even with no rules.
+func Open(options Options) (*Limits, error) {
+	l := &Limits{options: options, log: options.Engine.Log, ruleLog: action.NewLog(os.Stderr), queries: rate.NewLimiter(20, 40)}
+	saved, damage, err := readState(statePath(options.StateDir))
+	if err != nil {
+		return nil, err
+	}
+	if damage != "" {
+		l.log.Error(damage)
+		l.stateDamage.Store(&damage)
+	}
+	l.db.Store(new(database(nil).with(addedEntries(saved))))
+
+	if options.DevctlHook != "" {
+		if l.hook, err = action.NewHook(options.DevctlHook, options.DevctlHookTimeout, l.log); err != nil {
+			return nil, err
+		}
+	}
+	options.Engine.OnMatch = l.report
+	if l.engine, err = accounting.Open(options.Engine); err != nil {
+		l.log.Error("accounting cannot start; only placement will work", "error", err)
+		l.engine = noEngine{err}
+	}
+	return l, nil
+}
+
+// Run enforces the rules until ctx ends.
+func (l *Limits) Run(ctx context.Context) error {
+	ctx, stop := context.WithCancel(ctx)
+	var reporters sync.WaitGroup
+	defer reporters.Wait()
+	defer stop()
+	reporters.Go(func() { l.ruleLog.Run(ctx) })
+	if l.hook != nil {
+		reporters.Go(func() { l.hook.Run(ctx) })
+	}
+	return l.engine.Run(ctx)
+}
+
+// Close leaves the pins and the state file for the next daemon.
+func (l *Limits) Close() {
+	l.changing.Lock()
+	defer l.changing.Unlock()
+	l.closed = true
+	l.engine.Close()
+}
+
+// Unload ends all enforcement and forgets the added rules. No daemon may be running.
+func Unload(stateDir, pinDir string) error {
+	return errors.Join(accounting.Unload(pinDir), writeState(statePath(stateDir), nil))
+}
+
+// Features says what this kernel can enforce, and whether the added rules are safe.
+func (l *Limits) Features() []feature.Feature {
+	saved := feature.Feature{Name: "saved_rules", Degraded: true}
+	dormant := l.db.Load().where(func(e entry) bool { return e.dormant })
+	if err := l.stateUnsaved.Load(); err != nil {
+		saved.Detail = "removed rules would return after a restart: " + (*err).Error()
+		saved.Remedy = "make room in " + l.options.StateDir
+	} else if damage := l.stateDamage.Load(); damage != nil {
+		saved.Detail = *damage
+		saved.Remedy = "add any missing rules again, and run `corral reload`"
+	} else if len(dormant) > 0 {
+		saved.Detail = "added rules such as " + dormant[0].rule.String() + " cannot be enforced now"
+		saved.Remedy = "see the log for the reason; reload to try again, or remove them with `rctl -r`"
+	} else {
+		saved.Degraded, saved.Detail = false, "rules added with `rctl -a` outlast a restart"
+	}
+	return append(l.engine.Features(), saved)
+}
+
+// Collector exports usage, limits and matches.
+func (l *Limits) Collector() prometheus.Collector {
+	return metrics.NewLimits(l.engine.Snapshot, accounts.System{}.UserName, l.hook, l.options.MaxSubjects)
+}

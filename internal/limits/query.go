@@ -1,0 +1,139 @@
+package limits
+
+import (
+	"cmp"
+	"slices"
+
+	"corral/accounting"
+	"corral/internal/control"
+	"corral/rules/rctl"
+)
+
+// Routes serves `rctl` and `corral top`.
+func (l *Limits) Routes(server *control.Server) {
+	Add.Handle(server, l.add)
+	Remove.Handle(server, l.remove)
+	List.Handle(server, l.list)
+	Top.Handle(server, l.overview)
+	Applicable.Handle(server, forSubject(l.Standings))
+	Usage.Handle(server, forSubject(l.usage))
+}
+
+func forSubject[Reply any](answer func(control.Peer, rctl.Subject) (Reply, error)) func(control.Peer, rctl.Filter) (Reply, error) {
+	return func(peer control.Peer, filter rctl.Filter) (none Reply, _ error) {
+		subject, complete := filter.Subject()
+		if !complete {
+			return none, rctl.Refuse(rctl.Invalid, "name one subject, as in user:joe or process:512")
+		}
+		return answer(peer, subject)
+	}
+}
+
+func (l *Limits) usage(peer control.Peer, subject rctl.Subject) (accounting.Usage, error) {
+	if err := l.admit(peer, subject); err != nil {
+		return accounting.Usage{}, err
+	}
+	return l.engine.Usage(subject)
+}
+
+// Standings returns the rules that cover a subject, if peer may see them, each with its usage.
+// A user stands for a process of that user which is in no jail.
+func (l *Limits) Standings(peer control.Peer, subject rctl.Subject) ([]Standing, error) {
+	err := l.admit(peer, subject)
+	if err != nil {
+		return nil, err
+	}
+	var applied []accounting.Applied
+	if subject.Kind == rctl.Process {
+		applied, err = l.engine.Applicable(int(subject.ID))
+	} else {
+		applied, err = l.engine.ApplicableTo(subject)
+	}
+	return l.describe(applied), err
+}
+
+// describe adds each rule's source, and puts them in the order of a listing.
+func (l *Limits) describe(applied []accounting.Applied) []Standing {
+	var processRules []rctl.Rule
+	budgets := map[rctl.Rule][]accounting.Budget{}
+	for _, a := range applied {
+		if a.Rule.Subject.Kind == rctl.Process && budgets[a.Rule] == nil {
+			processRules = append(processRules, a.Rule)
+		}
+		budgets[a.Rule] = append(budgets[a.Rule], a.Budget)
+	}
+	standings := make([]Standing, 0, len(applied))
+	for _, listed := range l.db.Load().where(func(e entry) bool { return budgets[e.rule] != nil }).listing(processRules) {
+		for _, budget := range budgets[listed.Rule] {
+			standings = append(standings, Standing{listed, budget.Holder, budget.Usage, listed.Rule.Amount})
+		}
+	}
+	return standings
+}
+
+// ownStandings are those of the calling process, which has the caller's classes and jails.
+func (l *Limits) ownStandings(peer control.Peer) ([]Standing, error) {
+	if standings, err := l.Standings(peer, rctl.Subject{Kind: rctl.Process, ID: uint32(peer.PID)}); err == nil {
+		return standings, nil
+	}
+	return l.Standings(peer, userOf(peer))
+}
+
+// list shows a user other than root only the rules that cover them or their processes.
+func (l *Limits) list(peer control.Peer, filter rctl.Filter) ([]Listed, error) {
+	if subject, complete := filter.Subject(); complete && (subject.Kind == rctl.Process || subject.Kind == rctl.User) {
+		if err := l.admit(peer, subject); err != nil {
+			return nil, err
+		}
+	}
+	visible := func(rctl.Rule) bool { return true }
+	if !peer.IsRoot() {
+		own, err := l.ownStandings(peer)
+		if err != nil {
+			return nil, err
+		}
+		visible = func(rule rctl.Rule) bool {
+			return owns(peer, rule.Subject) || slices.ContainsFunc(own, func(s Standing) bool { return s.Rule == rule })
+		}
+	}
+	processRules, err := l.engine.ProcessRules()
+	listed := l.db.Load().listing(processRules)
+	return slices.DeleteFunc(listed, func(r Listed) bool { return !filter.Matches(r.Rule) || !visible(r.Rule) }), err
+}
+
+func (l *Limits) overview(peer control.Peer, _ struct{}) (Overview, error) {
+	var overview Overview
+	var err error
+	if !peer.IsRoot() {
+		if overview.Limits, err = l.ownStandings(peer); err != nil {
+			return Overview{}, err
+		}
+	}
+	snapshot, err := l.engine.Snapshot()
+	if err != nil {
+		return Overview{}, err
+	}
+	for _, s := range snapshot.Subjects {
+		if peer.IsRoot() || s.Subject == userOf(peer) {
+			overview.Subjects = append(overview.Subjects, s)
+		}
+	}
+	if peer.IsRoot() {
+		overview.Limits = l.describe(everyBudget(snapshot.Limits))
+	}
+	slices.SortStableFunc(overview.Limits, func(a, b Standing) int { return cmp.Compare(b.Share(), a.Share()) })
+	return overview, nil
+}
+
+// everyBudget includes the rules that nobody draws on yet, as unused by their subject.
+func everyBudget(limits []accounting.Limit) (applied []accounting.Applied) {
+	for _, limit := range limits {
+		if len(limit.Budgets) == 0 {
+			limit.Budgets = []accounting.Budget{{Holder: limit.Rule.Subject}}
+		}
+		for _, budget := range limit.Budgets {
+			applied = append(applied, accounting.Applied{Rule: limit.Rule, Budget: budget})
+		}
+	}
+	return applied
+}

@@ -1,0 +1,37 @@
+package limits
+
+import (
+	"time"
+
+	"corral/accounting"
+	"corral/accounting/action"
+	"corral/internal/events"
+	"corral/rules/rctl"
+)
+
+// report turns a match into an event, and carries out the actions that only tell someone.
+func (l *Limits) report(match accounting.Match) {
+	crossing := action.Crossing{
+		Rule: match.Rule, PID: uint32(match.PID), RUID: match.RUID, EUID: match.EUID,
+		Command: match.Comm, Jail: match.Jail, Usage: uint64(match.Usage), DryRun: match.DryRun,
+	}
+	event := events.Event{
+		Time: time.Now(), Kind: events.Match, PID: crossing.PID, UID: match.RUID, Command: match.Comm,
+		Rule: match.Rule.String(), Action: match.Rule.Action.String(), Jail: match.Jail, Count: match.Count, DryRun: match.DryRun,
+	}
+	switch match.Rule.Action {
+	case rctl.Deny:
+		event.Kind = events.Denial
+	case rctl.Devctl:
+		event.Notice = crossing.Notice()
+		if l.hook != nil && !match.DryRun {
+			l.hook.Report(crossing)
+		}
+	}
+	l.options.Bus.Publish(event)
+
+	// A process that a rule has killed leaves a trace even if nobody follows the events.
+	if _, signals := match.Rule.Action.Signal(); signals || match.Rule.Action == rctl.Log || match.DryRun {
+		l.ruleLog.Report(crossing)
+	}
+}
