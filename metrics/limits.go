@@ -1,0 +1,99 @@
+package metrics
+
+import (
+	"cmp"
+	"maps"
+	"slices"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"corral/accounting"
+	"corral/accounting/action"
+	"corral/rules/rctl"
+)
+
+var (
+	limitFailuresDesc = prometheus.NewDesc("corral_limit_failures_total",
+		"Full maps, lost events and failed actions in accounting and enforcement.", []string{"reason"}, nil)
+	hookRunsDesc = prometheus.NewDesc("corral_devctl_hook_runs_total",
+		"Notices given to the devctl hook, by whether it succeeded, failed or was dropped unrun.", []string{"result"}, nil)
+)
+
+// NewLimits exports usage, limits and matches from one snapshot a scrape. userName may block,
+// hook may be nil, and a maxSubjects of 0 is the default.
+func NewLimits(snapshot func() (accounting.Snapshot, error), userName func(uint32) (string, error), hook *action.Hook, maxSubjects int) prometheus.Collector {
+	maxSubjects = cmp.Or(max(maxSubjects, 0), DefaultMaxSubjects)
+	users := &userNames{lookup: userName}
+	admitted := &admission[rctl.Subject]{capacity: maxSubjects}
+	if hook == nil {
+		hook = new(action.Hook)
+	}
+	descs := []*prometheus.Desc{ruleLimitDesc, ruleUsageDesc, ruleMatchesDesc, limitFailuresDesc, hookRunsDesc, accountMaps.entries, accountMaps.capacity}
+	for _, family := range usageFamilies {
+		descs = append(descs, family.desc)
+	}
+	return collector{descs, func(out chan<- prometheus.Metric) {
+		now, err := snapshot()
+		if err != nil {
+			out <- prometheus.NewInvalidMetric(ruleUsageDesc, err)
+			return
+		}
+		subjects := foldSubjects(now.Subjects, admitted)
+		limits := foldBudgets(now.Limits, maxSubjects)
+		names := subjectNames(users.of(usersIn(subjects, limits)))
+		collectUsage(out, subjects, names)
+		collectRules(out, limits, names)
+		collectHealth(out, now, hook)
+	}}
+}
+
+func collectHealth(out chan<- prometheus.Metric, now accounting.Snapshot, hook *action.Hook) {
+	for reason, count := range now.Failures {
+		out <- prometheus.MustNewConstMetric(limitFailuresDesc, prometheus.CounterValue, float64(count), reason)
+	}
+	for _, m := range now.Maps {
+		accountMaps.collect(out, m.Name, m.Used, m.Max)
+	}
+	for result, count := range map[string]uint64{"succeeded": hook.Succeeded.Load(), "failed": hook.Failed.Load(), "dropped": hook.Dropped.Load()} {
+		out <- prometheus.MustNewConstMetric(hookRunsDesc, prometheus.CounterValue, float64(count), result)
+	}
+}
+
+// subjectNames holds the names of users; other subjects carry theirs.
+type subjectNames map[uint32]string
+
+func (users subjectNames) of(subject rctl.Subject) string {
+	switch {
+	case subject.Name != "":
+		return label(subject.Name)
+	case subject.Kind == rctl.User:
+		return users[subject.ID]
+	}
+	return subject.Identifier()
+}
+
+func usersIn(subjects []accounting.SubjectUsage, limits []accounting.Limit) []uint32 {
+	uids := map[uint32]bool{}
+	see := func(subject rctl.Subject) {
+		if subject.Kind == rctl.User && subject.Name == "" {
+			uids[subject.ID] = true
+		}
+	}
+	for i := range subjects {
+		see(subjects[i].Subject)
+	}
+	for _, limit := range limits {
+		for _, budget := range limit.Budgets {
+			see(budget.Holder)
+		}
+	}
+	return slices.Sorted(maps.Keys(uids))
+}
+
+// inBaseUnit turns percent of a core into cores; every other unit is a base unit already.
+func inBaseUnit(resource rctl.Resource, amount float64) float64 {
+	if resource.Unit() == rctl.Percent {
+		return amount / 100
+	}
+	return amount
+}

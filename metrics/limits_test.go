@@ -1,0 +1,157 @@
+package metrics
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"net/http/httptest"
+	"strings"
+	"sync/atomic"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"corral/accounting"
+	"corral/rules/rctl"
+)
+
+func user(uid int) rctl.Subject     { return rctl.Subject{Kind: rctl.User, ID: uint32(uid)} }
+func jail(name string) rctl.Subject { return rctl.Subject{Kind: rctl.Jail, Name: name} }
+
+func numberedName(uid uint32) (string, error) { return fmt.Sprint("u", uid), nil }
+
+func limitOf(t testing.TB, text string, budgets ...accounting.Budget) accounting.Limit {
+	t.Helper()
+	rule, err := rctl.ParseRule(text, nil)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return accounting.Limit{Rule: rule, Budgets: budgets, Matches: 3}
+}
+
+// withProcesses returns subjects that each have one process.
+func withProcesses(subjects ...rctl.Subject) (usage []accounting.SubjectUsage) {
+	for _, subject := range subjects {
+		usage = append(usage, accounting.SubjectUsage{Subject: subject, Usage: accounting.Usage{rctl.MaxProc: 1}})
+	}
+	return usage
+}
+
+func limitsRegistry(now *accounting.Snapshot, userName func(uint32) (string, error), maxSubjects int) *prometheus.Registry {
+	registry := prometheus.NewRegistry()
+	registry.MustRegister(NewLimits(func() (accounting.Snapshot, error) { return *now, nil }, userName, nil, maxSubjects))
+	return registry
+}
+
+// wantSeries checks the lines of a scrape that contain about, and that nothing was left out of it.
+func wantSeries(t *testing.T, registry prometheus.Gatherer, about string, want ...string) {
+	t.Helper()
+	var complaints, got strings.Builder
+	response := httptest.NewRecorder()
+	handler(registry, slog.New(slog.NewTextHandler(&complaints, nil))).ServeHTTP(response, httptest.NewRequest("GET", "/metrics", nil))
+	for line := range strings.Lines(response.Body.String()) {
+		if line[0] != '#' && strings.Contains(line, about) {
+			got.WriteString(line)
+		}
+	}
+	if want := strings.Join(want, "\n"); strings.TrimSpace(got.String()) != want || complaints.Len() > 0 {
+		t.Errorf("got\n%swant\n%s\n%s", &got, want, &complaints)
+	}
+}
+
+func TestUsageAndLimitsAreInBaseUnitsWithEqualLabels(t *testing.T) {
+	registry := limitsRegistry(&accounting.Snapshot{
+		Subjects: []accounting.SubjectUsage{{Subject: user(7), Usage: accounting.Usage{rctl.PCPU: 25, rctl.CPUTime: 1.5}}},
+		Limits: []accounting.Limit{
+			limitOf(t, "l:default:pcpu:deny=50/user", accounting.Budget{Holder: user(7), Usage: 25}),
+			limitOf(t, "u:7:openfiles:log=9/process", accounting.Budget{Holder: rctl.Subject{Kind: rctl.Process, ID: 4321}, Usage: 4}),
+			limitOf(t, "j:later:nthr:log=9"),
+		},
+	}, numberedName, 0)
+	const rule = `resource="pcpu",rule="loginclass:default:pcpu:deny=50/user"`
+	wantSeries(t, registry, `"pcpu"`,
+		`corral_rule_limit{action="deny",name="u7",`+rule+`,subject="user"} 0.5`,
+		`corral_rule_matches_total{action="deny",`+rule+`} 3`,
+		`corral_rule_usage{action="deny",name="u7",`+rule+`,subject="user"} 0.25`,
+		`corral_usage_cores{name="u7",resource="pcpu",subject="user"} 0.25`)
+	wantSeries(t, registry, `"cputime"`, `corral_usage_seconds_total{name="u7",resource="cputime",subject="user"} 1.5`)
+	wantSeries(t, registry, `corral_rule_usage{action="log"`,
+		`corral_rule_usage{action="log",name="(largest)",resource="openfiles",rule="user:7:openfiles:log=9/process",subject="process"} 4`,
+		`corral_rule_usage{action="log",name="later",resource="nthr",rule="jail:later:nthr:log=9",subject="jail"} 0`)
+}
+
+func processCount(kind, name string, count int) string {
+	return fmt.Sprintf(`corral_usage_objects{name=%q,resource="maxproc",subject=%q} %d`, name, kind, count)
+}
+
+func TestSubjectsPastTheCapAreFoldedAndDepartedOnesExpire(t *testing.T) {
+	now := &accounting.Snapshot{Subjects: withProcesses(user(5), user(6))}
+	registry := limitsRegistry(now, numberedName, 2)
+	wantSeries(t, registry, "maxproc", processCount("user", "u5", 1), processCount("user", "u6", 1))
+	now.Subjects = withProcesses(user(1), user(2), user(5), user(6))
+	wantSeries(t, registry, "maxproc", processCount("user", "(other)", 2), processCount("user", "u5", 1), processCount("user", "u6", 1))
+	now.Subjects = withProcesses(user(1), user(6))
+	wantSeries(t, registry, "maxproc", processCount("user", "u1", 1), processCount("user", "u6", 1))
+}
+
+func TestBudgetsNearestTheirLimitKeepTheirNames(t *testing.T) {
+	var budgets []accounting.Budget
+	for uid := range 50 {
+		budgets = append(budgets, accounting.Budget{Holder: user(uid), Usage: float64(uid)})
+	}
+	registry := limitsRegistry(&accounting.Snapshot{Limits: []accounting.Limit{limitOf(t, "l:x:nthr:log=99/user", budgets...)}}, numberedName, 1)
+	const rest = `",resource="nthr",rule="loginclass:x:nthr:log=99/user",subject="user"} `
+	wantSeries(t, registry, "corral_rule_usage",
+		`corral_rule_usage{action="log",name="(other)`+rest+"47",
+		`corral_rule_usage{action="log",name="u48`+rest+"48",
+		`corral_rule_usage{action="log",name="u49`+rest+"49")
+}
+
+func TestOddNamesCannotSpoilAScrape(t *testing.T) {
+	now := &accounting.Snapshot{Subjects: withProcesses(jail("a\xff"), jail("a\xfe"), jail(`"a\xff"`), jail("x\"} 1\nforged"), user(1), user(2))}
+	wantSeries(t, limitsRegistry(now, func(uint32) (string, error) { return "twin", nil }, 0), "maxproc",
+		processCount("jail", `"\"a\\xff\""`, 1), processCount("jail", `"a\xfe"`, 1), processCount("jail", `"a\xff"`, 1),
+		processCount("user", "twin", 1), processCount("user", "twin:2", 1), processCount("jail", "x\"} 1\nforged", 1))
+}
+
+func TestSlowDirectoryServerDoesNotHoldUpAScrape(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var down atomic.Bool
+		registry := limitsRegistry(&accounting.Snapshot{Subjects: withProcesses(user(7))}, func(uint32) (string, error) {
+			if time.Sleep(30 * time.Second); down.Load() {
+				return "", errors.New("timed out")
+			}
+			return "joe", nil
+		}, 0)
+		for _, want := range []string{"7", "joe", "joe"} {
+			start := time.Now()
+			wantSeries(t, registry, "maxproc", processCount("user", want, 1))
+			if waited := time.Since(start); waited > namePatience {
+				t.Errorf("the scrape waited %v on the simulated clock", waited)
+			}
+			time.Sleep(2 * nameLifetime)
+			down.Store(true)
+		}
+	})
+}
+
+func BenchmarkScrapeOf1000Subjects(b *testing.B) {
+	now := &accounting.Snapshot{Limits: []accounting.Limit{limitOf(b, "l:default:maxproc:deny=100/user")}}
+	for uid := range 1000 {
+		subject := accounting.SubjectUsage{Subject: user(uid * 7919 % 1000)}
+		for resource := range subject.Usage {
+			subject.Usage[resource] = float64(uid * resource)
+		}
+		now.Subjects = append(now.Subjects, subject)
+		now.Limits[0].Budgets = append(now.Limits[0].Budgets, accounting.Budget{Holder: subject.Subject, Usage: float64(uid)})
+	}
+	serve := handler(limitsRegistry(now, numberedName, 0), slog.Default())
+	request := httptest.NewRequest("GET", "/metrics", nil)
+	request.RemoteAddr = "127.0.0.1:1"
+	b.ReportAllocs()
+	for b.Loop() {
+		serve.ServeHTTP(&httptest.ResponseRecorder{}, request)
+	}
+}
