@@ -2,6 +2,7 @@
 package daemon
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"log/slog"
@@ -15,13 +16,17 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
+	"corral/accounting"
 	"corral/internal/accounts"
 	"corral/internal/config"
 	"corral/internal/control"
 	"corral/internal/events"
+	"corral/internal/limits"
+	"corral/internal/placement"
 	"corral/loader"
 	"corral/loader/hierarchy"
 	"corral/metrics"
+	"corral/rules"
 	"corral/rules/source"
 )
 
@@ -39,6 +44,8 @@ type Options struct {
 	StateDir, PinDir string
 	ListenAddresses  []string
 	WebConfigFile    string
+	Limits           limits.Settings
+	CgredOwner       placement.SocketOwner
 	Version          string
 	Log              *slog.Logger
 }
@@ -50,6 +57,8 @@ type daemon struct {
 	bus        events.Bus
 	tree       *hierarchy.Manager
 	classifier *loader.Classifier
+	limits     *limits.Limits
+	placement  *placement.Service
 	reloads    metrics.Reloads
 	ready      atomic.Bool
 	// accountsChanged means that the cache has answers that the kernel has not been given.
@@ -113,6 +122,16 @@ func Run(ctx context.Context, options Options) error {
 	defer workers.Wait()
 	workers.Go(func() { d.tree.Run(ctx) })
 	workers.Go(func() { d.routes(ctx).Serve(ctx, listener) })
+	// The path of libcgroup's socket is the whole machine's.
+	if !d.DryRun && d.OnlyUnder == "" {
+		serveCgred := d.placement.ListenCgred(d.CgredOwner)
+		workers.Go(func() { serveCgred(ctx) })
+	}
+	enforcement := make(chan error, 1)
+	workers.Go(func() {
+		enforcement <- d.limits.Run(ctx)
+		stop()
+	})
 	// Not waited for: these may be blocked in NSS.
 	go d.followAccounts(ctx)
 	go d.reloadOnSignal(ctx, reloadSignals)
@@ -122,23 +141,47 @@ func Run(ctx context.Context, options Options) error {
 	d.announceStopping()
 	// Never unlocked, so that no reload starts on parts that are closing.
 	d.changing.Lock()
-	return nil
+	return <-enforcement
 }
 
 func (d *daemon) open() (closeParts func(), err error) {
 	d.tree = hierarchy.NewManager(hierarchy.Options{Root: d.CgroupRoot, StateDir: d.StateDir, DryRun: d.DryRun, Log: d.Log})
+	// Side by side, since the verifier takes a while over each.
+	var limitsErr error
+	var opening sync.WaitGroup
+	opening.Go(func() {
+		d.limits, limitsErr = limits.Open(limits.Options{
+			Settings: d.Limits, StateDir: d.StateDir, Bus: &d.bus,
+			Engine: accounting.Options{PinDir: d.PinDir, OnlyUnder: d.OnlyUnder, DryRun: d.DryRun, Log: d.Log, Caps: d.tree.Tighten},
+		})
+	})
 	d.classifier, err = loader.Open(loader.Options{
 		PinDir: d.PinDir, OnlyUnder: d.OnlyUnder, Leave: d.Leave, Warm: d.Warm, DryRun: d.DryRun,
 		Prepare: d.tree.Prepare, Accounts: d.accounts, Events: &d.bus, Log: d.Log,
 	})
-	if err != nil {
+	opening.Wait()
+	closeParts = func() {
+		if d.limits != nil {
+			d.limits.Close()
+		}
+		if d.classifier != nil {
+			d.classifier.Close()
+		}
+	}
+	if err := cmp.Or(err, limitsErr); err != nil {
+		closeParts()
 		return nil, err
 	}
-	return d.classifier.Close, nil
+	d.placement = &placement.Service{
+		Classifier: d.classifier, Tree: d.tree, Leave: d.Leave, DryRun: d.DryRun, Log: d.Log,
+		Rules: func() *rules.Bound { return d.files.Load().Bound },
+	}
+	return closeParts, nil
 }
 
 func (d *daemon) register(registry *prometheus.Registry) {
-	registry.MustRegister(metrics.Classification(d.classifier), &d.reloads)
+	registry.MustRegister(metrics.Classification(d.classifier), metrics.NewClassifierMaps(d.classifier), &d.reloads,
+		metrics.NewCgroups(d.tree, d.Limits.MaxSubjects), d.limits.Collector())
 }
 
 func refusal(ds source.Diagnostics) error {

@@ -62,10 +62,17 @@ func (d *daemon) reload(ctx context.Context) source.Diagnostics {
 // apply puts the files in force, or after an error puts the previous ones back.
 func (d *daemon) apply(files *config.Files, ds *source.Diagnostics) {
 	previous := d.files.Load()
+	if d.limits.Check(files.Limits, ds); ds.Has(source.Error) {
+		return
+	}
 	if *ds = append(*ds, d.tree.Apply(files.Tree)...); ds.Has(source.Error) {
 		return
 	}
 	err := d.classifier.Install(files.Bound, d.tree.Mounts(), ds)
+	if err == nil {
+		// Last, because a signal cannot be taken back.
+		err = d.limits.Apply(files.Limits)
+	}
 	if err == nil {
 		d.files.Store(files)
 		return
@@ -73,6 +80,9 @@ func (d *daemon) apply(files *config.Files, ds *source.Diagnostics) {
 	ds.Errorf(source.Position{File: "kernel"}, "%v", err)
 	if previous != nil {
 		*ds = append(*ds, d.tree.Apply(previous.Tree)...)
+		if err := d.classifier.Install(previous.Bound, d.tree.Mounts(), new(source.Diagnostics)); err != nil {
+			ds.Errorf(source.Position{File: "kernel"}, "cannot put the previous rules back: %v", err)
+		}
 	}
 }
 

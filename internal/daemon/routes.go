@@ -3,6 +3,7 @@ package daemon
 import (
 	"context"
 	"os"
+	"slices"
 	"time"
 
 	"corral/internal/config"
@@ -47,6 +48,8 @@ func (d *daemon) routes(ctx context.Context) *control.Server {
 		return d.reload(ctx), nil
 	})
 	d.bus.Routes(server)
+	d.limits.Routes(server)
+	d.placement.Routes(server)
 	return server
 }
 
@@ -64,7 +67,7 @@ func (d *daemon) features() []feature.Feature {
 	if !d.ready.Load() {
 		return nil
 	}
-	features := d.classifier.Features()
+	features := slices.Concat(d.classifier.Features(), d.limits.Features())
 	if d.reloads.LastWasRefused() {
 		features = append(features, feature.Feature{
 			Name: "configuration", Degraded: true, Detail: "the last reload was refused, so earlier files are in force",
