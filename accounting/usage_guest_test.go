@@ -1,0 +1,327 @@
+//go:build guest
+
+package accounting
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"corral/bpf/account"
+	"corral/internal/guest"
+	"corral/rules/rctl"
+)
+
+func TestEveryFeatureWorks(t *testing.T) {
+	for _, feature := range commonRig(t).Features() {
+		if feature.Degraded {
+			t.Errorf("%+v", feature)
+		}
+	}
+}
+
+// ipcsColumn sums a column of what ipcs lists for a uid; column 0 counts the rows.
+func ipcsColumn(t *testing.T, flag string, uid uint32, column int) (sum float64) {
+	for line := range strings.Lines(guest.MustRun(t, "ipcs", flag)) {
+		if fields := strings.Fields(line); len(fields) > max(column, 2) && fields[2] == fmt.Sprint(uid) {
+			amount, err := strconv.ParseFloat(fields[column], 64)
+			if column == 0 {
+				amount, err = 1, nil
+			}
+			guest.Must(t, err)
+			sum += amount
+		}
+	}
+	return sum
+}
+
+func ptysOf(t *testing.T, uid uint32) (count float64) {
+	nodes, err := os.ReadDir("/dev/pts")
+	guest.Must(t, err)
+	for _, node := range nodes {
+		if info, err := node.Info(); err == nil && info.Sys().(*syscall.Stat_t).Uid == uid {
+			count++
+		}
+	}
+	return count
+}
+
+func TestUsageAgreesWithOtherSources(t *testing.T) {
+	r, n := commonRig(t), newTenant()
+	tidy(t)
+	useDisk(t)
+	setSysctl(t, "kernel/core_pattern", corePattern)
+	w := n.start(t)
+	w.allowDumps(t)
+	for _, load := range []struct {
+		step        string
+		count, size int64
+	}{
+		{"dump", 2, mib}, {"spin", 1, 1e6}, {"reserve", 1, 300 * mib}, {"data", 1, 100 * mib}, {"stack", 1, 2 * mib},
+		{"touch", 1, 64 * mib}, {"swap", 1, 32 * mib}, {"lock", 1, 3 * mib}, {"thread", 4, 0}, {"open", 200, 0}, {"pty", 3, 0},
+		{"queue", 2, 0}, {"send", 6, 100}, {"receive", 1, 0}, {"semaphores", 2, 7}, {"semop", 1, 12}, {"segment", 3, 12345},
+	} {
+		w.must(t, load.step, load.count, load.size)
+	}
+	status := w.status(t)
+	files, err := w.proc(t).FileDescriptorsLen()
+	guest.Must(t, err)
+	stat, err := w.proc(t).Stat()
+	guest.Must(t, err)
+	dumped, _ := coreBytes(t, n.uid)
+	exact := map[rctl.Resource]float64{
+		rctl.DataSize: float64(status.VmData), rctl.StackSize: float64(status.VmStk), rctl.VMemoryUse: float64(status.VmSize),
+		rctl.MemoryLocked: float64(status.VmLck), rctl.MaxProc: 1, rctl.NThr: float64(stat.NumThreads), rctl.OpenFiles: float64(files),
+		rctl.PseudoTerminals: ptysOf(t, n.uid), rctl.NSemop: 12,
+		rctl.NMsgq: ipcsColumn(t, "-q", n.uid, 0), rctl.MsgqSize: ipcsColumn(t, "-q", n.uid, 4), rctl.MsgqQueued: ipcsColumn(t, "-q", n.uid, 5),
+		rctl.NSem: ipcsColumn(t, "-s", n.uid, 4), rctl.NShm: ipcsColumn(t, "-m", n.uid, 0), rctl.ShmSize: ipcsColumn(t, "-m", n.uid, 4),
+	}
+	for _, subject := range []rctl.Subject{w.subject(), n.subject(rctl.User), n.subject(rctl.LoginClass), n.subject(rctl.Jail)} {
+		guest.Eventually(t, func() error {
+			usage, err := r.Usage(subject)
+			guest.Must(t, err)
+			close := map[rctl.Resource]float64{rctl.MemoryUse: float64(status.VmRSS), rctl.CPUTime: stat.CPUTime()}
+			if subject.Kind == rctl.Process {
+				close[rctl.WallClock] = (bootTime() - time.Duration(stat.Starttime)*clockTick).Seconds()
+			} else {
+				close[rctl.SwapUse], close[rctl.CoreDumpSize] = float64(status.VmSwap), dumped
+				// What came before the setuid is another's: TestBriefProcessesAreCharged has the sum.
+				delete(close, rctl.CPUTime)
+			}
+			for resource, want := range close {
+				err = errors.Join(err, near(fmt.Sprint(subject, " ", resource), usage[resource], want, 0.05))
+			}
+			for resource, want := range exact {
+				if subject.Kind != rctl.Process || resource.PerProcess() {
+					err = errors.Join(err, near(fmt.Sprint(subject, " ", resource), usage[resource], want, 0))
+				}
+			}
+			return err
+		})
+	}
+
+	// A group's wallclock is the sum of its processes' ages.
+	w.must(t, "fork", 2, 0)
+	for _, kind := range groupKinds {
+		guest.Eventually(t, func() error {
+			before, started := r.now(t, n.subject(kind))[rctl.WallClock], time.Now()
+			time.Sleep(300 * time.Millisecond)
+			return near("wallclock", r.now(t, n.subject(kind))[rctl.WallClock]-before, 3*time.Since(started).Seconds(), 0.05)
+		})
+	}
+}
+
+func TestRatesAgreeWithProc(t *testing.T) {
+	r := commonRig(t)
+	tidy(t)
+	useDisk(t)
+	for _, load := range []struct {
+		step      string
+		size      int64
+		resources []rctl.Resource
+	}{
+		{"spin", 1000, []rctl.Resource{rctl.PCPU}},
+		{"read", 16 * kib, []rctl.Resource{rctl.ReadBPS, rctl.ReadIOPS}},
+		{"write", 16 * kib, []rctl.Resource{rctl.WriteBPS, rctl.WriteIOPS}},
+	} {
+		n := newTenant()
+		w := n.start(t)
+		// The load is wholly between two measurements, so the time between them is the only estimate.
+		guest.Eventually(t, func() (err error) {
+			r.Engine.mu.Lock()
+			defer r.Engine.mu.Unlock()
+			r.history = history{}
+			_, err = r.measure(0, nil)
+			guest.Must(t, err)
+			started, before := time.Now(), map[rctl.Resource]float64{}
+			for _, resource := range load.resources {
+				before[resource] = w.flow(t, resource)
+			}
+			w.must(t, load.step, 300, load.size)
+			time.Sleep(time.Second)
+			var process sample
+			m, err := r.measure(time.Hour, func(s *sample) {
+				if int(s.Identity.Pid) == w.pid {
+					process = *s
+				}
+			})
+			guest.Must(t, err)
+			seconds := time.Since(started).Seconds()
+			jail := subjectOf(rctl.Jail, findJails(r.jails.list(), n.jail)[0])
+			for _, usage := range []Usage{m.processUsage(&process), m.accountUsage(subjectOf(rctl.User, n.uid)), m.accountUsage(jail)} {
+				for _, resource := range load.resources {
+					err = errors.Join(err, near(resource, usage[resource], (w.flow(t, resource)-before[resource])/seconds, 0.05))
+				}
+			}
+			return err
+		})
+	}
+
+	n := newTenant()
+	n.start(t).begin(t, "spin", forever, 1000)
+	guest.Eventually(t, func() error {
+		usage, err := r.Usage(n.subject(rctl.LoginClass))
+		return errors.Join(err, near("the pcpu of a busy class", usage[rctl.PCPU], 100, 0.25))
+	})
+}
+
+func TestBriefProcessesAreCharged(t *testing.T) {
+	r, n := commonRig(t), newTenant()
+	tidy(t)
+	useDisk(t)
+	w := n.start(t)
+	before := r.now(t, n.subject(rctl.User))[rctl.CPUTime] - w.flow(t, rctl.PCPU)/100
+	w.must(t, "brief", 200, 8*kib)
+	w.kill()
+	rusage := w.command.ProcessState.SysUsage().(*syscall.Rusage)
+	want := (w.command.ProcessState.UserTime() + w.command.ProcessState.SystemTime()).Seconds() + before
+	for _, kind := range groupKinds {
+		guest.Eventually(t, func() error { return near("cputime", r.now(t, n.subject(kind))[rctl.CPUTime], want, 0.05) })
+	}
+	guest.Eventually(t, func() error {
+		user, _ := lookup[account.AccountAccount](r.maps.Accounts, subjectOf(rctl.User, n.uid))
+		return near("bytes written", float64(user.Usage.WriteBytes), float64(rusage.Oublock*512), 0.05)
+	})
+}
+
+func TestUsageFollowsAProcess(t *testing.T) {
+	r, from, to := commonRig(t), newTenant(), newTenant()
+	tidy(t)
+	w := startRoot(t)
+	w.enter(t, from.jail+"/inner")
+	w.must(t, "thread", 2, 0)
+	w.must(t, "lock", 1, mib)
+	w.must(t, "segment", 1, mib)
+	held := map[rctl.Resource]float64{rctl.MaxProc: 1, rctl.NThr: 3, rctl.OpenFiles: 3, rctl.MemoryLocked: mib}
+	r.waitUsage(t, from.subject(rctl.Jail), held)
+
+	w.enter(t, to.jail)
+	w.become(t, to.uid)
+	for _, kind := range groupKinds {
+		r.waitUsage(t, to.subject(kind), held)
+		r.waitUsage(t, to.subject(kind), map[rctl.Resource]float64{rctl.NShm: 0})
+	}
+	w.kill()
+	r.waitUsage(t, from.subject(rctl.Jail), map[rctl.Resource]float64{rctl.MaxProc: 0, rctl.NThr: 0, rctl.MemoryLocked: 0, rctl.NShm: 1})
+	guest.MustRun(t, "ipcrm", "--all")
+	r.waitUsage(t, from.subject(rctl.Jail), map[rctl.Resource]float64{rctl.NShm: 0, rctl.ShmSize: 0})
+}
+
+func TestZombiesCountUntilReaped(t *testing.T) {
+	r, n := commonRig(t), newTenant()
+	tidy(t)
+	w := n.start(t)
+	w.must(t, "fork", 1, 0)
+	guest.Must(t, syscall.Kill(w.children(t)[0].pid, syscall.SIGKILL))
+	r.waitUsage(t, n.subject(rctl.User), map[rctl.Resource]float64{rctl.MaxProc: 2, rctl.OpenFiles: 3})
+	w.must(t, "release", 1, 0)
+	r.waitUsage(t, n.subject(rctl.User), map[rctl.Resource]float64{rctl.MaxProc: 1})
+}
+
+func TestCountsReturnAfterChurn(t *testing.T) {
+	r, n, cramped := commonRig(t), newTenant(), newTenant()
+	tidy(t)
+	if !guest.IsV1() {
+		guest.Write(t, "/sys/fs/cgroup/cgroup.subtree_control", "+pids")
+	}
+	r.set(t, parse(t, "%v:maxproc:deny=1000", n.subject(rctl.LoginClass)))
+	// One worker's forks fail in the pids controller, after the hook has let them through; and
+	// so do the threads of another's children.
+	workers := map[*worker]int64{}
+	for jail, count := range map[string]int64{n.jail: 4500, cramped.jail + "/1": 500, cramped.jail + "/2": 500} {
+		w := startRoot(t)
+		w.enter(t, jail)
+		if workers[w] = count; jail != n.jail {
+			if !guest.IsV1() {
+				guest.Write(t, jailDir(cramped.jail)+"/cgroup.subtree_control", "+pids")
+			}
+			guest.Write(t, jailDir(jail)+"/pids.max", filepath.Base(jail))
+		}
+	}
+	for w, count := range workers {
+		w.begin(t, "churn", count, int64(n.uid))
+	}
+	for w := range workers {
+		guest.Must(t, w.output.SetReadDeadline(time.Now().Add(5*guest.Deadline)))
+		_, err := w.answers.ReadString('\n')
+		guest.Must(t, err)
+	}
+
+	for subject, want := range map[rctl.Subject]float64{
+		n.subject(rctl.User): 0, n.subject(rctl.LoginClass): 0, n.subject(rctl.Jail): 1, cramped.subject(rctl.Jail): 2,
+	} {
+		r.waitUsage(t, subject, map[rctl.Resource]float64{rctl.MaxProc: want, rctl.NThr: want, rctl.OpenFiles: 3 * want})
+	}
+	r.waitConsistent(t)
+}
+
+// waitConsistent waits until the maps hold what a pass finds and no more.
+func (r *rig) waitConsistent(t *testing.T) {
+	t.Helper()
+	guest.Eventually(t, func() (err error) {
+		r.Engine.mu.Lock()
+		defer r.Engine.mu.Unlock()
+		m, err := r.measure(0, nil)
+		guest.Must(t, err)
+		host := m.accounts[subjectOf(rctl.Jail, rootCgroupID)].Usage
+		got := []int{
+			countEntries[uint64, account.AccountProcess](r.maps.Processes, &err), int(host.Maxproc),
+			countEntries[uint64, account.AccountThread](r.maps.Threads, &err), int(host.Nthr), 0,
+		}
+		for key := range entries[objectKey, account.AccountObject](r.maps.Objects, &err) {
+			if key.Kind > account.AccountHolderKindHOLDER_PTY {
+				got[4]++
+			}
+		}
+		if want := []int{m.processes, m.processes, m.threads, m.threads, 0}; !slices.Equal(got, want) {
+			return fmt.Errorf("processes, their total, threads, their total and tickets are %v, want %v", got, want)
+		}
+		return err
+	})
+}
+
+func TestSnapshotShowsSubjectsAndBudgets(t *testing.T) {
+	r, n := commonRig(t), newTenant()
+	tidy(t)
+	small, large := n.start(t), tenant{n.uid + 1, n.jail}.start(t)
+	small.must(t, "fork", 1, 0)
+	large.must(t, "thread", 5, 0)
+	class := n.subject(rctl.LoginClass)
+	shared, each, worst := parse(t, "%v:maxproc:deny=3", class), parse(t, "%v:maxproc:log=9/user", class), parse(t, "jail:%s:nthr:log=9/process", n.jail)
+	r.set(t, shared, each, worst)
+	small.expect(t, "fork", 0, 0, syscall.EAGAIN)
+
+	snapshot, err := r.Snapshot()
+	guest.Must(t, err)
+	want := []Limit{
+		{shared, []Budget{{class, 3}}, 1},
+		{each, []Budget{{n.subject(rctl.User), 2}, {rctl.Subject{Kind: rctl.User, ID: n.uid + 1}, 1}}, 0},
+		{worst, []Budget{{large.subject(), 6}}, 0},
+	}
+	if fmt.Sprint(snapshot.Limits) != fmt.Sprint(want) {
+		t.Errorf("limits are\n%v, want\n%v", snapshot.Limits, want)
+	}
+	for subject, want := range map[rctl.Subject]float64{n.subject(rctl.User): 2, class: 3, n.subject(rctl.Jail): 3} {
+		if !slices.ContainsFunc(snapshot.Subjects, func(s SubjectUsage) bool { return s.Subject == subject && s.Usage[rctl.MaxProc] == want }) {
+			t.Errorf("no %v with %v processes", subject, want)
+		}
+	}
+
+	applied, err := r.Applicable(small.pid)
+	guest.Must(t, err)
+	if want := []Applied{{shared, Budget{class, 3}}, {each, Budget{n.subject(rctl.User), 2}}, {worst, Budget{small.subject(), 1}}}; !slices.Equal(applied, want) {
+		t.Errorf("the rules of a process are %v, want %v", applied, want)
+	}
+	applied, err = r.ApplicableTo(n.subject(rctl.User))
+	guest.Must(t, err)
+	if want := []Applied{{shared, Budget{class, 3}}, {each, Budget{n.subject(rctl.User), 2}}}; !slices.Equal(applied, want) {
+		t.Errorf("the rules of a user are %v, want %v", applied, want)
+	}
+}
