@@ -117,7 +117,7 @@ func runOn(ctx context.Context, c configuration, work string, suites []suite, o 
 	const boots = 4
 	results.finished = map[string]bool{}
 	for attempt := 1; ; attempt++ {
-		script := o.shell + testScript(work, suites, c, o.run, results.finished)
+		script := o.shell + testScript(work, suites, c, o, results.finished)
 		if script == "" {
 			return nil
 		}

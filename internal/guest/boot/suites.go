@@ -56,14 +56,14 @@ func findSuites(dirs []string, tag string, wanted *regexp.Regexp) ([]suite, erro
 const suiteHeading = "=== package "
 
 // testScript returns "" if the configuration has nothing to run.
-func testScript(work string, suites []suite, c configuration, run string, finished map[string]bool) string {
-	_, subtests, _ := strings.Cut(run, "/")
+func testScript(work string, suites []suite, c configuration, o options, finished map[string]bool) string {
+	_, subtests, _ := strings.Cut(o.run, "/")
 	var script strings.Builder
 	for _, s := range suites {
 		tests := slices.DeleteFunc(slices.Clone(s.tests), func(test string) bool { return !c.runs(test) || finished[s.dir+" "+test] })
 		if len(tests) > 0 {
-			fmt.Fprintf(&script, "echo %q; (cd %q && %q -test.v -test.run '^(%s)$/%s') || failed=1\n",
-				suiteHeading+s.dir, s.dir, s.binary(work), strings.Join(tests, "|"), subtests)
+			fmt.Fprintf(&script, "echo %q; (cd %q && %q -test.v -test.timeout %v -test.run '^(%s)$/%s') || failed=1\n",
+				suiteHeading+s.dir, s.dir, s.binary(work), o.timeout*3/4, strings.Join(tests, "|"), subtests)
 		}
 	}
 	if script.Len() == 0 {
