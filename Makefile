@@ -12,7 +12,7 @@ LINT_VERSION := v2.15.0
 TOOL_CACHE   := $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/corral/tools
 C_SOURCES     = $(shell git ls-files -co --exclude-standard '*.c' '*.h')
 
-.PHONY: build demo deps test test-unit test-guest bench generate format lint clean
+.PHONY: build demo deps test test-unit test-guest bench bench-hooks soak generate format lint clean
 
 build:
 	go build -trimpath $(BUILD_FLAGS) -ldflags '-s -X main.version=$(VERSION)' -o $(BIN)/corral ./cmd/corral
@@ -35,6 +35,14 @@ test-guest:
 
 bench: deps build
 	go run -trimpath ./internal/bench $(ARGS)
+
+# Hooks that deny run only in a guest.
+bench-hooks: deps build
+	go build -trimpath -o $(BIN)/bench ./internal/bench
+	$(MAKE) test-guest ARGS="-on v2 -sh '$(BIN)/bench -corral $(BIN)/corral -only hooks'"
+
+soak: deps
+	$(MAKE) test-guest ARGS="-on v2 -tags soak -timeout 20m"
 
 generate:
 	go generate ./...

@@ -32,6 +32,7 @@ type Status struct {
 	Hierarchies hierarchy.Mounts  `json:"hierarchies"`
 	Rules       int               `json:"rules"`
 	Execs       uint64            `json:"execs"`
+	Wakeups     uint64            `json:"wakeups"`
 	Placements  uint64            `json:"placements"`
 	Failures    uint64            `json:"failures"`
 	Lost        uint64            `json:"lost"`
@@ -58,7 +59,7 @@ func (d *daemon) status() (Status, error) {
 	return Status{
 		Version: d.Version, PID: os.Getpid(), Started: d.started, DryRun: d.DryRun, Files: d.Paths,
 		OnlyUnder: d.OnlyUnder, CgroupRoot: d.tree.Root(), PinDir: d.PinDir, Hierarchies: d.tree.Mounts(),
-		Rules: len(d.files.Load().Rules), Execs: sum(stats.Execs), Placements: sum(stats.Placements),
+		Rules: len(d.files.Load().Rules), Execs: sum(stats.Execs), Wakeups: stats.Wakeups, Placements: sum(stats.Placements),
 		Failures: sum(stats.Failures), Lost: sum(stats.Lost), Features: d.features(),
 	}, err
 }

@@ -1,0 +1,80 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"regexp"
+	"strconv"
+	"time"
+
+	"github.com/prometheus/procfs"
+)
+
+func init() { sections["footprint"] = footprint }
+
+const (
+	settleTime = 2 * time.Second
+	// idleTime holds two scrapes.
+	idleTime = 10 * time.Second
+)
+
+type use struct {
+	cpuPercent, residentMB, mapsMB samples
+}
+
+func footprint(b *bench) error {
+	var theirs, idle, scraped, warm use
+	unscraped := []string{"--web.listen-address", "127.0.0.1:0"}
+	for range b.runs {
+		err := errors.Join(
+			b.watchIdle(peer, &theirs), b.watchIdle(corralWith(limits, unscraped...), &idle), b.watchIdle(corral, &scraped),
+			b.watchIdle(corralWith(limits, append(unscraped, "--warm", "always")...), &warm),
+		)
+		if err != nil {
+			return err
+		}
+	}
+	heading("Measure", peer.name, corral.name, "Target")
+	row("Daemon CPU, idle with no sampled rule", theirs.cpuPercent.show("%"), idle.cpuPercent.show("%"), verdict("0.1%", idle.cpuPercent.median() < 0.1))
+	row("The same, scraped every 5 s", "", scraped.cpuPercent.show("%"), "")
+	row("Daemon CPU with the lock warm", "", warm.cpuPercent.show("%"), verdict("2%", warm.cpuPercent.median() < 2))
+	row("Resident memory with 100 rules, scraped", theirs.residentMB.show(" MB"), scraped.residentMB.show(" MB"), verdict("30 MB", scraped.residentMB.median() <= 30))
+	row("BPF map memory beside it", "", scraped.mapsMB.show(" MB"), "")
+	return nil
+}
+
+func (b *bench) watchIdle(c contender, into *use) error {
+	return b.with(c, usual, func(d running) error {
+		time.Sleep(settleTime)
+		before := cpuTime(d.pid)
+		time.Sleep(idleTime)
+		into.cpuPercent = append(into.cpuPercent, 100*float64(cpuTime(d.pid)-before)/float64(idleTime))
+		return into.addMemory(d.pid)
+	})
+}
+
+var mapInfo = regexp.MustCompile(`(?s)memlock:\s+(\d+).*map_id:\s+(\d+)`)
+
+func (u *use) addMemory(pid int) error {
+	process, err := procfs.NewProc(pid)
+	if err != nil {
+		return err
+	}
+	status, statusErr := process.NewStatus()
+	descriptors, globErr := filepath.Glob(fmt.Sprintf("/proc/%d/fdinfo/*", pid))
+	bytesByMap := map[string]float64{}
+	for _, path := range descriptors {
+		info, _ := os.ReadFile(path)
+		if found := mapInfo.FindSubmatch(info); found != nil {
+			bytesByMap[string(found[2])], _ = strconv.ParseFloat(string(found[1]), 64)
+		}
+	}
+	total := 0.0
+	for _, size := range bytesByMap {
+		total += size
+	}
+	u.residentMB, u.mapsMB = append(u.residentMB, float64(status.VmRSS)/1e6), append(u.mapsMB, total/1e6)
+	return errors.Join(statusErr, globErr)
+}

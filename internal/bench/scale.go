@@ -1,0 +1,93 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"time"
+
+	"corral/internal/daemon"
+	"corral/rules/source"
+)
+
+func init() { sections["scale"] = scale }
+
+// atScale is the figures for one size, in milliseconds and megabytes.
+type atScale struct {
+	peerStart, start, reload, scrape samples
+	use
+}
+
+func scale(b *bench) error {
+	var small, large atScale
+	for range b.runs {
+		if err := errors.Join(b.scaleRun(1000, &small), b.scaleRun(10_000, &large)); err != nil {
+			return err
+		}
+	}
+	heading("Measure", "1,000 rules and processes, 100 users", "10,000 rules and processes, 1,000 users", "Growth", "Target")
+	compare := func(name, unit string, a, b samples, limit float64) {
+		target := ""
+		if limit > 0 {
+			target = verdict(number(limit)+unit, b.median() < limit)
+		}
+		row(name, a.show(unit), b.show(unit), number(b.median()/a.median())+" times", target)
+	}
+	compare("cgrulesengd: start, until all are placed", " ms", small.peerStart, large.peerStart, 0)
+	compare("Start, until all are placed", " ms", small.start, large.start, 1000)
+	compare("Reload", " ms", small.reload, large.reload, 1000)
+	compare("Scrape", " ms", small.scrape, large.scrape, 100)
+	compare("Resident memory", " MB", small.residentMB, large.residentMB, 0)
+	compare("BPF map memory", " MB", small.mapsMB, large.mapsMB, 0)
+	return nil
+}
+
+func millisecondsSince(started time.Time) float64 { return microseconds(time.Since(started)) / 1e3 }
+
+func (b *bench) scaleRun(size int, into *atScale) error {
+	rules := ruleSet{size, size / 10}
+	timeStart := func(c contender, starts *samples, then func(running) error) error {
+		release, err := b.hold(size, rules.users)
+		if err != nil {
+			return err
+		}
+		started := time.Now()
+		return errors.Join(b.with(c, rules, func(d running) error {
+			err := b.awaitPlaced(size)
+			*starts = append(*starts, millisecondsSince(started))
+			return errors.Join(err, then(d))
+		}), release())
+	}
+	return errors.Join(
+		timeStart(peer, &into.peerStart, func(running) error { return nil }),
+		timeStart(corral, &into.start, func(d running) error { return b.reloadAndScrape(d, into) }),
+	)
+}
+
+func (b *bench) reloadAndScrape(d running, into *atScale) error {
+	started := time.Now()
+	ds, err := daemon.ReloadRoute.Call(b.ctx, d.stateDir, struct{}{})
+	if err != nil || ds.Has(source.Error) {
+		return errors.Join(err, fmt.Errorf("reload: %s", ds))
+	}
+	into.reload = append(into.reload, millisecondsSince(started))
+
+	var scrapes samples
+	for range 3 {
+		// Apart, so that none is served from the one before.
+		time.Sleep(settleTime)
+		started = time.Now()
+		response, err := http.Get("http://" + b.address + "/metrics")
+		if err != nil {
+			return err
+		}
+		_, err = io.Copy(io.Discard, response.Body)
+		if err = errors.Join(err, response.Body.Close()); err != nil || response.StatusCode != http.StatusOK {
+			return errors.Join(err, fmt.Errorf("scrape: %s", response.Status))
+		}
+		scrapes = append(scrapes, millisecondsSince(started))
+	}
+	into.scrape = append(into.scrape, scrapes.median())
+	return into.addMemory(d.pid)
+}
