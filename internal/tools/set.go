@@ -145,12 +145,12 @@ func writesFor(m *hierarchy.Mount, cgroup string, settings []cgconfig.Setting, c
 	return writes, nil
 }
 
-// companions names, for a setting, the other one that its translation depends on.
-var companions = map[string]string{
-	"cpu.cfs_quota_us":            "cpu.cfs_period_us",
-	"cpu.cfs_period_us":           "cpu.cfs_quota_us",
-	"memory.memsw.limit_in_bytes": "memory.limit_in_bytes",
-	"memory.swap.max":             "memory.max",
+// companions has the names of the other value that a setting's translation depends on.
+var companions = map[string][]string{
+	"cpu.cfs_quota_us":            {"cpu.cfs_period_us"},
+	"cpu.cfs_period_us":           {"cpu.cfs_quota_us"},
+	"memory.memsw.limit_in_bytes": {"memory.limit_in_bytes", "memory.max"},
+	"memory.swap.max":             {"memory.max", "memory.limit_in_bytes"},
 }
 
 func translate(m *hierarchy.Mount, cgroup string, s cgconfig.Setting, all []cgconfig.Setting) ([]cgconfig.Setting, error) {
@@ -158,12 +158,12 @@ func translate(m *hierarchy.Mount, cgroup string, s cgconfig.Setting, all []cgco
 		return nil, err
 	}
 	given := []cgconfig.Setting{s}
-	if key := companions[s.Key]; key != "" {
-		value, _ := readSetting(m, cgroup, key)
-		if i := slices.IndexFunc(all, func(other cgconfig.Setting) bool { return other.Key == key }); i >= 0 {
+	if keys := companions[s.Key]; keys != nil {
+		value, _ := readSetting(m, cgroup, keys[0])
+		if i := slices.IndexFunc(all, func(other cgconfig.Setting) bool { return slices.Contains(keys, other.Key) }); i >= 0 {
 			value = all[i].Value
 		}
-		given = append(given, cgconfig.Setting{Key: key, Value: value})
+		given = append(given, cgconfig.Setting{Key: keys[0], Value: value})
 	}
 	var ds source.Diagnostics
 	var writes []cgconfig.Setting

@@ -2,7 +2,6 @@ package cgconfig
 
 import (
 	"maps"
-	"regexp"
 	"slices"
 	"strings"
 )
@@ -157,9 +156,12 @@ func normalKey(key string) string {
 }
 
 var (
-	counterFile = regexp.MustCompile(`^cpuacct\.|^blkio\.(bfq\.|throttle\.)?(io_|sectors|time)|^freezer\..*_freezing$|` +
-		`\.(failcnt|(max_)?usage_in_bytes|(numa_)?stat|events|local|current|peak|pressure|effective|effective_cpus|effective_mems|` +
-		`memory_pressure|slabinfo|list|prioidx|controllers|capacity|isolated|sane_behavior)$`)
+	counterPrefixes = []string{"cpuacct.", "blkio.io_", "blkio.bfq.io_", "blkio.throttle.io_", "blkio.sectors", "blkio.time"}
+	counterSuffixes = []string{
+		".failcnt", "usage_in_bytes", ".stat", ".numa_stat", ".events", ".local", ".current", ".peak", "pressure",
+		".effective", ".effective_cpus", ".effective_mems", ".slabinfo", ".list", ".prioidx", ".controllers",
+		".capacity", ".isolated", ".sane_behavior", "_freezing",
+	}
 	actionFiles = []string{
 		"tasks", "cgroup.procs", "cgroup.threads", "cgroup.kill", "cgroup.event_control",
 		"memory.force_empty", "memory.reclaim", "memory.pressure_level", "blkio.reset_stats",
@@ -169,7 +171,7 @@ var (
 // whyIgnored returns "" for a setting that can be written.
 func whyIgnored(s Setting) string {
 	switch {
-	case !IsSetting(s.Key) && counterFile.MatchString(s.Key):
+	case isCounter(s.Key):
 		return "it is a counter or a report, not a setting"
 	case slices.Contains(actionFiles, s.Key):
 		return "writing it is an action, not a setting"
@@ -177,4 +179,10 @@ func whyIgnored(s Setting) string {
 		return "its value is empty"
 	}
 	return ""
+}
+
+func isCounter(file string) bool {
+	return !IsSetting(file) &&
+		(slices.ContainsFunc(counterPrefixes, func(prefix string) bool { return strings.HasPrefix(file, prefix) }) ||
+			slices.ContainsFunc(counterSuffixes, func(suffix string) bool { return strings.HasSuffix(file, suffix) }))
 }
