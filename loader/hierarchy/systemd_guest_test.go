@@ -53,12 +53,7 @@ func TestSystemdDriftIsRepaired(t *testing.T) {
 	guest.MustRun(t, "systemctl", "daemon-reload")
 	guest.MustRun(t, "systemctl", "set-property", "--runtime", "limited", "TasksMax=500")
 	waitValues(t, "system.slice/limited.service", "pids.max=33\ncpu.weight=44")
-	guest.Eventually(t, func() error {
-		if !strings.Contains(d.Log(), "repaired drift") {
-			return errors.New("no repair is logged")
-		}
-		return nil
-	})
+	d.WaitMetric(1, "corral_cgroup_repairs_total")
 	wantValues(t, "users/ann", "cpu.weight=50")
 	guest.WaitInCgroup(t, pid, "", "/users/ann")
 	guest.WaitInCgroup(t, unit, "", "/system.slice/limited.service")
