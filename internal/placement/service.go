@@ -37,15 +37,9 @@ type Target struct {
 	Cgroup    string `json:"cgroup"`
 }
 
-// Exemptions is the part of the classifier that keeps processes from the rules.
-type Exemptions interface {
-	Stick(pid int, degree loader.Stickiness) error
-	HoldOn(pid int) loader.Hold
-}
-
 // Service answers requests in the daemon.
 type Service struct {
-	Classifier Exemptions
+	Classifier *loader.Classifier
 	Tree       *hierarchy.Manager
 	// Rules returns the rules in force.
 	Rules  func() *rules.Bound

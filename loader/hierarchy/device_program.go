@@ -25,7 +25,12 @@ func deviceProgramName(policy cgconfig.DevicePolicy) string {
 
 func (tx *transaction) setDeviceProgram(n *node) error {
 	if !tx.made[n.place()] {
-		if inPlace, err := n.mount.hasDeviceProgram(n.cgroup, n.devices); inPlace || err != nil {
+		inPlace, err := n.mount.hasDeviceProgram(n.cgroup, n.devices)
+		if tx.dry && errors.Is(err, unix.EPERM) {
+			tx.ds.Notef(n.devicesPosition(), "only root can see whether the device rules are in force")
+			return nil
+		}
+		if inPlace || err != nil {
 			return err
 		}
 	}

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+	"golang.org/x/time/rate"
 
 	"corral/rules/source"
 )
@@ -44,7 +45,7 @@ func (m *Manager) Run(ctx context.Context) {
 	ticker := time.NewTicker(m.grace / ticksPerGrace)
 	defer ticker.Stop()
 
-	s := sweeper{manager: m, files: files}
+	s := sweeper{manager: m, files: files, reports: rate.Sometimes{First: 10, Interval: 10 * time.Second}}
 	s.sweep(true)
 	for ticks := 0; ; {
 		select {
@@ -55,7 +56,7 @@ func (m *Manager) Run(ctx context.Context) {
 		case <-files.changed:
 			select {
 			case <-ctx.Done():
-			case <-time.After(max(settleTime, min(pauseAfterChange*s.cost, time.Minute)-time.Since(s.last))):
+			case <-time.After(s.pause()):
 				s.sweep(false)
 			}
 		case <-ticker.C:
@@ -84,6 +85,15 @@ type sweeper struct {
 	cost    time.Duration
 	// failures are those of the last sweep, which need no second line in the log.
 	failures map[source.Diagnostic]bool
+	// streak counts the sweeps in a row that found drift.
+	streak  int
+	reports rate.Sometimes
+}
+
+// pause grows while something keeps undoing the repairs.
+func (s *sweeper) pause() time.Duration {
+	const longestStreak = 7
+	return max(settleTime<<min(s.streak, longestStreak), min(pauseAfterChange*s.cost, time.Minute)-time.Since(s.last))
 }
 
 func (s *sweeper) sweep(rewatch bool) {
@@ -98,13 +108,15 @@ func (s *sweeper) sweep(rewatch bool) {
 	s.last, s.cost = time.Now(), time.Since(start)
 
 	m.repairs.Add(uint64(len(steps)))
-	if len(steps) > 0 {
-		m.options.Log.Warn("repaired drift in the cgroup tree", "changes", len(steps), "first", steps[0])
-		// The repair may have made files anew.
-		select {
-		case m.applied <- struct{}{}:
-		default:
-		}
+	if s.streak++; len(steps) == 0 {
+		s.streak = 0
+	} else {
+		s.reports.Do(func() {
+			m.options.Log.Warn("repaired drift in the cgroup tree", "changes", len(steps), "first", steps[0])
+		})
+		// The repair may have made files anew, and they may have changed before they were watched.
+		s.files.watch(m.filesToWatch())
+		s.files.signal()
 	}
 	failures := map[source.Diagnostic]bool{}
 	for _, d := range ds {

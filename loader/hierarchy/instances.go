@@ -130,10 +130,7 @@ func (m *Manager) reap(at place, age time.Duration) {
 		return
 	}
 	m.instances.remove(at)
-	if m.unwatched = true; m.options.OnRemove != nil {
-		m.options.OnRemove(mount, at.cgroup)
-		m.options.OnRemove(mount, restLeafOf(at.cgroup))
-	}
+	m.unwatched = true
 }
 
 func (m *Manager) reapAll() {

@@ -29,8 +29,6 @@ type Options struct {
 	// record, and resets and removes nothing.
 	Additive bool
 	Log      *slog.Logger
-	// OnRemove hears of each template group that is removed. It must not call the Manager.
-	OnRemove func(m *Mount, cgroup string)
 }
 
 // Manager keeps the cgroup tree as the configuration describes it. It is safe for concurrent use.

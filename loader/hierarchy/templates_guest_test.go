@@ -73,13 +73,15 @@ func TestEmptyTemplateGroupsAreRemoved(t *testing.T) {
 	sleeperIn(t, pids, prepare(t, earlier, "j/%P", "j/2", 1))
 	guest.Must(t, os.Mkdir(pids.Path("j/3"), 0o755))
 
-	removed := make(chan string, 16)
-	m := newManager(t, Options{OnRemove: func(_ *Mount, cgroup string) { removed <- cgroup }}, config)
+	m := newManager(t, Options{}, config)
 	m.grace = 60 * time.Millisecond
 	run(t, m)
-	if cgroup := <-removed; cgroup != "/j/1" {
-		t.Errorf("removed %s", cgroup)
-	}
+	guest.Eventually(t, func() error {
+		if pids.Exists("/j/1") {
+			return errors.New("the empty group is still there")
+		}
+		return nil
+	})
 	m.reapAll()
 	if left := pids.Children("/j"); len(left) != 2 || slices.Contains(left, "/j/1") {
 		t.Errorf("left %q; want the busy group and the foreign one", left)

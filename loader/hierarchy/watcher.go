@@ -46,10 +46,7 @@ func (w *watcher) read() {
 			offset += unix.SizeofInotifyEvent + int(event.Len)
 			// IN_IGNORED only confirms that a watch has ended.
 			if event.Mask&unix.IN_IGNORED == 0 {
-				select {
-				case w.changed <- struct{}{}:
-				default:
-				}
+				w.signal()
 			}
 		}
 	}
@@ -75,6 +72,13 @@ func (w *watcher) watch(files []watch) {
 		}
 	}
 	w.active = active
+}
+
+func (w *watcher) signal() {
+	select {
+	case w.changed <- struct{}{}:
+	default:
+	}
 }
 
 func (w *watcher) drain() {
