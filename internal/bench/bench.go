@@ -175,5 +175,7 @@ func (b *bench) hold(processes, users int) (release func() error, err error) {
 		return nil, err
 	}
 	_, err = io.ReadAll(started)
-	return func() error { return errors.Join(b.box.Kill(sandbox.Work), b.awaitPlaced(0)) }, err
+	return func() error {
+		return errors.Join(b.box.Unified.Write(b.placed, "cgroup.kill", "1"), b.box.Kill(startGroup), b.awaitPlaced(0))
+	}, err
 }

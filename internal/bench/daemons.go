@@ -36,7 +36,7 @@ func (r ruleSet) text(destination string) string {
 // limits are loaded in every run. They are far above the workload, and none needs sampling.
 const limits = `user:bench0:maxproc:log=20000
 user:bench0:nthr:devctl=20000
-user:bench0:coredumpsize:log=1g
+user:bench0:maxproc:sigterm=30000
 `
 
 // running is a daemon under test.
@@ -98,7 +98,7 @@ func (b *bench) startPeer(rules ruleSet) (running, error) {
 }
 
 func (b *bench) await(what string, done func() bool) error {
-	for deadline := time.Now().Add(5 * time.Minute); !done(); time.Sleep(2 * time.Millisecond) {
+	for deadline := time.Now().Add(time.Minute); !done(); time.Sleep(2 * time.Millisecond) {
 		if b.ctx.Err() != nil || time.Now().After(deadline) {
 			return fmt.Errorf("gave up waiting for %s", what)
 		}

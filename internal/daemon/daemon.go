@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"os"
 	"os/signal"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -184,7 +185,9 @@ func (d *daemon) register(registry *prometheus.Registry) {
 		metrics.NewCgroups(d.tree, d.Limits.MaxSubjects), d.limits.Collector())
 }
 
+// refusal leaves the warnings out, so that they do not bury the errors.
 func refusal(ds source.Diagnostics) error {
+	ds = slices.DeleteFunc(ds, func(d source.Diagnostic) bool { return d.Severity != source.Error })
 	ds.Sort()
 	return errors.New("the configuration is refused:\n" + strings.TrimSuffix(ds.String(), "\n"))
 }

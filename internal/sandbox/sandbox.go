@@ -13,7 +13,6 @@ import (
 	"runtime"
 	"slices"
 	"strconv"
-	"strings"
 	"syscall"
 	"time"
 
@@ -141,19 +140,16 @@ func (s *Sandbox) Start(command *exec.Cmd, group string) error {
 	return command.Start()
 }
 
-// Kill ends every process in and below a group of the subtree, all of which Start began.
+// Kill ends every process in and below a group of the subtree, all of which Start began, and
+// removes the v2 group: some kernels kill what is later started in a group that was once killed.
 func (s *Sandbox) Kill(group string) error {
 	cgroup := path.Join(s.Root, group)
 	return retry(func() error {
 		err := s.Unified.Write(cgroup, "cgroup.kill", "1")
-		events, _ := s.Unified.Read(cgroup, "cgroup.events")
 		if errors.Is(err, fs.ErrNotExist) {
 			return nil
 		}
-		if err == nil && strings.Contains(events, "populated 1") {
-			return fmt.Errorf("processes remain in %s", cgroup)
-		}
-		return err
+		return errors.Join(err, removeTree(s.Unified.Path(cgroup)))
 	})
 }
 
@@ -163,8 +159,8 @@ func (s *Sandbox) Close() error {
 	if len(s.made) > 0 {
 		errs = append(errs, s.Kill(""))
 	}
-	for _, mount := range s.made {
-		errs = append(errs, retry(func() error { return removeTree(mount.Path(s.Root)) }))
+	if slices.Contains(s.made, s.Pids) {
+		errs = append(errs, retry(func() error { return removeTree(s.Pids.Path(s.Root)) }))
 	}
 	_ = unix.Unmount(s.Dir, unix.MNT_DETACH)
 	return errors.Join(append(errs, os.Remove(s.Dir))...)

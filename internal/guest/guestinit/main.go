@@ -21,8 +21,10 @@ const asUnit = "as-unit"
 const jobUnit = `[Unit]
 Requires=dbus.service
 After=dbus.service
+FailureAction=poweroff-immediate
 
 [Service]
+StandardError=file:/dev/console
 ExecStart=` + job.Dir + "/" + job.InitFile + " " + asUnit + "\n"
 
 func main() {
@@ -66,6 +68,10 @@ func becomeSystemd() {
 	must(err)
 	for _, path := range append(enabled, "/etc/fstab", "/.dockerenv") {
 		must(os.RemoveAll(path))
+	}
+	// The first of these would empty /tmp, where the checkout may be; the rest only take time.
+	for _, unit := range []string{"tmpfiles-setup", "journal-flush", "binfmt", "random-seed", "update-utmp"} {
+		must(os.Symlink(os.DevNull, "/etc/systemd/system/systemd-"+unit+".service"))
 	}
 	must(os.WriteFile("/etc/systemd/system/job.service", []byte(jobUnit), 0o644))
 	const systemd = "/lib/systemd/systemd"
