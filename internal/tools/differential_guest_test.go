@@ -84,7 +84,7 @@ cgconfigparser -l $D/syntax.conf
 cgconfigparser -l $D/value.conf
 cgconfigparser -l $D/name.conf
 cgdelete -r cpu:t
-v1: cgdelete -r memory,devices:t/deep pids:t
+v1: cgdelete -r memory:t/deep pids:t
 `
 
 func writeFixtures(t *testing.T) string {

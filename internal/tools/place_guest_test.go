@@ -69,9 +69,15 @@ func wantAfterRescan(t *testing.T, places map[int]string) {
 // forking runs its arguments as a child.
 var forking = []string{"sh", "-c", `"$@" & wait`, "sh"}
 
-func TestStickyProcessesStay(t *testing.T) {
+func TestToolsBesideTheDaemon(t *testing.T) {
 	addUsers(t)
-	guest.StartDaemon(t, guest.Setup{Rules: placeRules, Config: placeTree})
+	guest.StartDaemon(t, guest.Setup{Rules: placeRules, Config: placeTree, Flags: []string{"--leave", "/job"}})
+	t.Run("sticky processes stay", testStickyProcesses)
+	t.Run("users enter only groups opened to them", testUnprivilegedUsers)
+	t.Run("the cgred socket survives bad requests", testCgredRequests)
+}
+
+func testStickyProcesses(t *testing.T) {
 	places := map[int]string{}
 	for _, cgexec := range []string{"cgexec", "/usr/bin/cgexec"} {
 		places[startTail(t, exec.Command(cgexec, "-g", "pids:closed"))] = "/closed"
@@ -91,9 +97,7 @@ func TestStickyProcessesStay(t *testing.T) {
 	}
 }
 
-func TestUsersEnterOnlyGroupsOpenedToThem(t *testing.T) {
-	addUsers(t)
-	guest.StartDaemon(t, guest.Setup{Rules: placeRules, Config: placeTree, Flags: []string{"--leave", "/job"}})
+func testUnprivilegedUsers(t *testing.T) {
 	admitted := startTail(t, inCrew(guest.As(ann, "cgexec", "-g", "pids:open")))
 	byRules := startTail(t, guest.As(ann, "cgexec"))
 	anns, bobs := startTail(t, guest.As(ann, "env")), startTail(t, guest.As(bob, "env"))
@@ -118,8 +122,7 @@ func TestUsersEnterOnlyGroupsOpenedToThem(t *testing.T) {
 	wantAfterRescan(t, map[int]string{admitted: "/open", byRules: "/users/ann", anns: "/users/ann", bobs: "/users/bob"})
 }
 
-func TestCgredSocketSurvivesBadRequests(t *testing.T) {
-	guest.StartDaemon(t, guest.Setup{})
+func testCgredRequests(t *testing.T) {
 	send := func(request string) string {
 		conn, err := net.Dial("unix", "/run/cgred.socket")
 		guest.Must(t, err)
@@ -132,10 +135,10 @@ func TestCgredSocketSurvivesBadRequests(t *testing.T) {
 	silent, err := net.Dial("unix", "/run/cgred.socket")
 	guest.Must(t, err)
 	defer silent.Close()
-	self := string(binary.NativeEndian.AppendUint32(nil, uint32(os.Getpid())))
+	pid := string(binary.NativeEndian.AppendUint32(nil, uint32(guest.Start(t, exec.Command("sleep", "600")))))
 	for request, want := range map[string]string{
-		"": "", "abc": "", self + "\x09\x09\x09\x09": "", "\xff\xff\xff\xff\x00\x00\x00\x00": "", "\x00\x00\x00\x00\x00\x00\x00\x00": "",
-		self + "\x00\x00\x00\x00": "SUCCESS_STORE_PID\x00",
+		"": "", "abc": "", pid + "\x09\x09\x09\x09": "", "\xff\xff\xff\xff\x00\x00\x00\x00": "", "\x00\x00\x00\x00\x00\x00\x00\x00": "",
+		pid + "\x00\x00\x00\x00": "SUCCESS_STORE_PID\x00",
 	} {
 		if got := send(request); got != want {
 			t.Errorf("%q got %q, want %q", request, got, want)

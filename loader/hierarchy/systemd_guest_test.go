@@ -39,15 +39,18 @@ func TestSystemdReloadKeepsLimits(t *testing.T) {
 	wantAbsent(t, guest.CgroupDir("", holdGroup))
 }
 
-func TestSystemdDriftIsRepaired(t *testing.T) {
+func TestSystemdDriftIsRepairedAndContainersAreLeft(t *testing.T) {
 	guest.AddUser(t, "ann", 4001)
 	unit := runUnit(t, "limited")
+	annsUnit := func(name, slice string) int { return runUnit(t, name, "--uid", "4001", "--slice", slice) }
+	machine := annsUnit("machine1", "machine.slice")
 	d := guest.StartDaemon(t, guest.Setup{
 		Rules: "ann cpu users/%u\n",
 		Config: `template users/%u { cpu { cpu.shares = 512; } }
 			group system.slice/limited.service { pids { pids.max = 33; } cpu { cpu.weight = 44; } }`,
+		Flags: []string{"--leave", "/batch.slice/job-*"},
 	})
-	pid := guest.Start(t, guest.As(4001, "sleep", "600"))
+	job, pid := annsUnit("job-7", "batch.slice"), annsUnit("ordinary", "batch.slice")
 	guest.WaitInCgroup(t, pid, "", "/users/ann")
 
 	guest.MustRun(t, "systemctl", "daemon-reload")
@@ -56,7 +59,12 @@ func TestSystemdDriftIsRepaired(t *testing.T) {
 	d.WaitMetric(1, "corral_cgroup_repairs_total")
 	wantValues(t, "users/ann", "cpu.weight=50")
 	guest.WaitInCgroup(t, pid, "", "/users/ann")
+
+	// A reload applies the rules to every process again.
+	guest.MustRun(t, "corral", "reload")
 	guest.WaitInCgroup(t, unit, "", "/system.slice/limited.service")
+	guest.WaitInCgroup(t, machine, "", "/machine.slice/machine1.service")
+	guest.WaitInCgroup(t, job, "", "/batch.slice/job-7.service")
 }
 
 func TestSystemdDelegatedRootOutlivesTheDaemon(t *testing.T) {
@@ -84,19 +92,6 @@ func TestSystemdDelegatedRootOutlivesTheDaemon(t *testing.T) {
 	configFile{t, d.ConfigPath, d.Flags}.must("stop")
 	guest.WaitInCgroup(t, pid, "", root)
 	guest.MustRun(t, "systemctl", "is-active", "tree")
-}
-
-func TestSystemdContainersAndJobsAreLeft(t *testing.T) {
-	guest.AddUser(t, "ann", 4001)
-	asAnn := []string{"--uid", "4001", "--gid", "4001"}
-	before := runUnit(t, "machine1", append(asAnn, "--slice", "machine.slice")...)
-	guest.StartDaemon(t, guest.Setup{Rules: "ann pids users/%u\n", Flags: []string{"--leave", "/batch.slice/job-*"}})
-	job := runUnit(t, "job-7", append(asAnn, "--slice", "batch.slice")...)
-	ordinary := runUnit(t, "ordinary", append(asAnn, "--slice", "batch.slice")...)
-	guest.WaitInCgroup(t, ordinary, "", "/users/ann")
-	guest.MustRun(t, "corral", "reload")
-	guest.WaitInCgroup(t, before, "", "/machine.slice/machine1.service")
-	guest.WaitInCgroup(t, job, "", "/batch.slice/job-7.service")
 }
 
 func TestSystemdDelegationIsNoGrant(t *testing.T) {
