@@ -29,6 +29,8 @@ const (
 	backstopInterval = 2 * time.Second
 	upkeepInterval   = 5 * time.Second
 	tidyDelay        = 200 * time.Millisecond
+	// failureSilence outlasts the time in which the kernel announces no second failure.
+	failureSilence = 1200 * time.Millisecond
 	// restFactor keeps chores that users can set off, by making cgroups say, to a share of a core.
 	restFactor = 4
 	maxRest    = 250 * time.Millisecond
@@ -77,7 +79,7 @@ func (c *chores) take() (chore, map[identity]bool) {
 
 // doChores sets a timer only for what the rules in force need.
 func (e *Engine) doChores(ctx context.Context) {
-	var sample, upkeep, tidy <-chan time.Time
+	var sample, upkeep, tidy, recheck <-chan time.Time
 	var needs periodicNeeds
 	var resolved time.Time
 	e.chores.ask(choreTidy)
@@ -98,10 +100,16 @@ func (e *Engine) doChores(ctx context.Context) {
 		case <-tidy:
 			tidy = nil
 			e.locked(func() error { e.releaseMemory(); return nil })
+		case <-recheck:
+			recheck = nil
+			e.doAsked(choreRecover, nil)
 		case <-e.chores.wake:
 			asked, reshapes := e.chores.take()
 			if asked&choreTidy != 0 {
 				needs, tidy = needsOf(e.table.Load()), time.After(tidyDelay)
+			}
+			if asked&choreRecover != 0 {
+				recheck = time.After(failureSilence)
 			}
 			e.doAsked(asked, reshapes)
 		}

@@ -5,7 +5,6 @@ package accounting
 import (
 	"bufio"
 	"context"
-	"flag"
 	"fmt"
 	"io"
 	"log/slog"
@@ -44,7 +43,8 @@ const (
 // rig is a running engine and what it has told.
 type rig struct {
 	*Engine
-	stop func()
+	stop    func()
+	ballast []rctl.Rule
 
 	mu      sync.Mutex
 	matches []Match
@@ -105,15 +105,38 @@ func ownRig(t *testing.T, options Options) *rig {
 var common *rig
 
 // commonRig is the engine that tests share, since loading one is slow. Its rules end with the test.
+// Rules on an unused uid keep every hook attached meanwhile: attaching is slow too.
 func commonRig(t *testing.T) *rig {
+	t.Helper()
+	var ballast []rctl.Rule
+	for resource := range rctl.Resource(rctl.NumResources) {
+		action := "deny"
+		if resource.IsIO() {
+			action = "throttle"
+		} else if !resource.Deniable() {
+			continue
+		}
+		ballast = append(ballast, parse(t, "user:49999:%v:%s=1", resource, action))
+	}
+	return commonRigWith(t, ballast)
+}
+
+// bareRig is the same engine with only the hooks that the test's own rules need.
+func bareRig(t *testing.T) *rig {
+	t.Helper()
+	return commonRigWith(t, nil)
+}
+
+func commonRigWith(t *testing.T, ballast []rctl.Rule) *rig {
 	t.Helper()
 	if common == nil {
 		common = openRig(t, Options{})
 	}
 	r := common
-	guest.Must(t, r.SetRules(nil))
+	r.ballast = ballast
+	r.set(t)
 	t.Cleanup(func() {
-		guest.Must(t, r.SetRules(nil))
+		r.set(t)
 		_, err := r.RemoveProcessRules(func(rctl.Rule) bool { return true })
 		guest.Must(t, err)
 		snapshot, err := r.Snapshot()
@@ -128,8 +151,6 @@ func commonRig(t *testing.T) *rig {
 }
 
 func TestMain(m *testing.M) {
-	// Rows mostly wait, so they need not queue for the guest's two CPUs.
-	_ = flag.Set("test.parallel", "8")
 	status := m.Run()
 	if common != nil {
 		common.stop()
@@ -150,7 +171,7 @@ func parse(t testing.TB, format string, args ...any) rctl.Rule {
 func (r *rig) set(t testing.TB, rules ...rctl.Rule) {
 	t.Helper()
 	isProcess := func(rule rctl.Rule) bool { return rule.Subject.Kind == rctl.Process }
-	guest.Must(t, r.SetRules(slices.DeleteFunc(slices.Clone(rules), isProcess)))
+	guest.Must(t, r.SetRules(slices.DeleteFunc(slices.Concat(rules, r.ballast), isProcess)))
 	for _, rule := range rules {
 		if isProcess(rule) {
 			guest.Must(t, r.AddProcessRule(rule))

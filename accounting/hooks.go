@@ -38,7 +38,7 @@ var (
 
 // Attached only while a rule needs them.
 var (
-	forkHooks = &hookGroup{[]string{"on_failed_fork", "deny_fork"}, true}
+	forkHooks = &hookGroup{[]string{"on_failed_fork", "on_refused_fork", "deny_fork"}, true}
 	fileHooks = &hookGroup{[]string{
 		"on_close", "on_unused_fd", "on_dup2", "on_install_fd", "on_pipe", "on_reserve_fd", "deny_file", "deny_dupfd", "deny_passed_fd",
 	}, true}

@@ -44,7 +44,9 @@ func (e *Engine) install(rules []rctl.Rule, sets ruleSets) error {
 		return errors.Join(err, e.write(old), e.dismantle(old, wasAttached))
 	}
 	e.rules, e.ruleSets, e.installed = rules, sets, true
-	e.failures.note(failedBinding, errors.Join(e.hooks.Commit(), e.dismantle(next, wanted), e.review(old)))
+	// Programs with maps of their own would miscount, and deny wrongly, while they are detached one by one.
+	silenced := e.hooks.ZeroReplaced(account.AccountMapSettings)
+	e.failures.note(failedBinding, errors.Join(silenced, e.hooks.Commit(), e.dismantle(next, wanted), e.review(old)))
 	return nil
 }
 

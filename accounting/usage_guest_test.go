@@ -20,7 +20,7 @@ import (
 )
 
 func TestEveryFeatureWorks(t *testing.T) {
-	for _, feature := range commonRig(t).Features() {
+	for _, feature := range bareRig(t).Features() {
 		if feature.Degraded {
 			t.Errorf("%+v", feature)
 		}
@@ -54,7 +54,7 @@ func ptysOf(t *testing.T, uid uint32) (count float64) {
 }
 
 func TestUsageAgreesWithOtherSources(t *testing.T) {
-	r, n := commonRig(t), newTenant()
+	r, n := bareRig(t), newTenant()
 	tidy(t)
 	useDisk(t)
 	setSysctl(t, "kernel/core_pattern", corePattern)
@@ -119,7 +119,7 @@ func TestUsageAgreesWithOtherSources(t *testing.T) {
 }
 
 func TestRatesAgreeWithProc(t *testing.T) {
-	r := commonRig(t)
+	r := bareRig(t)
 	tidy(t)
 	useDisk(t)
 	for _, load := range []struct {
@@ -173,7 +173,7 @@ func TestRatesAgreeWithProc(t *testing.T) {
 }
 
 func TestBriefProcessesAreCharged(t *testing.T) {
-	r, n := commonRig(t), newTenant()
+	r, n := bareRig(t), newTenant()
 	tidy(t)
 	useDisk(t)
 	w := n.start(t)
@@ -192,7 +192,7 @@ func TestBriefProcessesAreCharged(t *testing.T) {
 }
 
 func TestUsageFollowsAProcess(t *testing.T) {
-	r, from, to := commonRig(t), newTenant(), newTenant()
+	r, from, to := bareRig(t), newTenant(), newTenant()
 	tidy(t)
 	w := startRoot(t)
 	w.enter(t, from.jail+"/inner")
@@ -215,7 +215,7 @@ func TestUsageFollowsAProcess(t *testing.T) {
 }
 
 func TestZombiesCountUntilReaped(t *testing.T) {
-	r, n := commonRig(t), newTenant()
+	r, n := bareRig(t), newTenant()
 	tidy(t)
 	w := n.start(t)
 	w.must(t, "fork", 1, 0)
@@ -226,7 +226,7 @@ func TestZombiesCountUntilReaped(t *testing.T) {
 }
 
 func TestCountsReturnAfterChurn(t *testing.T) {
-	r, n, cramped := commonRig(t), newTenant(), newTenant()
+	r, n, cramped := bareRig(t), newTenant(), newTenant()
 	tidy(t)
 	if !guest.IsV1() {
 		guest.Write(t, "/sys/fs/cgroup/cgroup.subtree_control", "+pids")
@@ -288,7 +288,7 @@ func (r *rig) waitConsistent(t *testing.T) {
 }
 
 func TestSnapshotShowsSubjectsAndBudgets(t *testing.T) {
-	r, n := commonRig(t), newTenant()
+	r, n := bareRig(t), newTenant()
 	tidy(t)
 	small, large := n.start(t), tenant{n.uid + 1, n.jail}.start(t)
 	small.must(t, "fork", 1, 0)

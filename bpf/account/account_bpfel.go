@@ -385,6 +385,7 @@ const (
 	AccountProgOnPipe         = "on_pipe"
 	AccountProgOnPtmxOpen     = "on_ptmx_open"
 	AccountProgOnReap         = "on_reap"
+	AccountProgOnRefusedFork  = "on_refused_fork"
 	AccountProgOnReserveFd    = "on_reserve_fd"
 	AccountProgOnRmdir        = "on_rmdir"
 	AccountProgOnRss          = "on_rss"
@@ -487,6 +488,7 @@ type AccountProgramSpecs struct {
 	OnPipe         *ebpf.ProgramSpec `ebpf:"on_pipe"`
 	OnPtmxOpen     *ebpf.ProgramSpec `ebpf:"on_ptmx_open"`
 	OnReap         *ebpf.ProgramSpec `ebpf:"on_reap"`
+	OnRefusedFork  *ebpf.ProgramSpec `ebpf:"on_refused_fork"`
 	OnReserveFd    *ebpf.ProgramSpec `ebpf:"on_reserve_fd"`
 	OnRmdir        *ebpf.ProgramSpec `ebpf:"on_rmdir"`
 	OnRss          *ebpf.ProgramSpec `ebpf:"on_rss"`
@@ -642,6 +644,7 @@ type AccountPrograms struct {
 	OnPipe         *ebpf.Program `ebpf:"on_pipe"`
 	OnPtmxOpen     *ebpf.Program `ebpf:"on_ptmx_open"`
 	OnReap         *ebpf.Program `ebpf:"on_reap"`
+	OnRefusedFork  *ebpf.Program `ebpf:"on_refused_fork"`
 	OnReserveFd    *ebpf.Program `ebpf:"on_reserve_fd"`
 	OnRmdir        *ebpf.Program `ebpf:"on_rmdir"`
 	OnRss          *ebpf.Program `ebpf:"on_rss"`
@@ -703,6 +706,7 @@ func (p *AccountPrograms) Close() error {
 		p.OnPipe,
 		p.OnPtmxOpen,
 		p.OnReap,
+		p.OnRefusedFork,
 		p.OnReserveFd,
 		p.OnRmdir,
 		p.OnRss,

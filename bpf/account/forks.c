@@ -60,8 +60,7 @@ int BPF_PROG(deny_fork, struct task_struct *task, __u64 flags)
 }
 
 /* A fork can still fail after it was allowed. Such a task is never reaped. */
-SEC("fentry/security_task_free")
-int BPF_PROG(on_failed_fork, struct task_struct *task)
+static __always_inline int undo_fork(struct task_struct *task)
 {
 	struct thread *thread = thread_at(address_of(task));
 
@@ -71,4 +70,17 @@ int BPF_PROG(on_failed_fork, struct task_struct *task)
 		delete_thread(address_of(task), thread->process);
 	}
 	return 0;
+}
+
+SEC("fentry/security_task_free")
+int BPF_PROG(on_failed_fork, struct task_struct *task)
+{
+	return undo_fork(task);
+}
+
+/* When another BPF program refuses it, security_task_free is not called. */
+SEC("fexit/security_task_alloc")
+int BPF_PROG(on_refused_fork, struct task_struct *task, __u64 flags, int error)
+{
+	return error ? undo_fork(task) : 0;
 }

@@ -306,7 +306,15 @@ struct event {
 		__type(value, value_type);                                                                   \
 	} map SEC(".maps")
 
-HASH(accounts, struct subject, struct account, 1 << 16);
+/* Preallocated: a move between cgroups opens several accounts with interrupts off, and the
+ * kernel's allocator for maps cannot refill then. */
+struct {
+	__uint(type, BPF_MAP_TYPE_HASH);
+	__uint(max_entries, 1 << 15);
+	__type(key, struct subject);
+	__type(value, struct account);
+} accounts SEC(".maps");
+
 /* Keyed by the address of the signal_struct and of the task_struct: unlike a pid, neither is
  * reused before its entry is gone, and neither changes when a thread calls exec. */
 HASH(processes, __u64, struct process, 1 << 17);

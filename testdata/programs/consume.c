@@ -231,6 +231,27 @@ static int step_dump(long size)
 	_exit(1);
 }
 
+/* A child touches SIZE bytes. EINTR means that it was killed. */
+static int step_hog(long size)
+{
+	pid_t child = fork();
+	int status;
+
+	if (child < 0)
+		return errno;
+	if (!child)
+		_exit(step_touch(size));
+	return check(waitpid(child, &status, 0)) ?: WIFSIGNALED(status) ? EINTR : WEXITSTATUS(status);
+}
+
+static long peak_of_children(void)
+{
+	struct rusage usage;
+
+	getrusage(RUSAGE_CHILDREN, &usage);
+	return usage.ru_maxrss * 1024;
+}
+
 static long cpu_microseconds(void)
 {
 	struct timespec now;
@@ -366,7 +387,7 @@ static const struct {
     STEP(fork),    STEP(thread),  STEP(open),    STEP(socket),  STEP(pipe),       STEP(dup),    STEP(dupfd),
     STEP(pty),     STEP(queue),   STEP(send),    STEP(receive), STEP(semaphores), STEP(semop),  STEP(segment),
     STEP(dump),    STEP(spin),    STEP(read),    STEP(write),   STEP(brief),      STEP(setuid), STEP(churn),
-    STEP(bomb),    STEP(unshare), STEP(release),
+    STEP(bomb),    STEP(unshare), STEP(release), STEP(hog),
 };
 
 static void count_signal(int number)
@@ -394,6 +415,8 @@ static void obey(const char *name, long count, long size)
 
 	if (!strcmp(name, "signals"))
 		return answer(shared->signals, 0);
+	if (!strcmp(name, "peak"))
+		return answer(peak_of_children(), 0);
 	if (!strcmp(name, "settled"))
 		return answer(shared->settled, 0);
 	for (unsigned i = 0; i < sizeof(steps) / sizeof(*steps); i++) {

@@ -1,0 +1,301 @@
+//go:build guest
+
+package accounting
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/prometheus/procfs"
+	"golang.org/x/sys/unix"
+
+	"corral/internal/guest"
+	"corral/loader/hierarchy"
+	"corral/rules/rctl"
+)
+
+// inGroup counts the processes of a worker's process group in /proc.
+func (w *worker) inGroup(t *testing.T) (count int) {
+	all, err := procfs.AllProcs()
+	guest.Must(t, err)
+	for _, process := range all {
+		if group, _ := unix.Getpgid(process.PID); group == w.pid {
+			count++
+		}
+	}
+	return count
+}
+
+// bomb returns once every process of the bomb has given up forking.
+func (w *worker) bomb(t *testing.T) int {
+	t.Helper()
+	w.must(t, "bomb", 1, 1)
+	count := 0
+	guest.Eventually(t, func() error {
+		settled, _ := w.do(t, "settled", 0, 0)
+		if count = w.inGroup(t); int(settled) != count {
+			return fmt.Errorf("%d of %d processes have settled", settled, count)
+		}
+		return nil
+	})
+	return count
+}
+
+func TestAForkBombGetsExactlyItsAmount(t *testing.T) {
+	r := commonRig(t)
+	tidy(t)
+	for _, kind := range groupKinds {
+		n := newTenant()
+		r.set(t, parse(t, "%v:maxproc:deny=50", n.subject(kind)))
+		for range 3 {
+			w := n.start(t)
+			if count := w.bomb(t); count != 50 {
+				t.Errorf("a bomb in a %v has %d processes", kind, count)
+			}
+			w.kill()
+			r.waitUsage(t, n.subject(kind), map[rctl.Resource]float64{rctl.MaxProc: 0})
+		}
+	}
+}
+
+func TestRacersShareAnAmountExactly(t *testing.T) {
+	r := commonRig(t)
+	tidy(t)
+	const racers, amount = 4, 100
+	for _, load := range loads {
+		if load.size != 1 {
+			continue
+		}
+		n := newTenant()
+		var workers []*worker
+		for range racers {
+			workers = append(workers, n.start(t))
+		}
+		r.set(t, parse(t, "user:%d:%v:deny=%d", n.uid, load.resource, amount+racers*load.idle))
+		for _, w := range workers {
+			w.begin(t, load.step, amount+1, 1)
+		}
+		total := int64(0)
+		for _, w := range workers {
+			done, _ := w.finish(t)
+			total += done
+		}
+		if total != amount {
+			t.Errorf("%s: racers got %d of %d", load.step, total, amount)
+		}
+		for _, w := range workers {
+			w.kill()
+		}
+	}
+}
+
+// held is a worker that goes on for good under a rule that holds its rate.
+type held struct {
+	*worker
+	rule rctl.Rule
+}
+
+// waitRates measures each worker for at least the window, until its average is within the tolerance.
+// A host that stalls the emulator lets a burst through, and the average recovers as that is paid for.
+func waitRates(t *testing.T, workers []held, window time.Duration, tolerance float64) {
+	t.Helper()
+	started, before := time.Now(), map[held]float64{}
+	for _, w := range workers {
+		before[w] = w.flow(t, w.rule.Resource)
+	}
+	time.Sleep(window)
+	guest.Eventually(t, func() (err error) {
+		workers = slices.DeleteFunc(workers, func(w held) bool {
+			seconds := time.Since(started).Seconds()
+			rate := (w.flow(t, w.rule.Resource) - before[w]) / seconds
+			miss := near(w.rule, rate, float64(w.rule.Amount), tolerance)
+			if err = errors.Join(err, miss); miss == nil {
+				t.Logf("%v: %.1f%% of the amount over %.1f s", w.rule, 100*rate/float64(w.rule.Amount), seconds)
+				w.checkNeverStopped(t)
+				w.kill()
+			}
+			return miss == nil
+		})
+		return err
+	})
+}
+
+// checkNeverStopped asks as a job-control shell does.
+func (w *worker) checkNeverStopped(t *testing.T) {
+	var info unix.Siginfo
+	if err := unix.Waitid(unix.P_PID, w.pid, &info, unix.WSTOPPED|unix.WCONTINUED|unix.WNOHANG, nil); err != nil || info.Signo != 0 {
+		t.Errorf("the parent of %d saw it stop: %v", w.pid, err)
+	}
+}
+
+func TestRatesAreHeldWithinATenth(t *testing.T) {
+	r := commonRig(t)
+	tidy(t)
+	useDisk(t)
+	var workers []held
+	var rules []rctl.Rule
+	for _, kind := range []rctl.Kind{rctl.User, rctl.Jail} {
+		for _, limit := range []string{"pcpu:deny=30", "writebps:throttle=1m"} {
+			w, subject := startSubject(t, kind)
+			rule := parse(t, "%v:%s", subject, limit)
+			workers, rules = append(workers, held{w, rule}), append(rules, rule)
+		}
+	}
+	r.set(t, rules...)
+	for _, w := range workers {
+		if w.rule.Resource == rctl.PCPU {
+			w.begin(t, "spin", forever, 1000)
+		} else {
+			w.begin(t, "write", forever, 16*kib)
+		}
+	}
+	waitRates(t, workers, 10*time.Second, 0.1)
+}
+
+func TestEveryRateIsHeldForEverySubject(t *testing.T) {
+	r := commonRig(t)
+	tidy(t)
+	useDisk(t)
+	var workers []held
+	var rules []rctl.Rule
+	var begins []func()
+	for _, flow := range flowLoads {
+		for _, kind := range append(groupKinds, rctl.Process) {
+			w, subject := startSubject(t, kind)
+			rule := parse(t, "%v:%v:%s=%d", subject, flow.resource, flow.holding, flow.amount)
+			workers, rules = append(workers, held{w, rule}), append(rules, rule)
+			begins = append(begins, func() { w.begin(t, flow.step, forever, flow.size) })
+		}
+	}
+	bystander := newTenant().start(t)
+	r.set(t, rules...)
+	for i, begin := range begins {
+		begin()
+		r.waitMatch(t, rules[i], workers[i].uid)
+	}
+	for _, flow := range flowLoads {
+		bystander.must(t, flow.step, 100, flow.size)
+	}
+	if bystander.isInLeaf() {
+		t.Error("a bystander was paused")
+	}
+	waitRates(t, workers, 3*time.Second, 0.25)
+}
+
+func TestBriefProcessesAreHeldToo(t *testing.T) {
+	r, n := commonRig(t), newTenant()
+	tidy(t)
+	useDisk(t)
+	w := n.start(t)
+	rule := parse(t, "user:%d:writebps:throttle=512k", n.uid)
+	r.set(t, rule)
+	// A parent's I/O counters take in those of the children that it has reaped.
+	w.begin(t, "brief", forever, 128*kib)
+	waitRates(t, []held{{w, rule}}, 3*time.Second, 0.25)
+}
+
+func TestAFastAllocatorDiesAtTheCrossing(t *testing.T) {
+	r := commonRig(t)
+	tidy(t)
+	for _, kind := range []rctl.Kind{rctl.User, rctl.Process} {
+		w, subject := startSubject(t, kind)
+		r.set(t, parse(t, "%v:memoryuse:sigkill=100m", subject))
+		done, errno := w.do(t, "hog", 1, 500*mib)
+		peak, _ := w.do(t, "peak", 0, 0)
+		t.Logf("%v: killed at %.2f MiB", subject, float64(peak)/mib)
+		if done != 0 || errno != unix.EINTR || peak < 95*mib || peak > 110e6 {
+			t.Errorf("the allocator ended with %q at %d bytes", errno, peak)
+		}
+	}
+}
+
+func TestMemoryDenyBoundsMemory(t *testing.T) {
+	r := commonRig(t)
+	tidy(t)
+	const amount, margin = 40 * mib, 16 * mib
+	start := func(t *testing.T, kind rctl.Kind) (*worker, rctl.Rule) {
+		w, subject := startSubject(t, kind)
+		rule := parse(t, "%v:memoryuse:deny=%d", subject, amount)
+		r.set(t, rule)
+		return w, rule
+	}
+	checkPeak := func(t *testing.T, w *worker) {
+		peak := w.status(t).VmHWM
+		t.Logf("the peak is %.1f MiB", float64(peak)/mib)
+		if peak > amount+margin {
+			t.Errorf("the peak is %d bytes", peak)
+		}
+	}
+
+	for _, kind := range append(groupKinds, rctl.Process) {
+		t.Run("paged out/"+kind.String(), func(t *testing.T) {
+			useDisk(t)
+			w, rule := start(t, kind)
+			w.must(t, "touch", 1, 70*mib)
+			checkPeak(t, w)
+			r.waitMatch(t, rule, w.uid)
+		})
+	}
+	t.Run("held without swap", func(t *testing.T) {
+		w, _ := start(t, rctl.User)
+		w.begin(t, "touch", 1, 200*mib)
+		w.waitPaused(t)
+		// Time for the first few penalties.
+		time.Sleep(2 * time.Second)
+		checkPeak(t, w)
+		newTenant().start(t).must(t, "touch", 1, 2*amount)
+		r.set(t)
+		if done, errno := w.finish(t); done != 1 {
+			t.Errorf("after the rule was removed: %v", errno)
+		}
+	})
+	t.Run("lowered", func(t *testing.T) {
+		w, subject := startSubject(t, rctl.User)
+		w.must(t, "touch", 1, 2*amount)
+		r.set(t, parse(t, "%v:memoryuse:deny=%d", subject, amount))
+		w.expect(t, "touch", mib, 0, unix.ENOMEM)
+		w.must(t, "release", 1, 0)
+		w.must(t, "touch", 1, mib)
+	})
+}
+
+func TestV2ControllersHoldJails(t *testing.T) {
+	tidy(t)
+	useDisk(t)
+	manager := hierarchy.NewManager(hierarchy.Options{StateDir: guest.Dir(t)})
+	r, n := commonRig(t), newTenant()
+	r.Engine.mu.Lock()
+	r.options.Caps = manager.Tighten
+	r.Engine.mu.Unlock()
+	t.Cleanup(func() {
+		r.Engine.mu.Lock()
+		defer r.Engine.mu.Unlock()
+		r.options.Caps = nil
+	})
+	w := n.start(t)
+	share := parse(t, "jail:%s:pcpu:deny=30", n.jail)
+	r.set(t, share, parse(t, "jail:%s:memoryuse:deny=64m", n.jail), parse(t, "jail:%s:swapuse:deny=8m", n.jail))
+	settings := func() string {
+		var values []string
+		for _, file := range []string{"cpu.max", "memory.high", "memory.swap.max"} {
+			values = append(values, guest.Read(t, jailDir(n.jail)+"/"+file))
+		}
+		return strings.Join(values, ", ")
+	}
+	if got := settings(); got != "30000 100000, 67108864, 8388608" {
+		t.Errorf("the jail's settings are %s", got)
+	}
+	w.begin(t, "spin", forever, 1000)
+	waitRates(t, []held{{w, share}}, 3*time.Second, 0.1)
+	if stat := guest.Read(t, jailDir(n.jail)+"/cpu.stat"); strings.Contains(stat, "nr_throttled 0") {
+		t.Errorf("the controller never held it:\n%s", stat)
+	}
+	r.set(t)
+	if got := settings(); got != "max 100000, max, max" {
+		t.Errorf("without the rules, the jail's settings are %s", got)
+	}
+}
