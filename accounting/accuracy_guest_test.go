@@ -132,7 +132,7 @@ func (w *worker) checkNeverStopped(t *testing.T) {
 	}
 }
 
-func TestRatesAreHeldWithinATenth(t *testing.T) {
+func TestV2RatesAreHeldWithinATenth(t *testing.T) {
 	r := commonRig(t)
 	tidy(t)
 	useDisk(t)

@@ -27,7 +27,7 @@ func pinnedRig(t *testing.T) (pinDir string, open func() *rig) {
 	return pinDir, func() *rig { return ownRig(t, Options{PinDir: pinDir}) }
 }
 
-func TestPinsCarryEnforcementFromOneEngineToTheNext(t *testing.T) {
+func TestV1PinsCarryEnforcementFromOneEngineToTheNext(t *testing.T) {
 	tidy(t)
 	pinDir, open := pinnedRig(t)
 	full, busy, early := newTenant(), newTenant(), newTenant()
@@ -148,7 +148,7 @@ func (b *logBuffer) waitFor(t *testing.T, want string) {
 	})
 }
 
-func TestFullMapsLetNobodyPastAndDenyNoBystander(t *testing.T) {
+func TestV1FullMapsLetNobodyPastAndDenyNoBystander(t *testing.T) {
 	tidy(t)
 	var log logBuffer
 	r := ownRig(t, Options{Log: slog.New(slog.NewTextHandler(&log, nil)), capacities: map[string]uint32{
@@ -223,7 +223,7 @@ func TestAReusedPidInheritsNothing(t *testing.T) {
 	}
 }
 
-func TestCountsSurviveASmallPidMax(t *testing.T) {
+func TestV1CountsSurviveASmallPidMax(t *testing.T) {
 	r, n := commonRig(t), tenant{uid: newTenant().uid}
 	w := n.start(t)
 	r.set(t, parse(t, "process:%d:wallclock:log=1000", w.pid), parse(t, "user:%d:maxproc:deny=2", n.uid))
@@ -233,33 +233,13 @@ func TestCountsSurviveASmallPidMax(t *testing.T) {
 	r.waitProcessRules(t, parse(t, "process:%d:wallclock:log=1000", w.pid))
 }
 
-// hanging is a directory that does not answer for one user or one group until it is let go.
-type hanging struct {
-	directory
-	uid   uint32
-	group string
-	gate  chan struct{}
-}
-
-func (h hanging) GroupsOf(uid uint32) ([]uint32, error) {
-	if uid&^1 == h.uid {
-		<-h.gate
-	}
-	return h.directory.GroupsOf(uid)
-}
-
-func (h hanging) GroupID(name string) (uint32, error) {
-	if name == h.group {
-		<-h.gate
-	}
-	return h.directory.GroupID(name)
-}
-
 func TestHangingNSSHoldsUpNobodyElse(t *testing.T) {
 	tidy(t)
 	slowUser, slowClass, other := newTenant(), newTenant(), newTenant()
-	nss := hanging{uid: slowUser.uid, group: slowClass.subject(rctl.LoginClass).Name, gate: make(chan struct{})}
-	r := ownRig(t, Options{Groups: nss})
+	r, gate := commonRig(t), make(chan struct{})
+	for _, key := range []any{slowUser.uid, slowUser.uid + 1, slowClass.subject(rctl.LoginClass).Name} {
+		stalls.Store(key, gate)
+	}
 	// This one is in the class only by NSS's word.
 	member, classless := tenant{uid: slowUser.uid + 1}.start(t), slowClass.start(t)
 	var rules []rctl.Rule
@@ -271,7 +251,7 @@ func TestHangingNSSHoldsUpNobodyElse(t *testing.T) {
 	// Meanwhile a process's own groups count.
 	slowUser.start(t).expect(t, "thread", 0, 2, unix.EAGAIN)
 
-	close(nss.gate)
+	close(gate)
 	for _, w := range []*worker{member, classless} {
 		guest.Eventually(t, func() error {
 			applied, err := r.Applicable(w.pid)

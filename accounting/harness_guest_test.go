@@ -54,7 +54,17 @@ type rig struct {
 // the group of the even uid before an odd one.
 type directory struct{}
 
+// stalls has a channel for each uid and group name whose lookup waits until that is closed.
+var stalls sync.Map
+
+func stall(key any) {
+	if gate, stalled := stalls.Load(key); stalled {
+		<-gate.(chan struct{})
+	}
+}
+
 func (directory) GroupID(name string) (uint32, error) {
+	stall(name)
 	gid, err := strconv.ParseUint(strings.TrimPrefix(name, "g"), 10, 32)
 	if err != nil {
 		return 0, accounts.ErrUnknown
@@ -62,7 +72,10 @@ func (directory) GroupID(name string) (uint32, error) {
 	return uint32(gid), nil
 }
 
-func (directory) GroupsOf(uid uint32) ([]uint32, error) { return []uint32{uid, uid &^ 1}, nil }
+func (directory) GroupsOf(uid uint32) ([]uint32, error) {
+	stall(uid)
+	return []uint32{uid, uid &^ 1}, nil
+}
 
 func openRig(t testing.TB, options Options) *rig {
 	t.Helper()
@@ -72,9 +85,7 @@ func openRig(t testing.TB, options Options) *rig {
 		defer r.mu.Unlock()
 		r.matches = append(r.matches, match)
 	}
-	if options.Groups == nil {
-		options.Groups = directory{}
-	}
+	options.Groups = directory{}
 	if options.Log == nil {
 		options.Log = slog.New(slog.NewTextHandler(os.Stdout, nil))
 	}

@@ -143,8 +143,8 @@ func (e *Engine) RemoveProcessRules(match func(rctl.Rule) bool) (int, error) {
 			break
 		}
 	}
-	if total == 0 {
-		return 0, nil
+	if len(e.ruleSets) == 0 {
+		return total, nil
 	}
 	// The second look drops what the first found idle, and with it the hooks and pauses.
 	return total, errors.Join(e.collectRuleSets(), e.collectRuleSets(), e.shapeAll())

@@ -164,7 +164,7 @@ func TestARuleOnTheWholeMachineSparesRoot(t *testing.T) {
 	root.must(t, "open", 1, 0)
 }
 
-func TestADryRunOnlyTells(t *testing.T) {
+func TestV1ADryRunOnlyTells(t *testing.T) {
 	tidy(t)
 	pinDir := "/sys/fs/bpf/dry-run"
 	r, n := ownRig(t, Options{DryRun: true, PinDir: pinDir}), newTenant()

@@ -1,0 +1,139 @@
+//go:build guest
+
+package accounting
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"os/exec"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/prometheus/procfs"
+	"golang.org/x/sys/unix"
+
+	"corral/internal/guest"
+)
+
+// guardOf returns the pid of a daemon's guard, other than one that is known to be gone.
+func guardOf(t *testing.T, daemon, gone int) (pid int) {
+	t.Helper()
+	guest.Eventually(t, func() error {
+		all, err := procfs.AllProcs()
+		guest.Must(t, err)
+		for _, process := range all {
+			if stat, _ := process.Stat(); stat.PPID == daemon && stat.Comm == "pause-guard" && stat.PID != gone {
+				pid = stat.PID
+				return nil
+			}
+		}
+		return fmt.Errorf("process %d has no guard", daemon)
+	})
+	return pid
+}
+
+// usageOf asks the rctl command.
+func usageOf(t *testing.T, uid uint32, resource string) int {
+	t.Helper()
+	_, rest, _ := strings.Cut("\n"+guest.MustRun(t, "rctl", "-u", fmt.Sprint("user:", uid)), "\n"+resource+"=")
+	amount, err := strconv.Atoi(strings.Fields(rest)[0])
+	guest.Must(t, err)
+	return amount
+}
+
+func TestAKilledDaemonLeavesDenialsOnAndNobodyPaused(t *testing.T) {
+	tidy(t)
+	full, slow := newTenant(), newTenant()
+	d := guest.StartDaemon(t, guest.Setup{Limits: fmt.Sprintf("user:%d:maxproc:deny=3\nuser:%d:pcpu:deny=0\n", full.uid, slow.uid)})
+	prisoner, paused := full.start(t), slow.start(t)
+	prisoner.must(t, "hog", 1, 4096)
+	prisoner.must(t, "spin", 1, 600000)
+	paused.begin(t, "spin", forever, 1000)
+	paused.waitPaused(t)
+
+	// A guard that dies is replaced.
+	first := guardOf(t, d.PID(), 0)
+	guest.Must(t, unix.Kill(first, unix.SIGKILL))
+	guardOf(t, d.PID(), first)
+	killed := time.Now()
+	d.Stop(unix.SIGKILL)
+	paused.waitRunning(t)
+	t.Logf("running again after %v", time.Since(killed))
+	guest.WaitInCgroup(t, paused.pid, "pids", slow.jail)
+	paused.kill()
+
+	prisoner.must(t, "brief", 250, 0)
+	prisoner.expect(t, "fork", 0, 2, unix.EAGAIN)
+	prisoner.must(t, "release", 1, 0)
+	// Killed again in the middle of taking over.
+	moments := rand.New(rand.NewPCG(1, 2))
+	for range 2 {
+		d.Launch()
+		for end := time.Now().Add(time.Duration(moments.Int64N(int64(4 * time.Second)))); time.Now().Before(end); {
+			prisoner.expect(t, "fork", 0, 2, unix.EAGAIN)
+			prisoner.must(t, "release", 1, 0)
+		}
+		d.Stop(unix.SIGKILL)
+	}
+	d.Start()
+	prisoner.expect(t, "fork", 0, 2, unix.EAGAIN)
+	if processes, seconds := usageOf(t, full.uid, "maxproc"), usageOf(t, full.uid, "cputime"); processes != 3 || seconds < 1 {
+		t.Errorf("after the restart the user has %d processes and %d s of CPU time", processes, seconds)
+	}
+
+	// With the guard killed as well, it is up to unload.
+	paused = slow.start(t)
+	paused.begin(t, "spin", forever, 1000)
+	paused.waitPaused(t)
+	guard := guardOf(t, d.PID(), 0)
+	guest.Must(t, unix.Kill(guard, unix.SIGSTOP))
+	d.Stop(unix.SIGKILL)
+	guest.Must(t, unix.Kill(guard, unix.SIGKILL))
+	guest.MustRun(t, "corral", "unload", "--pin-dir", d.PinDir)
+	paused.waitRunning(t)
+}
+
+func TestV2RootCanEscapeFromARuleThatCoversIt(t *testing.T) {
+	tidy(t)
+	n := newTenant()
+	d := guest.StartDaemon(t, guest.Setup{})
+	inmate := n.start(t)
+	original := inmate.rlimit(t, unix.RLIMIT_MEMLOCK)
+	for _, escape := range []string{"rctl -r :", "corral unload --pin-dir " + d.PinDir} {
+		for _, limit := range []string{"maxproc:deny=0", "nthr:deny=0", "pcpu:deny=10", "memorylocked:deny=1"} {
+			guest.MustRun(t, "rctl", "-a", fmt.Sprintf("jail:%s:%s", n.jail, limit))
+		}
+		inmate.expect(t, "fork", 0, 0, unix.EAGAIN)
+		guest.MustRun(t, "sh", "-c", fmt.Sprintf("echo 0 > %s/cgroup.procs; exec %s", jailDir(n.jail), escape))
+		inmate.waitRlimit(t, unix.RLIMIT_MEMLOCK, original)
+		guest.Eventually(t, func() error {
+			if done, errno := inmate.do(t, "fork", 1, 0); done == 0 {
+				return errno
+			}
+			return nil
+		})
+		if share := guest.Read(t, jailDir(n.jail)+"/cpu.max"); share != "max 100000" {
+			t.Errorf("after %s, cpu.max is %s", escape, share)
+		}
+	}
+}
+
+// By default systemd ends what is left of a unit, the guard too, as soon as the daemon is dead.
+func TestSystemdLetsTheGuardThaw(t *testing.T) {
+	n := tenant{uid: newTenant().uid}
+	d := guest.NewDaemon(t, guest.Setup{Limits: fmt.Sprintf("user:%d:pcpu:deny=0\n", n.uid)})
+	command, unit := d.Command(), "corral-"+filepath.Base(d.PinDir)
+	guest.MustRun(t, "systemd-run", append([]string{"--unit", unit, "--collect", "--service-type", "notify", command.Path}, command.Args[1:]...)...)
+	t.Cleanup(func() { guest.Run(t, exec.Command("systemctl", "stop", unit)) })
+	w := n.start(t)
+	w.begin(t, "spin", forever, 1000)
+	w.waitPaused(t)
+
+	killed := time.Now()
+	guest.MustRun(t, "systemctl", "kill", "--kill-whom", "main", "--signal", "KILL", unit)
+	w.waitRunning(t)
+	t.Logf("running again after %v", time.Since(killed))
+}
