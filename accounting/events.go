@@ -3,13 +3,11 @@ package accounting
 import (
 	"context"
 	"errors"
-	"runtime"
 	"syscall"
 	"time"
 	"unsafe"
 
 	"github.com/cilium/ebpf/ringbuf"
-	"golang.org/x/sys/unix"
 
 	"corral/accounting/action"
 	"corral/bpf/account"
@@ -18,11 +16,9 @@ import (
 
 var errBacklog = errors.New("matches come faster than they can be reported")
 
-// readEvents acts on each event, and hands anything slow to another goroutine. Its thread is
-// real-time, so that an offender cannot keep it off the CPU; the thread ends with the goroutine.
+// readEvents acts on each event, and hands anything slow to another goroutine.
 func (e *Engine) readEvents(ctx context.Context, reader *ringbuf.Reader, matches chan<- event) error {
-	runtime.LockOSThread()
-	_ = unix.SchedSetAttr(0, &unix.SchedAttr{Policy: unix.SCHED_FIFO, Priority: 1, Flags: unix.SCHED_FLAG_RESET_ON_FORK}, 0)
+	action.TakeRealtimeThread()
 	var record ringbuf.Record
 	for {
 		if err := reader.ReadInto(&record); errors.Is(err, ringbuf.ErrClosed) {

@@ -4,8 +4,11 @@ import (
 	"errors"
 	"maps"
 	"os"
+	"runtime"
 	"sync"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"corral/loader/hierarchy"
 )
@@ -24,6 +27,7 @@ type Pauser struct {
 	freezer *hierarchy.Freezer
 	guard   *guard
 	failed  func(error)
+	urgent  chan func()
 	closing chan struct{}
 	running sync.WaitGroup
 
@@ -59,7 +63,35 @@ func NewPauser(tag, under string, failed func(error)) (*Pauser, error) {
 		freezer.Close()
 		return nil, err
 	}
-	return &Pauser{freezer: freezer, guard: guard, failed: failed, closing: make(chan struct{}), pauses: map[ProcessID]*pause{}}, nil
+	p := &Pauser{
+		freezer: freezer, guard: guard, failed: failed,
+		urgent: make(chan func()), closing: make(chan struct{}), pauses: map[ProcessID]*pause{},
+	}
+	go func() {
+		TakeRealtimeThread()
+		for job := range p.urgent {
+			job()
+		}
+	}()
+	return p, nil
+}
+
+// TakeRealtimeThread gives the goroutine, for the rest of its life, a thread that no offender can
+// keep off the CPU, if the daemon may have one.
+func TakeRealtimeThread() {
+	runtime.LockOSThread()
+	_ = unix.SchedSetAttr(0, &unix.SchedAttr{Policy: unix.SCHED_FIFO, Priority: 1, Flags: unix.SCHED_FLAG_RESET_ON_FORK}, 0)
+}
+
+// urgently runs a job that may thaw. An ordinary thread would be preempted by the process that it
+// woke, and hold for a whole time slice the locks that are needed to freeze it again.
+func (p *Pauser) urgently(job func()) {
+	done := make(chan struct{})
+	p.urgent <- func() {
+		job()
+		close(done)
+	}
+	<-done
 }
 
 // Pause holds a process for a rule until a time, in place of that rule's earlier time. A time
@@ -106,16 +138,19 @@ func (p *Pauser) Close() {
 	p.mu.Unlock()
 	close(p.closing)
 	p.running.Wait()
+	close(p.urgent)
 	p.guard.close()
 	p.freezer.Close()
 }
 
-// edit acts on the change at once, because every microsecond until the goroutine wakes is
-// overshoot. If that fails, the goroutine tries again and reports it.
+// edit freezes at once, because every microsecond until the goroutine wakes is overshoot. If that
+// fails, the goroutine tries again and reports it.
 func (s *pause) edit(freezer *hierarchy.Freezer, change func()) {
 	s.mu.Lock()
 	change()
-	_ = s.apply(freezer)
+	if !s.frozen {
+		_ = s.apply(freezer)
+	}
 	s.mu.Unlock()
 	select {
 	case s.changed <- struct{}{}:
@@ -203,14 +238,18 @@ func (p *Pauser) step(target *Target, state *pause) (time.Duration, error) {
 			return 0, err
 		}
 	}
-	state.mu.Lock()
-	if state.leaf != leaf {
-		state.leaf, state.frozen = leaf, false
-	}
-	// Frozen first, so that the process stops as it arrives.
-	err = state.apply(p.freezer)
-	end, frozen := state.end(), state.frozen
-	state.mu.Unlock()
+	var end time.Time
+	var frozen bool
+	// Frozen before the move, so that the process stops as it arrives.
+	p.urgently(func() {
+		state.mu.Lock()
+		defer state.mu.Unlock()
+		if state.leaf != leaf {
+			state.leaf, state.frozen = leaf, false
+		}
+		err = state.apply(p.freezer)
+		end, frozen = state.end(), state.frozen
+	})
 	if err == nil && !inside && !target.Exited() {
 		err = p.freezer.Move(leaf, target.PID)
 	}

@@ -25,7 +25,8 @@ enum {
 	BACKLOG = 1 << 6, /* used before accounting began, so no part of a rate */
 };
 
-/* A meter may run this far ahead before the process is paused, and save up this much. */
+/* A meter may run this far ahead before the process is paused. One that was idle starts with a
+ * credit, and one in use makes up for a second, such as that of a late thaw. */
 #define CPU_SLACK_NS (40 * MILLISECOND)
 #define IO_SLACK_NS (100 * MILLISECOND)
 #define CREDIT_NS (100 * MILLISECOND)
@@ -292,7 +293,7 @@ __noinline __s64 run_meter(struct charge *charge, struct limit *limit)
 	if (limit->action == NOTIFY || limit->action == SIGNAL)
 		return charge->total > limit->amount + (charge->resource == PCPU ? limit->amount / 50 : 0);
 
-	if (meter->paid_ns < now - CREDIT_NS)
+	if (meter->paid_ns < now - SECOND)
 		meter->paid_ns = now - CREDIT_NS;
 	__sync_fetch_and_add(&meter->paid_ns, time_to_earn(charge->delta, limit->amount));
 	if (meter->paid_ns > now + MAX_DEBT_NS)
