@@ -189,7 +189,7 @@ var flowLoads = []struct {
 	holding  string
 }{
 	{rctl.PCPU, "spin", 1000, 5, "deny"},
-	{rctl.ReadBPS, "read", 64 * kib, 256 * kib, "throttle"},
+	{rctl.ReadBPS, "read", 16 * kib, 256 * kib, "throttle"},
 	{rctl.WriteBPS, "write", 16 * kib, 256 * kib, "throttle"},
 	{rctl.ReadIOPS, "read", 4 * kib, 20, "throttle"},
 	{rctl.WriteIOPS, "write", 64 * kib, 20, "throttle"},

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"corral/bpf/account"
+	"corral/rules/rctl"
 )
 
 // scanPatience bounds a scan, which a container's hanging filesystem could otherwise hold forever.
@@ -102,7 +103,7 @@ func (e *Engine) reconcileObjects(c *census, all bool) (changed bool, err error)
 		return key.Kind < account.AccountHolderKindHOLDER_PTY && scanIPC || key.Kind == account.AccountHolderKindHOLDER_PTY && scanPtys
 	}
 	for key, found := range s.found {
-		if amounts, isKnown := known[key]; amounts != found.amounts && (isKnown || isScanned(key)) {
+		if amounts, isKnown := known[key]; amounts != found.amounts && (isKnown || isScanned(key) && e.isInScope(found.owner.Uid)) {
 			edit := account.AccountEdit{Owner: found.owner, SeenNs: uint64(started)}
 			*countersOf(&edit.Usage) = found.amounts
 			edits[key] = edit
@@ -114,6 +115,12 @@ func (e *Engine) reconcileObjects(c *census, all bool) (changed bool, err error)
 		}
 	}
 	return len(edits) > 0, e.applyEdits(edits)
+}
+
+// isInScope reports whether a user has run anything that is accounted.
+func (e *Engine) isInScope(uid uint32) bool {
+	_, known := lookup[account.AccountAccount](e.maps.Accounts, subjectOf(rctl.User, uid))
+	return known || e.settings.Scope == 0
 }
 
 func scanWithin(patience time.Duration, c *census, ipc, ptys bool) (*survey, error) {

@@ -241,6 +241,9 @@ int BPF_PROG(on_exec, struct task_struct *task)
 	identify(address_of(task->signal), address_of(task));
 	follow(process, task);
 	measure_ruled(process, task);
+	/* Whoever starts a service or a session sets rlimits of their own just before this. */
+	if (is_ruled(RLIMITS) && bpf_ktime_get_boot_ns() < process->unshaped_until_ns)
+		ask_for_reshape(process);
 	return 0;
 }
 

@@ -360,6 +360,15 @@ static int step_bomb(long refusals)
 	return 0;
 }
 
+static long pace;
+
+/* Later steps are each followed by a sleep. */
+static int step_pace(long microseconds)
+{
+	pace = microseconds;
+	return 0;
+}
+
 static int step_unshare(long size)
 {
 	return check(unshare(CLONE_NEWIPC));
@@ -387,7 +396,7 @@ static const struct {
     STEP(fork),    STEP(thread),  STEP(open),    STEP(socket),  STEP(pipe),       STEP(dup),    STEP(dupfd),
     STEP(pty),     STEP(queue),   STEP(send),    STEP(receive), STEP(semaphores), STEP(semop),  STEP(segment),
     STEP(dump),    STEP(spin),    STEP(read),    STEP(write),   STEP(brief),      STEP(setuid), STEP(churn),
-    STEP(bomb),    STEP(unshare), STEP(release), STEP(hog),
+    STEP(bomb),    STEP(unshare), STEP(release), STEP(hog),     STEP(pace),
 };
 
 static void count_signal(int number)
@@ -422,8 +431,9 @@ static void obey(const char *name, long count, long size)
 	for (unsigned i = 0; i < sizeof(steps) / sizeof(*steps); i++) {
 		if (strcmp(name, steps[i].name))
 			continue;
-		while (done != count && !(error = steps[i].take(size)))
-			done++;
+		for (; done != count && !(error = steps[i].take(size)); done++)
+			if (pace)
+				usleep(pace);
 		return answer(done, error);
 	}
 	answer(0, ENOSYS);
