@@ -30,6 +30,7 @@ const allowed = 4
 var loads = []load{
 	{rctl.DataSize, "data", 16 * mib, 0, 8 * mib, unix.ENOMEM},
 	{rctl.DataSize, "brk", 16 * mib, 0, 8 * mib, unix.ENOMEM},
+	{rctl.DataSize, "protect", 16 * mib, 0, 8 * mib, unix.ENOMEM},
 	{rctl.StackSize, "stack", mib, 0, mib / 2, unix.EFAULT},
 	{rctl.MemoryUse, "touch", 6 * mib, 0, 3 * mib, 0},
 	{rctl.MemoryLocked, "lock", mib, 0, 0, unix.ENOMEM},
@@ -39,6 +40,8 @@ var loads = []load{
 	{rctl.OpenFiles, "pipe", 2, 3, 0, unix.EMFILE},
 	{rctl.OpenFiles, "dupfd", 1, 3, 0, unix.EMFILE},
 	{rctl.VMemoryUse, "reserve", 16 * mib, 0, 8 * mib, unix.ENOMEM},
+	{rctl.VMemoryUse, "remap", 16 * mib, 0, 8 * mib, unix.ENOMEM},
+	{rctl.VMemoryUse, "attach", 16 * mib, 0, 8 * mib, unix.ENOMEM},
 	{rctl.PseudoTerminals, "pty", 1, 0, 0, unix.EAGAIN},
 	{rctl.SwapUse, "swap", 4 * mib, 0, 2 * mib, unix.ENOMEM},
 	{rctl.NThr, "thread", 1, 1, 0, unix.EAGAIN},
@@ -127,21 +130,40 @@ func TestDenyFailsTheCall(t *testing.T) {
 	r.set(t, rules...)
 	runRows(t, rows, func(t *testing.T, row *row) {
 		want := int64(allowed)
-		switch row.resource {
-		case rctl.SwapUse:
-			// Swapping cannot be refused, only the next allocation.
+		switch {
+		case row.step == "swap", row.step == "protect" && row.kind != rctl.Process:
+			// These are refused only once the amount is passed.
 			want++
-		case rctl.MemoryLocked:
+		case row.step == "lock":
 			row.offender.waitRlimit(t, unix.RLIMIT_MEMLOCK, unix.Rlimit{Cur: allowed * mib, Max: allowed * mib})
 		}
 		row.offender.expect(t, row.step, row.size, want, row.refusal)
-		if row.step == "brk" && row.kind == rctl.Process {
-			// brk checks its rlimit before any hook runs.
+		if (row.step == "brk" || row.step == "protect") && row.kind == rctl.Process {
+			// The rlimit refuses these unseen.
 			return
 		}
 		if match := r.waitMatch(t, row.rules[0], row.offender.uid)[0]; match.PID != row.offender.pid || match.Comm != "consume" || match.Count == 0 {
 			t.Errorf("the denial was told as %+v", match)
 		}
+	})
+}
+
+func TestDenyHoldsAgainstForkAndPrivilege(t *testing.T) {
+	r, files, locks := commonRig(t), newTenant(), newTenant()
+	tidy(t)
+	r.set(t, parse(t, "user:%d:openfiles:deny=10", files.uid), parse(t, "jail:%s:memorylocked:deny=12m", locks.jail))
+	// Each child starts with three descriptors.
+	files.start(t).expect(t, "fork", 0, 2, unix.EAGAIN)
+
+	root := startRoot(t)
+	root.enter(t, locks.jail)
+	guest.Must(t, unix.Prlimit(root.pid, unix.RLIMIT_MEMLOCK, &unix.Rlimit{Cur: mib, Max: mib}, nil))
+	guest.Eventually(t, func() error {
+		root.must(t, "release", 1, 0)
+		if done, errno := root.do(t, "lock", 5, 4*mib); done != 3 || errno != unix.ENOMEM {
+			return fmt.Errorf("root locked %d times 4 MiB: %w", done, errno)
+		}
+		return nil
 	})
 }
 

@@ -82,6 +82,7 @@ func (e *Engine) doChores(ctx context.Context) {
 	var sample, upkeep, tidy, recheck <-chan time.Time
 	var needs periodicNeeds
 	var resolved time.Time
+	var resolvedFiles string
 	e.chores.ask(choreTidy)
 	for {
 		select {
@@ -92,8 +93,8 @@ func (e *Engine) doChores(ctx context.Context) {
 			e.locked(func() error { return e.runPass(nil) })
 		case <-upkeep:
 			upkeep = nil
-			if e.classes.noticeEdits() || time.Since(resolved) > nssLifetime {
-				resolved = time.Now()
+			if files := e.classes.noticeEdits(); files != resolvedFiles || time.Since(resolved) > nssLifetime {
+				resolved, resolvedFiles = time.Now(), files
 				e.locked(func() error { e.resolveClasses(e.rules, 0); return nil })
 			}
 			e.locked(e.collectRuleSets)

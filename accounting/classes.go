@@ -132,8 +132,9 @@ func (c *classes) resolve(names []string, uids []uint32, patience time.Duration)
 	return true
 }
 
-// noticeEdits makes every answer stale if the local account files have changed, and says so.
-func (c *classes) noticeEdits() bool {
+// noticeEdits makes every answer stale if the local account files have changed. It returns
+// their version.
+func (c *classes) noticeEdits() string {
 	var files string
 	for _, path := range []string{"/etc/passwd", "/etc/group"} {
 		if info, err := os.Stat(path); err == nil {
@@ -142,11 +143,11 @@ func (c *classes) noticeEdits() bool {
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	edited := files != c.files
-	if c.files = files; edited {
+	if files != c.files {
+		c.files = files
 		clear(c.asked)
 	}
-	return edited
+	return files
 }
 
 func (c *classes) gid(name string) (uint32, bool) {

@@ -78,6 +78,19 @@ static int step_brk(long size)
 	return check((long)sbrk(size));
 }
 
+static int step_protect(long size)
+{
+	return step_reserve(size)
+	           ?: check(mprotect(mappings[mapped - 1].start, size, PROT_READ | PROT_WRITE));
+}
+
+static int step_remap(long size)
+{
+	char *start;
+	return map(PAGE, PROT_READ | PROT_WRITE, &start)
+	           ?: check((long)mremap(start, PAGE, size, MREMAP_MAYMOVE));
+}
+
 static int step_touch(long size)
 {
 	char *start;
@@ -211,6 +224,11 @@ static int step_semop(long size)
 static int step_segment(long size)
 {
 	return check(shmget(IPC_PRIVATE, size, 0600));
+}
+
+static int step_attach(long size)
+{
+	return check((long)shmat(shmget(IPC_PRIVATE, size, 0600), NULL, 0));
 }
 
 static int reap(pid_t child)
@@ -392,11 +410,12 @@ static const struct {
 	const char *name;
 	int (*take)(long size);
 } steps[] = {
-    STEP(reserve), STEP(data),    STEP(brk),     STEP(touch),   STEP(swap),       STEP(lock),   STEP(stack),
-    STEP(fork),    STEP(thread),  STEP(open),    STEP(socket),  STEP(pipe),       STEP(dup),    STEP(dupfd),
-    STEP(pty),     STEP(queue),   STEP(send),    STEP(receive), STEP(semaphores), STEP(semop),  STEP(segment),
-    STEP(dump),    STEP(spin),    STEP(read),    STEP(write),   STEP(brief),      STEP(setuid), STEP(churn),
-    STEP(bomb),    STEP(unshare), STEP(release), STEP(hog),     STEP(pace),
+    STEP(reserve),    STEP(data),  STEP(brk),     STEP(touch), STEP(swap),   STEP(lock),
+    STEP(stack),      STEP(fork),  STEP(thread),  STEP(open),  STEP(socket), STEP(pipe),
+    STEP(dup),        STEP(dupfd), STEP(pty),     STEP(queue), STEP(send),   STEP(receive),
+    STEP(semaphores), STEP(semop), STEP(segment), STEP(dump),  STEP(spin),   STEP(read),
+    STEP(write),      STEP(brief), STEP(setuid),  STEP(churn), STEP(bomb),   STEP(unshare),
+    STEP(release),    STEP(hog),   STEP(protect), STEP(remap), STEP(attach), STEP(pace),
 };
 
 static void count_signal(int number)
