@@ -9,6 +9,7 @@ import (
 	"corral/internal/config"
 	"corral/internal/control"
 	"corral/internal/feature"
+	"corral/loader"
 	"corral/loader/hierarchy"
 	"corral/rules/source"
 )
@@ -28,6 +29,7 @@ type Status struct {
 	Files       config.Paths      `json:"files"`
 	OnlyUnder   string            `json:"only_under,omitempty"`
 	CgroupRoot  string            `json:"cgroup_root"`
+	Leave       loader.Leave      `json:"leave"`
 	PinDir      string            `json:"pin_dir"`
 	Hierarchies hierarchy.Mounts  `json:"hierarchies"`
 	Rules       int               `json:"rules"`
@@ -49,6 +51,7 @@ func (d *daemon) routes(ctx context.Context) *control.Server {
 		return d.reload(ctx), nil
 	})
 	d.bus.Routes(server)
+	d.explainRoutes(server)
 	d.limits.Routes(server)
 	d.placement.Routes(server)
 	return server
@@ -58,7 +61,7 @@ func (d *daemon) status() (Status, error) {
 	stats, err := d.classifier.Stats()
 	return Status{
 		Version: d.Version, PID: os.Getpid(), Started: d.started, DryRun: d.DryRun, Files: d.Paths,
-		OnlyUnder: d.OnlyUnder, CgroupRoot: d.tree.Root(), PinDir: d.PinDir, Hierarchies: d.tree.Mounts(),
+		OnlyUnder: d.OnlyUnder, CgroupRoot: d.tree.Root(), Leave: d.Leave, PinDir: d.PinDir, Hierarchies: d.tree.Mounts(),
 		Rules: len(d.files.Load().Rules), Execs: sum(stats.Execs), Wakeups: stats.Wakeups, Placements: sum(stats.Placements),
 		Failures: sum(stats.Failures), Lost: sum(stats.Lost), Features: d.features(),
 	}, err

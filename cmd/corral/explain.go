@@ -1,0 +1,177 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strconv"
+
+	"github.com/spf13/cobra"
+
+	"corral/internal/accounts"
+	"corral/internal/config"
+	"corral/internal/control"
+	"corral/internal/daemon"
+	"corral/internal/explain"
+	"corral/internal/limits"
+	"corral/loader"
+	"corral/loader/hierarchy"
+	"corral/rules/rctl"
+	"corral/rules/source"
+)
+
+func init() { commands = append(commands, newExplainCommand) }
+
+// explanation is the output of `corral explain --json` for one process.
+type explanation struct {
+	explain.Report
+	Limits []explain.Limit `json:"limits"`
+}
+
+func newExplainCommand() *cobra.Command {
+	command := &cobra.Command{
+		Use:   "explain [PID]",
+		Short: "Say which rule places a process, and what limits it",
+		Long: "For a live process, or an imagined one, print the names that it is matched by, the winning rule, why each earlier " +
+			"rule lost, where it is and should be, and its limits. The rules are the daemon's, unless a file flag is given or " +
+			"no daemon runs. With a file flag and no process, list the running processes that the files would move.",
+		Example: "  corral explain 4242\n  corral explain --user joe --exe /usr/bin/make\n  corral explain --rules new.conf",
+		Args:    cobra.MaximumNArgs(1),
+	}
+	var paths config.Paths
+	fileFlags(command, &paths)
+	user := command.Flags().String("user", "", "imagine a process of this `user`, by name or uid")
+	program := command.Flags().String("exe", "", "imagine that it runs the program at this `path`")
+	asJSON := jsonFlag(command)
+
+	command.RunE = func(command *cobra.Command, args []string) error {
+		query, hasProcess, err := parseQuery(args, *user, *program)
+		if err != nil {
+			return err
+		}
+		if !hasProcess && paths == (config.Paths{}) {
+			return errors.New("give a PID, or --user and --exe, or --rules to see what a file would move")
+		}
+		from, err := openExplainSource(command, paths)
+		if err != nil {
+			return err
+		}
+		if !hasProcess {
+			preview, err := from.local.Preview(command.Context())
+			if err != nil || *asJSON {
+				return errors.Join(err, printJSON(command, preview))
+			}
+			return printPreview(command.OutOrStdout(), preview)
+		}
+		result, err := from.explain(command.Context(), query)
+		if err != nil {
+			return err
+		}
+		if *asJSON {
+			return printJSON(command, result)
+		}
+		return printExplanation(command.OutOrStdout(), result)
+	}
+	return command
+}
+
+func parseQuery(args []string, user, program string) (query explain.Query, hasProcess bool, err error) {
+	switch {
+	case len(args) == 1 && user+program != "":
+		return query, false, errors.New("give a PID or --user and --exe, not both")
+	case len(args) == 1:
+		if query.PID, err = strconv.Atoi(args[0]); err != nil || query.PID <= 0 {
+			return query, false, fmt.Errorf("%q is not a process id", args[0])
+		}
+		return query, true, nil
+	case user == "" && program != "":
+		return query, false, errors.New("--exe needs --user")
+	case user == "":
+		return query, false, nil
+	}
+	query, err = explain.Imagine(user, program)
+	return query, true, err
+}
+
+// explainSource takes each language from the daemon, unless it has none or a file was named.
+type explainSource struct {
+	local                           explain.Explainer
+	fileLimits                      []rctl.FileRule
+	rulesInDaemon, limitsFromDaemon bool
+}
+
+func openExplainSource(command *cobra.Command, paths config.Paths) (from explainSource, err error) {
+	ctx, stateDir := command.Context(), control.StateDir()
+	status, err := daemon.StatusRoute.Call(ctx, stateDir, struct{}{})
+	running := err == nil
+	if err != nil && !errors.Is(err, control.ErrNoDaemon) {
+		return from, err
+	}
+	from.rulesInDaemon, from.limitsFromDaemon = running && paths.Rules == "", running && paths.Limits == ""
+	if running && paths == (config.Paths{}) {
+		return from, nil
+	}
+	if !running {
+		command.PrintErrln("The daemon is not running, so this is what the files say.")
+		status.Leave, _ = loader.ParseLeave(nil)
+	} else if paths.Rules == "" {
+		paths.Rules = status.Files.Rules
+	}
+
+	var ds source.Diagnostics
+	cache := accounts.NewCache()
+	files := config.Load(paths, config.NewHost(cache), &ds)
+	if ds.Sort(); ds.Has(source.Error) {
+		command.PrintErr(ds)
+		return from, exitStatus(1)
+	}
+	mounts, err := hierarchy.Detect()
+	from.fileLimits = files.Limits
+	from.local = explain.Explainer{
+		Rules: files.Rules, Bound: files.Bound, Accounts: cache, Mounts: mounts, ByAncestry: true,
+		Root: status.CgroupRoot, OnlyUnder: status.OnlyUnder, Leave: status.Leave, DaemonPID: status.PID,
+		HoldOn: func(pid int) loader.Hold {
+			// Without a daemon nothing is held.
+			hold, _ := daemon.HoldRoute.Call(ctx, stateDir, pid)
+			return hold
+		},
+	}
+	return from, err
+}
+
+func (from explainSource) explain(ctx context.Context, query explain.Query) (result explanation, err error) {
+	if from.rulesInDaemon {
+		result.Report, err = daemon.ExplainRoute.Call(ctx, control.StateDir(), query)
+	} else {
+		result.Report, err = from.local.Explain(ctx, query)
+	}
+	switch {
+	case err != nil:
+	case from.limitsFromDaemon:
+		result.Limits, err = limitsInForce(ctx, result.Report)
+	default:
+		result.Limits = explain.FileLimits(ctx, from.fileLimits, result.Report, from.local.Accounts)
+	}
+	return result, err
+}
+
+func limitsInForce(ctx context.Context, report explain.Report) ([]explain.Limit, error) {
+	subject := fmt.Sprint("user:", report.RealUID)
+	if report.PID != 0 {
+		subject = fmt.Sprint("process:", report.PID)
+	}
+	found := []explain.Limit{}
+	if report.PID != 0 && report.Executable == "" {
+		// Nothing limits a kernel thread or a zombie.
+		return found, nil
+	}
+	filter, err := rctl.ParseFilter(subject, accounts.System{})
+	if err != nil {
+		return nil, err
+	}
+	standings, err := limits.Applicable.Call(ctx, control.StateDir(), filter)
+	for _, s := range standings {
+		found = append(found, explain.Limit{Rule: s.Rule.String(), Source: s.Source, Amount: s.Amount, Holder: s.Holder.String(), Usage: &s.Usage})
+	}
+	return found, err
+}

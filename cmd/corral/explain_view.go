@@ -1,0 +1,96 @@
+package main
+
+import (
+	"cmp"
+	"fmt"
+	"io"
+	"strings"
+	"text/tabwriter"
+
+	"corral/internal/events"
+	"corral/internal/explain"
+	"corral/rules/rctl"
+)
+
+func printExplanation(out io.Writer, e explanation) error {
+	table := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
+	section := func(title string, lines ...string) {
+		for _, line := range lines {
+			fmt.Fprintf(table, "%s\t%s\n", title, line)
+			title = ""
+		}
+	}
+	process := "imagined"
+	if e.PID != 0 {
+		process = fmt.Sprint(e.PID)
+	}
+	section("process", fmt.Sprintf("%s, user %s (uid %d, gid %d)", process, events.Quote(cmp.Or(e.User, "unknown")), e.UID, e.GID))
+	var names []string
+	for _, name := range e.Names {
+		names = append(names, events.Quote(name))
+	}
+	section("names", cmp.Or(strings.Join(names, ", "), "none"))
+	switch {
+	case e.Rule == nil:
+		section("rule", "none matches, so it stays where it is")
+	case e.InheritedFrom != 0:
+		section("rule", e.Rule.At+": "+e.Rule.Text, fmt.Sprintf("inherited from process %d", e.InheritedFrom))
+	default:
+		section("rule", e.Rule.At+": "+e.Rule.Text)
+	}
+	if e.Exempt != "" {
+		section("exempt", e.Exempt)
+	}
+	section("passed over", linesOf(e.Earlier, func(l explain.Line) string { return l.At + ": " + l.Reason })...)
+	section("cgroup", linesOf(e.Placements, describePlacement)...)
+	if section("limits", linesOf(e.Limits, describeLimit)...); len(e.Limits) == 0 {
+		section("limits", "none")
+	}
+	return table.Flush()
+}
+
+func linesOf[T any](items []T, describe func(T) string) (lines []string) {
+	for _, item := range items {
+		lines = append(lines, describe(item))
+	}
+	return lines
+}
+
+func describePlacement(p explain.Placement) string {
+	current, wanted := events.Quote(p.Current), events.Quote(p.Wanted)
+	switch {
+	case p.Current == "":
+		return fmt.Sprintf("%s: would go to %s", p.Hierarchy, wanted)
+	case p.Misplaced():
+		return fmt.Sprintf("%s: in %s, but should be in %s", p.Hierarchy, current, wanted)
+	case p.Wanted != "":
+		return fmt.Sprintf("%s: in %s, as the rule says", p.Hierarchy, current)
+	}
+	return fmt.Sprintf("%s: in %s", p.Hierarchy, current)
+}
+
+func describeLimit(l explain.Limit) string {
+	text := fmt.Sprintf("%s (%s)", l.Rule, cmp.Or(l.Source, "added with rctl -a"))
+	if l.Usage != nil {
+		text += fmt.Sprintf(": %s uses %s of %s", events.Quote(l.Holder), rctl.Humanize(uint64(*l.Usage)), rctl.Humanize(l.Amount))
+	}
+	return text
+}
+
+func printPreview(out io.Writer, preview explain.Preview) error {
+	table := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
+	if len(preview.Moves) > 0 {
+		fmt.Fprintln(table, "PID\tUSER\tPROGRAM\tRULE\tHIERARCHY\tFROM\tTO")
+	}
+	for _, move := range preview.Moves {
+		for _, p := range move.Placements {
+			fmt.Fprintf(table, "%d\t%s\t%s\t%s\t%s\t%s\t%s\n", move.PID, events.Quote(cmp.Or(move.User, fmt.Sprint(move.UID))),
+				events.Quote(move.Names[1]), move.Rule.At, p.Hierarchy, events.Quote(p.Current), events.Quote(p.Wanted))
+		}
+	}
+	fmt.Fprintf(table, "Running processes that would be moved: %d.\n", len(preview.Moves))
+	if preview.Unreadable > 0 {
+		fmt.Fprintf(table, "Processes that only root can inspect: %d.\n", preview.Unreadable)
+	}
+	return table.Flush()
+}

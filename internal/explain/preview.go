@@ -1,0 +1,40 @@
+package explain
+
+import (
+	"context"
+	"errors"
+	"io/fs"
+	"slices"
+
+	"github.com/prometheus/procfs"
+
+	"corral/loader"
+)
+
+// Preview is the output of `corral explain --json` for files alone.
+type Preview struct {
+	Moves []Report `json:"moves"`
+	// Unreadable counts the processes of other users, which only root can inspect.
+	Unreadable int `json:"unreadable"`
+}
+
+// Preview lists the running processes that the rules would move.
+func (e Explainer) Preview(ctx context.Context) (Preview, error) {
+	processes, err := procfs.AllProcs()
+	slices.SortFunc(processes, func(a, b procfs.Proc) int { return a.PID - b.PID })
+	preview := Preview{Moves: []Report{}}
+	for _, process := range processes {
+		running, err := loader.Inspect(process.PID)
+		if errors.Is(err, fs.ErrPermission) {
+			preview.Unreadable++
+		}
+		if err != nil || running.Executable == "" {
+			continue
+		}
+		report := e.report(ctx, running, false)
+		if report.Placements = slices.DeleteFunc(report.Placements, func(p Placement) bool { return !p.Misplaced() }); len(report.Placements) > 0 {
+			preview.Moves = append(preview.Moves, report)
+		}
+	}
+	return preview, err
+}
