@@ -32,8 +32,9 @@ type Options struct {
 	Events   *events.Bus
 	Log      *slog.Logger
 
-	// mapSizes lets tests fill a map.
-	mapSizes map[string]uint32
+	// For tests: smaller maps, and the fallback for kernels without fentry.
+	mapSizes      map[string]uint32
+	withoutFentry error
 }
 
 // Classifier places processes by rule. Open it, Install rules, then Scan.
@@ -57,7 +58,7 @@ type Classifier struct {
 
 // Open loads and attaches the programs. Those of an earlier daemon go on deciding until Install.
 func Open(options Options) (*Classifier, error) {
-	k, err := loadKernel(classifierPins(options.PinDir), options.mapSizes)
+	k, err := loadKernel(options)
 	if err != nil {
 		return nil, err
 	}

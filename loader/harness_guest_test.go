@@ -3,8 +3,11 @@
 package loader
 
 import (
+	"errors"
 	"log/slog"
+	"os"
 	"path/filepath"
+	"sync"
 	"testing"
 
 	"corral/internal/accounts"
@@ -21,6 +24,7 @@ import (
 type harness struct {
 	*Classifier
 	tree *hierarchy.Manager
+	stop func()
 }
 
 func openHarness(t *testing.T, options Options) harness {
@@ -35,12 +39,12 @@ func openHarness(t *testing.T, options Options) harness {
 	options.Prepare, options.Accounts, options.Events = tree.Prepare, accounts.NewCache(), &events.Bus{}
 	c, err := Open(options)
 	guest.Must(t, err)
+	h := harness{c, tree, sync.OnceFunc(c.Close)}
 	t.Cleanup(func() {
-		c.Close()
-		guest.Must(t, Unload(options.PinDir))
-		guest.MustRun(t, "rmdir", options.PinDir)
+		h.stop()
+		guest.Must(t, errors.Join(Unload(options.PinDir), os.RemoveAll(options.PinDir)))
 	})
-	return harness{c, tree}
+	return h
 }
 
 type failer interface{ Fatal(args ...any) }

@@ -1,6 +1,7 @@
 package loader
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"math/rand/v2"
@@ -61,18 +62,18 @@ func CheckHost() error {
 	return nil
 }
 
-func loadKernel(pinDir string, mapSizes map[string]uint32) (*kernel, error) {
+func loadKernel(options Options) (*kernel, error) {
 	// Matters only where BPF memory is not charged to cgroups; a load that needed it fails below.
 	_ = rlimit.RemoveMemlock()
 	spec, err := classify.LoadClassify()
 	if err != nil {
 		return nil, err
 	}
-	k := &kernel{instance: rand.Uint32() | 1, noCredentialHook: probeCredentialHook()}
+	k := &kernel{instance: rand.Uint32() | 1, noCredentialHook: cmp.Or(options.withoutFentry, probeCredentialHook())}
 	if err := spec.Variables[classify.ClassifyVarInstance].Set(k.instance); err != nil {
 		return nil, err
 	}
-	for name, size := range mapSizes {
+	for name, size := range options.mapSizes {
 		spec.Maps[name].MaxEntries = size
 	}
 	if k.noCredentialHook != nil {
@@ -83,7 +84,7 @@ func loadKernel(pinDir string, mapSizes map[string]uint32) (*kernel, error) {
 	} else {
 		delete(spec.Programs, classify.ClassifyProgOnExecStart)
 	}
-	k.set, err = pins.Load(pinDir, spec, pins.Options{Private: []string{classify.ClassifyMapScratch, classify.ClassifyMapChosen}})
+	k.set, err = pins.Load(classifierPins(options.PinDir), spec, pins.Options{Private: []string{classify.ClassifyMapScratch, classify.ClassifyMapChosen}})
 	if err != nil {
 		return nil, fmt.Errorf("load the classifier: %w", err)
 	}

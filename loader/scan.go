@@ -38,7 +38,7 @@ func newScanner(c *Classifier) (*scanner, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &scanner{Classifier: c, iterator: it, settle: newNudge()}, nil
+	return &scanner{Classifier: c, iterator: it, started: startedPaths{readOne: readGivenPath}, settle: newNudge()}, nil
 }
 
 // Scan applies the rules to every running process, and waits for the moves.

@@ -31,6 +31,7 @@ func readGivenPath(thread int, address uint64) string {
 // good, with userfaultfd or FUSE; that costs the scan one wait, and that user's other processes
 // are matched by their executable alone until the read returns.
 type startedPaths struct {
+	readOne    func(thread int, address uint64) string
 	stuckUsers sync.Map
 }
 
@@ -60,7 +61,7 @@ func (s *startedPaths) readUntilStuck(processes []listed, slots []atomic.Pointer
 		defer close(done)
 		for i := from; i < len(processes); i++ {
 			if _, stuck := s.stuckUsers.Load(processes[i].Uid); !stuck {
-				slots[i].Store(new(readGivenPath(int(processes[i].Tid), processes[i].GivenAddress)))
+				slots[i].Store(new(s.readOne(int(processes[i].Tid), processes[i].GivenAddress)))
 			}
 			if !at.CompareAndSwap(int64(i), int64(i+1)) {
 				return

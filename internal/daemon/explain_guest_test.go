@@ -74,7 +74,7 @@ func TestV2OperatorsCanSeeWhy(t *testing.T) {
 		for _, block := range regexp.MustCompile("(?s)```sh\n(.*?)```").FindAllStringSubmatch(guest.Read(t, guest.Source("docs/bpftool.md")), -1) {
 			output += guest.MustRun(t, "bash", "-eo", "pipefail", "-c", strings.ReplaceAll(block[1], "/sys/fs/bpf/corral", r.PinDir))
 		}
-		expectText(t, strings.Join(strings.Fields(output), " "), `"text": "alice:make pids /builds/%u inherit"`, `"line": 3`, `"hits": 1 `, `"processes": 3`, "on_fork")
+		expectText(t, strings.Join(strings.Fields(output), " "), `"text": "alice:make pids /builds/%u inherit"`, `"line": 3`, `"hits": 1 `, `"maxproc": 3`, "on_fork")
 
 		maps, err := filepath.Glob(r.PinDir + "/*/maps/*")
 		guest.Must(t, err)

@@ -38,6 +38,12 @@ static void daemonize(void)
 		_exit(0);
 }
 
+static void flicker(int count, uid_t uid)
+{
+	while (count--)
+		check(seteuid(uid) || seteuid(0), "seteuid");
+}
+
 static void run_repeatedly(int count, char **words)
 {
 	while (count--) {
@@ -61,7 +67,10 @@ int main(int argc, char **argv)
 			check(seteuid(atoi(*++word)), "seteuid");
 		else if (!strcmp(*word, "setegid"))
 			check(setegid(atoi(*++word)), "setegid");
-		else if (!strcmp(*word, "chdir"))
+		else if (!strcmp(*word, "flicker")) {
+			flicker(atoi(word[1]), atoi(word[2]));
+			word += 2;
+		} else if (!strcmp(*word, "chdir"))
 			check(chdir(*++word), "chdir");
 		else if (!strcmp(*word, "real-time"))
 			check(sched_setscheduler(0, SCHED_RR, &(struct sched_param){1}), "real-time");

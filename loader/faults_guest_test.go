@@ -1,0 +1,107 @@
+//go:build guest
+
+package loader
+
+import (
+	"errors"
+	"fmt"
+	"os/exec"
+	"slices"
+	"strings"
+	"testing"
+
+	"corral/internal/config"
+	"corral/internal/guest"
+	"corral/rules"
+	"corral/rules/source"
+)
+
+func startAs(t *testing.T, uid uint32) int {
+	return guest.StartActor(t, guest.As(uid, "actor")).Ready()
+}
+
+func (h harness) stats(t *testing.T) Stats {
+	stats, err := h.Stats()
+	guest.Must(t, err)
+	return stats
+}
+
+func TestV1FullMaps(t *testing.T) {
+	h := openHarness(t, Options{mapSizes: map[string]uint32{"pending": 8, "processes": 24, "members": 4, "destinations": 4, "names": 4}})
+
+	t.Run("every survivor is placed", func(t *testing.T) {
+		h.install(t, "@5000-5999 pids by-group/%G\n@9 pids never")
+		stalled := make(chan struct{})
+		h.mover.do(func() { <-stalled })
+		var pids []int
+		for i := range uint32(40) {
+			pids = append(pids, startAs(t, 5000+i))
+		}
+		close(stalled)
+		for i, pid := range pids {
+			guest.WaitInCgroup(t, pid, "pids", fmt.Sprint("/by-group/", 5000+i))
+		}
+		if stats := h.stats(t); stats.Lost["map_full"] == 0 || stats.Scans == 0 {
+			t.Errorf("%+v", stats)
+		}
+	})
+	t.Run("rules that do not fit leave the old ones", func(t *testing.T) {
+		h.install(t, "6000:actor pids old")
+		var ds source.Diagnostics
+		tooMany := rules.Parse([]source.File{{Text: "*:a pids new\n*:b pids new\n*:c pids new\n*:d pids new\n6000 pids new"}}, &ds)
+		err := h.Install(tooMany.Bind(config.NewHost(h.options.Accounts), &ds), h.tree.Mounts(), &ds)
+		if err == nil || !strings.Contains(err.Error(), "names: it is full") {
+			t.Errorf("got %v", err)
+		}
+		guest.WaitInCgroup(t, startAs(t, 6000), "pids", "/old")
+		h.install(t, "6000:actor pids new\n*:a pids new")
+		guest.WaitInCgroup(t, startAs(t, 6000), "pids", "/new")
+	})
+}
+
+func TestV2TakingOverThePins(t *testing.T) {
+	const rule = "5000:first pids placed"
+	first := guest.CopyActor(t, guest.Dir(t)+"/first")
+	actor, _ := exec.LookPath("actor")
+	// Only a decision made at the time can place this process: by a scan it runs another program.
+	start := func() int { return guest.StartActor(t, guest.As(5000, first, "exec", actor)).Ready() }
+
+	old := openHarness(t, Options{})
+	old.install(t, rule)
+	sticky := startAs(t, 5001)
+	guest.Must(t, old.Stick(sticky, StickySelf))
+	old.stop()
+	pids := []int{start()}
+
+	next := openHarness(t, Options{mapSizes: map[string]uint32{"ids": 1000}})
+	pids = append(pids, start())
+	next.install(t, rule+"\n5001 pids placed")
+	pids = append(pids, start())
+	guest.Must(t, next.Scan(t.Context()))
+	for _, pid := range pids {
+		guest.WaitInCgroup(t, pid, "pids", "/placed")
+	}
+	guest.WaitInCgroup(t, sticky, "pids", "/")
+	if hits := next.hitsByRule(t)["rules:1"]; hits != 3 {
+		t.Errorf("three execs were counted as %d", hits)
+	}
+	if rebuilt := next.kernel.set.Rebuilt; !slices.Equal(rebuilt, []string{"ids"}) {
+		t.Errorf("rebuilt %q", rebuilt)
+	}
+	if links := guest.MustRun(t, "ls", next.options.PinDir+"/classify/links"); links != "on_credentials\non_exec_start\non_exit\non_fork\n" {
+		t.Errorf("the links are:\n%s", links)
+	}
+}
+
+func TestUIDChangesAreFollowedWithoutFentry(t *testing.T) {
+	h := openHarness(t, Options{withoutFentry: errors.New("refused")})
+	h.install(t, "5000:actor pids by-uid\n@5001 pids by-gid")
+	for cgroup, words := range map[string][]string{
+		"/by-uid": {"seteuid", "5000", "daemonize"}, "/by-gid": {"setegid", "5001"},
+	} {
+		guest.WaitInCgroup(t, guest.StartActor(t, exec.Command("actor", words...)).Ready(), "pids", cgroup)
+	}
+	if f := h.Features()[1]; !f.Degraded || !strings.Contains(f.Detail, "proc connector") {
+		t.Errorf("%+v", f)
+	}
+}
