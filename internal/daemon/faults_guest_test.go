@@ -39,7 +39,7 @@ func TestV2KilledAtRandomMoments(t *testing.T) {
 	r.run(bob, "actor")
 	// It pauses between runs of its own accord, or a start would take many times as long.
 	guest.StartActor(t, guest.As(alice, "sh", "-c", "while :; do actor repeat 5 "+other+" exit; sleep 0.2; done"))
-	charged := func() float64 { return r.Metric("corral_usage_cputime_seconds_total", `"alice"`) }
+	charged := func() float64 { return r.Metric("corral_usage_seconds_total", `"alice"`, `"cputime"`) }
 
 	placed := map[int]string{sticky: "/"}
 	lastCharged, startTakes := 0.0, time.Second
