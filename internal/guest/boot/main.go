@@ -112,7 +112,8 @@ func run(ctx context.Context, o options, dirs []string) error {
 	return errors.Join(failures...)
 }
 
-// runOn boots again, for the tests that have no result yet, if the emulator crashed the kernel.
+// runOn boots again, for the tests that have no result yet, if the kernel died. A fault of
+// Corral's would kill it each time.
 func runOn(ctx context.Context, c configuration, work string, suites []suite, o options, results *tally) error {
 	const boots = 4
 	results.finished = map[string]bool{}
@@ -122,9 +123,9 @@ func runOn(ctx context.Context, c configuration, work string, suites []suite, o 
 			return nil
 		}
 		err := boot(ctx, c, work, script, o.timeout, results)
-		if !errors.Is(err, errEmulatorRace) || attempt == boots {
+		if !errors.Is(err, errKernelDied) || attempt == boots {
 			return err
 		}
-		fmt.Println("=== guest:", errEmulatorRace)
+		fmt.Printf("%v\n=== guest: booting again\n", err)
 	}
 }

@@ -20,12 +20,12 @@ import (
 const (
 	qemu             = "qemu-system-x86_64"
 	scratchDiskBytes = 1 << 30
-	consoleTailBytes = 6000
+	consoleTailBytes = 4000
 )
 
 // QEMU's two threads can run a stale translation of code that the kernel has just patched, as it
-// does for each tracepoint. The kernel then dies on a breakpoint that is no longer there.
-var errEmulatorRace = errors.New("the emulator ran stale kernel code")
+// does for each tracepoint. The kernel then crashes or hangs on a breakpoint that is no longer there.
+var errKernelDied = errors.New("the guest's kernel crashed or hung")
 
 // boot runs script as root in a new guest and prints its output.
 func boot(ctx context.Context, c configuration, work, script string, timeout time.Duration, results *tally) error {
@@ -50,6 +50,9 @@ func boot(ctx context.Context, c configuration, work, script string, timeout tim
 	started := time.Now()
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
+	ctx, giveUp := context.WithCancelCause(ctx)
+	defer giveUp(nil)
+	go watchPulse(ctx, filepath.Join(dir, job.PulseFile), giveUp)
 	machine := exec.CommandContext(ctx, qemu, qemuArguments(dir, k, c.kernelArgs)...)
 	machine.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	machine.Stderr = os.Stderr
@@ -74,16 +77,28 @@ func boot(ctx context.Context, c configuration, work, script string, timeout tim
 	status, err := os.ReadFile(filepath.Join(dir, job.StatusFile))
 	if err != nil {
 		console, _ := os.ReadFile(filepath.Join(dir, "console"))
-		if bytes.Contains(console, []byte("int3: 0000 [#1]")) {
-			return errEmulatorRace
+		if bytes.Contains(console, []byte("Kernel panic")) && !bytes.Contains(console, []byte("goroutine ")) {
+			giveUp(errKernelDied)
 		}
 		return errors.Join(fmt.Errorf("the guest ended without a result; its console:\n%s",
-			console[max(0, len(console)-consoleTailBytes):]), ctx.Err(), ended)
+			console[max(0, len(console)-consoleTailBytes):]), context.Cause(ctx), ended)
 	}
 	if string(status) != "0" {
 		return fmt.Errorf("exit status %s", status)
 	}
 	return nil
+}
+
+func watchPulse(ctx context.Context, path string, giveUp context.CancelCauseFunc) {
+	const longestBoot, longestSilence = 2 * time.Minute, 30 * time.Second
+	for deadline := time.Now().Add(longestBoot); ctx.Err() == nil; time.Sleep(job.PulseInterval) {
+		if info, err := os.Stat(path); err == nil {
+			deadline = info.ModTime().Add(longestSilence)
+		}
+		if time.Now().After(deadline) {
+			giveUp(errKernelDied)
+		}
+	}
 }
 
 // lockCache lets one guest run at a time: two emulated machines starve each other into timeouts.
@@ -132,7 +147,7 @@ func writeJob(ctx context.Context, dir, work string, k kernel, layout job.Layout
 
 func qemuArguments(dir string, k kernel, kernelArgs string) []string {
 	// Address randomisation defeats the emulator's cache of translated code.
-	const always = "console=ttyS0 quiet panic=-1 oops=panic no_timer_check mitigations=off norandmaps cryptomgr.notests "
+	const always = "console=ttyS0 quiet panic=-1 oops=panic softlockup_panic=1 no_timer_check mitigations=off norandmaps cryptomgr.notests "
 	return []string{
 		"-nodefaults", "-no-reboot", "-display", "none",
 		"-accel", "tcg,thread=multi", "-cpu", "Nehalem", "-smp", "2", "-m", "3G",

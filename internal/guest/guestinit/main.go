@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"strconv"
 	"syscall"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -50,6 +51,7 @@ func main() {
 		mountCgroups(spec.Layout)
 		raiseLoopback()
 	}
+	go pulse()
 	status := runScript(spec)
 	must(os.WriteFile(filepath.Join(job.Dir, job.StatusFile), []byte(strconv.Itoa(status)), 0o644))
 	must(unix.Reboot(unix.LINUX_REBOOT_CMD_POWER_OFF))
@@ -59,6 +61,15 @@ func main() {
 func must(err error) {
 	if err != nil {
 		panic(err)
+	}
+}
+
+// pulse keeps its file open, since tests exhaust descriptors and hang lookups.
+func pulse() {
+	file, err := os.Create(filepath.Join(job.Dir, job.PulseFile))
+	must(err)
+	for range time.Tick(job.PulseInterval) {
+		_, _ = file.WriteAt([]byte{0}, 0)
 	}
 }
 

@@ -1,6 +1,8 @@
 // Package job is what the host and the guest's init agree on.
 package job
 
+import "time"
+
 // Layout is the guest's cgroup setup.
 type Layout string
 
@@ -20,7 +22,12 @@ const (
 	SpecFile   = "spec.json"
 	StatusFile = "status"
 	InitFile   = "init"
+	// PulseFile is rewritten every PulseInterval for as long as the guest's kernel lives.
+	PulseFile = "pulse"
 )
+
+// PulseInterval is how often PulseFile is written.
+const PulseInterval = 2 * time.Second
 
 // Spec is one boot's work.
 type Spec struct {
