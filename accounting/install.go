@@ -132,16 +132,28 @@ func (e *Engine) dismantle(t *table, wanted map[*hookGroup]bool) (err error) {
 // review applies new rules to what is running, and undoes those that are gone.
 func (e *Engine) review(old *table) error {
 	e.capJails()
+	t, latches := e.table.Load(), func(rule rctl.Rule) bool { return rule.Action != rctl.Deny && rule.Action != rctl.Throttle }
 	var err error
-	if e.table.Load().any(func(rule rctl.Rule) bool { return rule.Action != rctl.Deny && old.ids[rule] == 0 }) {
+	if old.anyNotIn(t, func(rule rctl.Rule) bool { return isRate(rule.Resource) }) {
+		err = e.dropDeadMeters(t)
+	}
+	if t.anyNotIn(old, latches) || old.anyNotIn(t, latches) {
 		e.settings.Review = true
-		if err = e.saveSettings(); err == nil {
-			err = e.runPass(nil)
-		}
+		err = errors.Join(err, e.saveSettings(), e.runPass(nil))
 		e.settings.Review = false
 		err = errors.Join(err, e.saveSettings())
 	}
 	return errors.Join(err, e.shapeAll())
+}
+
+// dropDeadMeters forgives the debts under rules that are gone.
+func (e *Engine) dropDeadMeters(t *table) (err error) {
+	for key := range entries[account.AccountMeterKey, account.AccountMeter](e.maps.Meters, &err) {
+		if !t.has(key.Rule) {
+			err = errors.Join(err, remove(e.maps.Meters, key))
+		}
+	}
+	return err
 }
 
 // rebind follows the classes and jails of the rules to their present groups and cgroups.

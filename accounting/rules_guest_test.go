@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -104,6 +105,36 @@ func TestANewRuleAppliesToWhatIsRunning(t *testing.T) {
 	r.waitMatch(t, shared, n.uid)
 	if small.signals(t) != 0 {
 		t.Error("a process within its amount was signalled")
+	}
+}
+
+func TestARuleThatComesBackStartsAfresh(t *testing.T) {
+	r, n := commonRig(t), newTenant()
+	tidy(t)
+	useDisk(t)
+	w := n.start(t)
+	w.must(t, "thread", 2, 0)
+	for crossings := range int64(2) {
+		r.set(t, parse(t, "user:%d:nthr:sigusr1=2/process", n.uid))
+		w.waitSignals(t, crossings+1)
+		r.set(t)
+	}
+
+	// The first write leaves the longest debt that there is.
+	throttle := parse(t, "user:%d:writebps:throttle=4k", n.uid)
+	r.set(t, throttle)
+	w.begin(t, "write", 1, mib)
+	r.waitMatch(t, throttle, n.uid)
+	r.set(t)
+	w.finish(t)
+	w.must(t, "spin", 1, 20000)
+	share := parse(t, "user:%d:pcpu:deny=50", n.uid)
+	r.set(t, throttle, share)
+	started := time.Now()
+	w.must(t, "write", 1, 4*kib)
+	w.must(t, "spin", 1, 300000)
+	if took := time.Since(started); took > 40*time.Second {
+		t.Errorf("an old debt held the process for %v", took)
 	}
 }
 

@@ -138,6 +138,10 @@ func (t *table) any(is func(rctl.Rule) bool) bool {
 	return false
 }
 
+func (t *table) anyNotIn(other *table, is func(rctl.Rule) bool) bool {
+	return t.any(func(rule rctl.Rule) bool { return is(rule) && other.ids[rule] == 0 })
+}
+
 // ruled is settings.ruled.
 func (t *table) ruled() (kinds [rlimitsResource + 1]uint8) {
 	for key := range t.limits {

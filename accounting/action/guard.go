@@ -16,7 +16,7 @@ import (
 // spares the one process that can undo the damage.
 const guardName = "pause-guard"
 
-const guardRestartDelay = time.Second
+const guardRestartDelay = 100 * time.Millisecond
 
 // The guard is the daemon's own program, run again. It waits for the end of a pipe that only the
 // daemon writes to, which comes however the daemon dies, and then thaws everything.
@@ -58,15 +58,15 @@ func startGuard(tag, under string, failed func(error)) (*guard, error) {
 			case <-exited:
 			}
 			for {
-				if end, exited, err = spawnGuard(tag, under); err == nil {
-					break
-				}
-				failed(err)
 				select {
 				case <-g.stop:
 					return
 				case <-time.After(guardRestartDelay):
 				}
+				if end, exited, err = spawnGuard(tag, under); err == nil {
+					break
+				}
+				failed(err)
 			}
 		}
 	}()

@@ -130,7 +130,7 @@ __noinline int select_total(struct charge *charge, __u64 slot, enum kind per)
 }
 
 /* Reports whether the event was sent. */
-__noinline int report(struct charge *charge, __u32 rule, enum event_kind kind)
+__noinline int report(struct charge *charge, __u32 rule, enum event_kind kind, __u64 until)
 {
 	struct process *actor;
 	struct event *event;
@@ -138,15 +138,14 @@ __noinline int report(struct charge *charge, __u32 rule, enum event_kind kind)
 	if (!charge || !(event = reserve_event(kind)))
 		return false;
 	event->rule = rule;
+	event->until_ns = until;
 	event->holder = charge->holder;
 	event->usage = charge->total;
 	event->ruid = charge->owner.uid;
 	for (int level = 0; level < MAX_DEPTH && charge->owner.jails[level]; level++)
 		event->jail = charge->owner.jails[level];
-	if ((actor = process_at(charge->actor))) {
+	if ((actor = process_at(charge->actor)))
 		event->identity = actor->sample.identity;
-		event->until_ns = actor->paused_until_ns;
-	}
 	if (charge->actor == current_process()) {
 		event->identity.pid = bpf_get_current_pid_tgid() >> 32;
 		bpf_get_current_comm(event->identity.comm, sizeof(event->identity.comm));
@@ -225,7 +224,7 @@ static __always_inline int fire(struct charge *charge, struct limit *limit, stru
 	if (limit->action == SIGNAL && !config->dry_run &&
 	    (charge->actor != current_process() || bpf_send_signal(limit->signal)))
 		kind = EVENT_SIGNAL;
-	if (report(charge, limit->rule, kind) || kind == EVENT_MATCH)
+	if (report(charge, limit->rule, kind, 0) || kind == EVENT_MATCH)
 		count_match(limit->rule);
 	else
 		swap_latch(charge->actor, limit->rule, 0);
@@ -245,7 +244,7 @@ static __always_inline int ask_for_pause(struct charge *charge, __u32 rule, enum
 		return 0;
 	actor->pause_asked_ns = now;
 	count_match(rule);
-	report(charge, rule, kind);
+	report(charge, rule, kind, until);
 	return 0;
 }
 
@@ -311,13 +310,13 @@ static __always_inline void watch_denial(struct charge *charge, struct limit *li
 		if (total > amount && charge->delta > 0)
 			ask_for_pause(charge, limit->rule, EVENT_MEMORY, 0);
 		else if (crosses(charge, limit, total > amount / 2 && charge->own > amount / 4))
-			report(charge, limit->rule, EVENT_NEAR);
+			report(charge, limit->rule, EVENT_NEAR, 0);
 	} else if (charge->resource == MEMORYLOCKED || charge->resource == COREDUMPSIZE) {
 		if (limit->per != PROCESS)
-			report(charge, limit->rule, EVENT_HEADROOM);
+			report(charge, limit->rule, EVENT_HEADROOM, 0);
 		/* The rlimit stops a dump within a page of the amount. */
 		if (charge->resource == COREDUMPSIZE && total + 4096 > amount && count_match(limit->rule))
-			report(charge, limit->rule, EVENT_DENIAL);
+			report(charge, limit->rule, EVENT_DENIAL, 0);
 	}
 }
 
@@ -342,7 +341,7 @@ __noinline int apply_limit(struct charge *charge, __u64 slot, struct limit *limi
 		return 0;
 	select_total(charge, slot, limit->per);
 	if (limit->action == RESHAPE)
-		return report(charge, 0, EVENT_RESHAPE);
+		return report(charge, 0, EVENT_RESHAPE, 0);
 	if (charge->resource >= PCPU) {
 		verdict = run_meter(charge, limit);
 		if (!(charge->how & WATCH))
@@ -360,7 +359,7 @@ __noinline int apply_limit(struct charge *charge, __u64 slot, struct limit *limi
 			return 0;
 		charge->refused = !config->dry_run || charge->how & QUIET;
 		if (!(charge->how & QUIET) && count_match(limit->rule))
-			report(charge, limit->rule, EVENT_DENIAL);
+			report(charge, limit->rule, EVENT_DENIAL, 0);
 	} else if (charge->total != UNKNOWN) {
 		if (limit->action != DENY)
 			fire(charge, limit, config, charge->total > (__s64)limit->amount);

@@ -29,8 +29,20 @@ static __always_inline void measure_process(struct process *process, struct task
 	measure_files(process, task, WATCH);
 }
 
+/* A rule that is removed and added again must fire again. */
+__noinline int drop_dead_latches(__u64 key)
+{
+	struct process *process = process_at(key);
+
+	for (int i = 0; process && i < MAX_LATCHES; i++)
+		if (process->latched[i] && !bpf_map_lookup_elem(&rules, &process->latched[i]))
+			process->latched[i] = 0;
+	return 0;
+}
+
 static __always_inline void review(__u64 key)
 {
+	drop_dead_latches(key);
 	for (__u64 resource = 0; resource < PCPU; resource++)
 		if (BIT(resource) & (HELD_RESOURCES | BIT(CPUTIME)) && is_ruled(resource))
 			change_process(key, resource, 0, WATCH | REVIEW);
