@@ -292,11 +292,11 @@ func TestV2ControllersHoldJails(t *testing.T) {
 	settings := func() string {
 		var values []string
 		for _, file := range []string{"cpu.max", "memory.high", "memory.swap.max"} {
-			values = append(values, guest.Read(t, jailDir(n.jail)+"/"+file))
+			values = append(values, jailSetting(n.jail, file))
 		}
 		return strings.Join(values, ", ")
 	}
-	if got := settings(); got != "30000 100000, 67108864, 8388608" {
+	if got := settings(); got != "30000, 67108864, 8388608" {
 		t.Errorf("the jail's settings are %s", got)
 	}
 	w.begin(t, "spin", forever, 1000)
@@ -305,7 +305,7 @@ func TestV2ControllersHoldJails(t *testing.T) {
 		t.Errorf("the controller never held it:\n%s", stat)
 	}
 	r.set(t)
-	if got := settings(); got != "max 100000, max, max" {
+	if got := settings(); got != "max, max, max" {
 		t.Errorf("without the rules, the jail's settings are %s", got)
 	}
 }

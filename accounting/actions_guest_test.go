@@ -246,6 +246,10 @@ func TestTimesAndRatesAreSignalledAndTold(t *testing.T) {
 			for _, action := range []string{"log", "devctl", "sigterm"} {
 				row.rules = append(row.rules, parse(t, "%v:%v:%s=%d", subject, resource, action, amount))
 			}
+			// Each rule has its own meter, and the process must outlive the other two crossings.
+			if isRate(resource) {
+				row.rules[2].Amount *= 2
+			}
 			rows, rules = append(rows, row), append(rules, row.rules...)
 		}
 	}

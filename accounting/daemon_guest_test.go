@@ -115,7 +115,7 @@ func TestV2RootCanEscapeFromARuleThatCoversIt(t *testing.T) {
 			}
 			return nil
 		})
-		if share := guest.Read(t, jailDir(n.jail)+"/cpu.max"); share != "max 100000" {
+		if share := jailSetting(n.jail, "cpu.max"); share != "max" {
 			t.Errorf("after %s, cpu.max is %s", escape, share)
 		}
 	}

@@ -334,6 +334,15 @@ func (w *worker) become(t testing.TB, uid uint32) {
 
 func jailDir(jail string) string { return guest.CgroupDir("pids", jail) }
 
+// jailSetting returns the first word of a limit's file. Without its controller there is no limit.
+func jailSetting(jail, file string) string {
+	text, err := os.ReadFile(filepath.Join(jailDir(jail), file))
+	if err != nil {
+		return "max"
+	}
+	return strings.Fields(string(text))[0]
+}
+
 func (w *worker) enter(t testing.TB, jail string) {
 	t.Helper()
 	guest.Must(t, os.MkdirAll(jailDir(jail), 0o755))

@@ -284,7 +284,8 @@ __noinline __s64 run_meter(struct charge *charge, struct limit *limit)
 	if (now - meter->second_ns >= SECOND) {
 		meter->last_second = now - meter->second_ns < 2 * SECOND ? meter->this_second : 0;
 		meter->this_second = 0;
-		meter->second_ns = now;
+		/* By the clock, so that two rules with one amount cross together. */
+		meter->second_ns = now - (__u64)now % SECOND;
 	}
 	__sync_fetch_and_add(&meter->this_second, charge->delta);
 	charge->total = meter->this_second > meter->last_second ? meter->this_second : meter->last_second;
