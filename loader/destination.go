@@ -22,9 +22,10 @@ const (
 	retryDestinationAfter = time.Second
 )
 
-// destination is where one rule, with one set of template values, puts processes.
+// destination is where the rules that place alike put processes with one set of template values.
 type destination struct {
-	key      destinationKey
+	key destinationKey
+	// rule is any one of those rules.
 	rule     *plannedRule
 	groups   []cgroup
 	prepared time.Time

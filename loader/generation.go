@@ -6,8 +6,6 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/cilium/ebpf"
-
 	"corral/bpf/classify"
 	"corral/rules"
 )
@@ -55,18 +53,23 @@ func (k *kernel) writeGeneration(p *plan, table *rules.Table) (classify.Classify
 
 func (k *kernel) writeRules(p *plan) error {
 	described := newBatch[classify.ClassifyRuleKey, classify.ClassifyRule](k, classify.ClassifyMapRules)
-	hits := k.table(classify.ClassifyMapRuleHits)
+	hits := newBatch[uint64, classify.ClassifyHits](k, classify.ClassifyMapRuleHits)
+	counted, err := keysOf[uint64](hits.table)
+	if err != nil {
+		return err
+	}
+	slices.Sort(counted)
 	for id, rule := range p.rules {
 		value := classify.ClassifyRule{Match: rule.match}
 		room := len(value.File) - 1
 		putText(value.File[:], rule.File[max(0, len(rule.File)-room):])
-		putText(value.Text[:len(value.Text)-1], strings.Join(strings.Fields(rule.String()), " "))
+		putText(value.Text[:len(value.Text)-1], rule.OneLine())
 		described.add(classify.ClassifyRuleKey{RuleId: id, Generation: uint64(p.generation)}, value)
-		if err := hits.Update(&id, &classify.ClassifyHits{}, ebpf.UpdateNoExist); err != nil && !errors.Is(err, ebpf.ErrKeyExist) {
-			return err
+		if _, found := slices.BinarySearch(counted, id); !found {
+			hits.add(id, classify.ClassifyHits{})
 		}
 	}
-	return described.flush()
+	return errors.Join(described.flush(), hits.flush())
 }
 
 func (w *generationWriter) name(index uint32, class rules.Class) {

@@ -29,8 +29,10 @@ func (c *Classifier) Install(bound *rules.Bound, mounts hierarchy.Mounts, ds *so
 		return err
 	}
 	// A daemon that was killed in here may have left half a generation.
-	if err := k.dropAllBut(current); err != nil {
-		return err
+	if c.plan.Load() == nil {
+		if err := k.dropAllBut(current); err != nil {
+			return err
+		}
 	}
 	settings, err := k.writeGeneration(next, table)
 	if err != nil {
@@ -48,7 +50,7 @@ func (c *Classifier) Install(bound *rules.Bound, mounts hierarchy.Mounts, ds *so
 	c.switching.Unlock()
 
 	// The new rules hold from here on, so what fails below is no reason to refuse them.
-	hitsOfGoneRule := func(id *uint64) bool { return next.rules[*id] == nil }
+	hitsOfGoneRule := func(id uint64) bool { return next.rules[id] == nil }
 	if err := errors.Join(k.set.Commit(), k.dropAllBut(next.generation), deleteKeys(k.table(classify.ClassifyMapRuleHits), hitsOfGoneRule)); err != nil {
 		c.options.Log.Error("cannot clear away the previous rules", "error", err)
 	}
@@ -92,17 +94,17 @@ func (c *Classifier) teachMembership(p *plan, uid uint32, gids []uint32) {
 }
 
 func (k *kernel) dropAllBut(generation uint32) error {
-	index := func(key *classify.ClassifyIndexKey) bool { return key.Generation != generation }
+	index := func(key classify.ClassifyIndexKey) bool { return key.Generation != generation }
 	return errors.Join(
 		deleteKeys(k.table(classify.ClassifyMapClasses), index),
 		deleteKeys(k.table(classify.ClassifyMapChains), index),
-		deleteKeys(k.table(classify.ClassifyMapRules), func(key *classify.ClassifyRuleKey) bool { return key.Generation != uint64(generation) }),
-		deleteKeys(k.table(classify.ClassifyMapNames), func(key *classify.ClassifyNameKey) bool { return key.Generation != generation }),
-		deleteKeys(k.table(classify.ClassifyMapPrefixes), func(key *classify.ClassifyPrefixKey) bool { return key.Generation != uint8(generation) }),
-		deleteKeys(k.table(classify.ClassifyMapIds), func(key *classify.ClassifyIdKey) bool { return key.Generation != generation }),
-		deleteKeys(k.table(classify.ClassifyMapIdRanges), func(key *classify.ClassifyRangeKey) bool { return key.Generation != generation }),
-		deleteKeys(k.table(classify.ClassifyMapMembers), func(key *classify.ClassifyMemberKey) bool { return key.Generation != generation }),
-		deleteKeys(k.table(classify.ClassifyMapDestinations), func(key *destinationKey) bool { return key.Generation != generation }),
-		deleteKeys(k.table(classify.ClassifyMapOrigins), func(key *classify.ClassifyOriginKey) bool { return key.Generation != uint64(generation) }),
+		deleteKeys(k.table(classify.ClassifyMapRules), func(key classify.ClassifyRuleKey) bool { return key.Generation != uint64(generation) }),
+		deleteKeys(k.table(classify.ClassifyMapNames), func(key classify.ClassifyNameKey) bool { return key.Generation != generation }),
+		deleteKeys(k.table(classify.ClassifyMapPrefixes), func(key classify.ClassifyPrefixKey) bool { return key.Generation != uint8(generation) }),
+		deleteKeys(k.table(classify.ClassifyMapIds), func(key classify.ClassifyIdKey) bool { return key.Generation != generation }),
+		deleteKeys(k.table(classify.ClassifyMapIdRanges), func(key classify.ClassifyRangeKey) bool { return key.Generation != generation }),
+		deleteKeys(k.table(classify.ClassifyMapMembers), func(key classify.ClassifyMemberKey) bool { return key.Generation != generation }),
+		deleteKeys(k.table(classify.ClassifyMapDestinations), func(key destinationKey) bool { return key.Generation != generation }),
+		deleteKeys(k.table(classify.ClassifyMapOrigins), func(key classify.ClassifyOriginKey) bool { return key.Generation != uint64(generation) }),
 	)
 }

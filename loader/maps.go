@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"reflect"
+	"slices"
 	"strings"
 
 	"github.com/cilium/ebpf"
@@ -66,17 +67,21 @@ func keysOf[K any](table *ebpf.Map) ([]K, error) {
 }
 
 // deleteKeys deletes the entries whose key is stale.
-func deleteKeys[K any](table *ebpf.Map, stale func(*K) bool) error {
+func deleteKeys[K any](table *ebpf.Map, stale func(K) bool) error {
 	keys, err := keysOf[K](table)
-	for i := range keys {
-		if !stale(&keys[i]) {
-			continue
+	return errors.Join(err, deleteAll(table, slices.DeleteFunc(keys, func(key K) bool { return !stale(key) })))
+}
+
+// deleteAll passes over the keys that are already gone.
+func deleteAll[K any](table *ebpf.Map, keys []K) error {
+	for len(keys) > 0 {
+		deleted, err := table.BatchDelete(keys, nil)
+		if !errors.Is(err, ebpf.ErrKeyNotExist) {
+			return err
 		}
-		if failed := table.Delete(&keys[i]); failed != nil && !errors.Is(failed, ebpf.ErrKeyNotExist) {
-			return failed
-		}
+		keys = keys[deleted+1:]
 	}
-	return err
+	return nil
 }
 
 // putText fills a C character array with as much of the text as fits.

@@ -109,7 +109,7 @@ func (m *mover) follow(p *plan, found *routes) bool {
 
 func (m *mover) enter(p *plan, d *destination, s *step, claimed uint16) (finished bool) {
 	if len(d.groups) == 0 {
-		m.fail(d, nil, s, failureUnmounted, "none of the rule's controllers is mounted")
+		m.fail(nil, s, failureUnmounted, "none of the rule's controllers is mounted")
 		return true
 	}
 	moved, failed := false, false
@@ -120,7 +120,7 @@ func (m *mover) enter(p *plan, d *destination, s *step, claimed uint16) (finishe
 			continue
 		}
 		if group.err != nil {
-			m.fail(d, group, s, failureDestination, group.err.Error())
+			m.fail(group, s, failureDestination, group.err.Error())
 			failed = true
 			continue
 		}
@@ -133,7 +133,7 @@ func (m *mover) enter(p *plan, d *destination, s *step, claimed uint16) (finishe
 		case m.retries(d, err):
 			return false
 		default:
-			m.fail(d, group, s, failureRefused, hierarchy.ExplainMoveError(p.mounts[group.slot], group.cgroup, err))
+			m.fail(group, s, failureRefused, hierarchy.ExplainMoveError(p.mounts[group.slot], group.cgroup, err))
 			failed = true
 		}
 	}
@@ -191,19 +191,19 @@ func (m *mover) placed(d *destination, s *step) {
 		m.counts.observeLatency(m.age())
 	}
 	if m.reports.wantsPlacements() {
-		m.reports.send(m.report(d, &d.groups[0], s))
+		m.reports.send(m.report(&d.groups[0], s))
 	}
 }
 
-func (m *mover) fail(d *destination, group *cgroup, s *step, reason failure, cause string) {
+func (m *mover) fail(group *cgroup, s *step, reason failure, cause string) {
 	m.counts.failed[reason].Add(1)
-	r := m.report(d, group, s)
+	r := m.report(group, s)
 	r.cause = cause
 	m.reports.send(r)
 }
 
-func (m *mover) report(d *destination, group *cgroup, s *step) report {
-	r := report{at: time.Now(), pid: uint32(m.ticket.Pid), uid: s.Uid, command: m.process.Comm, rule: d.rule.Rule}
+func (m *mover) report(group *cgroup, s *step) report {
+	r := report{at: time.Now(), pid: uint32(m.ticket.Pid), uid: s.Uid, command: m.process.Comm, rule: m.cached.rules[s.RuleId].Rule}
 	if group != nil {
 		r.destination = group.cgroup
 	}

@@ -48,17 +48,29 @@ func newPlan(generation uint32, bound *rules.Bound, table *rules.Table, mounts h
 		generation: generation, bound: bound, mounts: mounts, filters: table.Filters,
 		rules: make(map[uint64]*plannedRule, len(table.Rules)), groups: indexGroups(table), hasPrograms: len(table.Classes) > 1,
 	}
+	firstWith := map[string]uint32{}
 	for _, rule := range table.Rules {
 		planned := &plannedRule{Rule: rule.Rule, match: candidate{
 			RuleId: rule.ID, Order: rule.Order, Line: uint32(rule.Line),
 			Flags: flagsOf(rule.Rule), Filter: uint8(slices.Index(table.Filters, rule.Filter) + 1),
 		}}
 		p.resolveTargets(planned, ds)
+		places := placesOf(rule.Rule)
+		firstWith[places] = cmp.Or(firstWith[places], rule.Order)
+		planned.match.Destination = firstWith[places]
 		p.rules[rule.ID], p.ordered = planned, append(p.ordered, planned)
 		p.hasInherit = p.hasInherit || rule.Inherit
 		p.hasPrograms = p.hasPrograms || rule.Uses()&rules.UsesProgram != 0
 	}
 	return p, nil
+}
+
+// placesOf is the same for rules that place alike.
+func placesOf(rule *rules.Rule) (places string) {
+	for _, target := range rule.Targets {
+		places += strings.Join(target.Controllers, ",") + " " + target.Destination.Pattern() + "\n"
+	}
+	return places
 }
 
 // resolveTargets gives each hierarchy to the last line that names it.
@@ -102,7 +114,7 @@ func flagsOf(rule *rules.Rule) uint8 {
 
 // keyFor mirrors in_destination() in the kernel.
 func (p *plan) keyFor(rule *plannedRule, s *step) destinationKey {
-	key := destinationKey{RuleId: s.RuleId, Generation: p.generation}
+	key := destinationKey{Destination: rule.match.Destination, Generation: p.generation}
 	flags := classify.ClassifyRuleFlag(rule.match.Flags)
 	if flags&classify.ClassifyRuleFlagRULE_BY_UID != 0 {
 		key.Uid = s.Uid

@@ -125,17 +125,14 @@ func (s *scanner) judgeChunk(processes []listed, request scanRequest) (results [
 	s.choosing.Lock()
 	defer s.choosing.Unlock()
 	chosen := newBatch[classify.ClassifyChosenKey, classify.ClassifyGiven](s.kernel, classify.ClassifyMapChosen)
+	keys := make([]classify.ClassifyChosenKey, len(processes))
 	for i, process := range processes {
 		var given classify.ClassifyGiven
 		putText(given.Path[:], paths[i])
-		chosen.add(chosenKey(process), given)
+		keys[i] = chosenKey(process)
+		chosen.add(keys[i], given)
 	}
-	defer func() {
-		for _, process := range processes {
-			key := chosenKey(process)
-			_ = chosen.table.Delete(&key)
-		}
-	}()
+	defer func() { err = errors.Join(err, deleteAll(chosen.table, keys)) }()
 	if err = chosen.flush(); err == nil && p.hasInherit {
 		_, err = s.run(classify.ClassifyScanModeSCAN_MARK, request)
 	}

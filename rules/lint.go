@@ -10,7 +10,7 @@ import (
 // Lint warns of rules that can never match, and of % lines that disagree. Unless every controller
 // shares the unified hierarchy, lines that would disagree only there get a note.
 func (b *Bound) Lint(unified bool, ds *source.Diagnostics) {
-	earlier := shadows{exact: map[shadowKey]*Rule{}, ranges: map[program][]boundRule{}}
+	earlier := shadows{exact: map[shadowKey]*Rule{}, ranges: map[program][]boundRule{}, prefixLengths: map[int]bool{}}
 	for _, rule := range b.rules {
 		if shadow := earlier.find(rule); shadow != nil {
 			ds.Warnf(rule.Position, "this rule can never match: %s (%s) comes first and takes all its processes%s",
@@ -57,13 +57,17 @@ type shadowKey struct {
 
 // shadows indexes the unconditional rules seen so far.
 type shadows struct {
-	exact  map[shadowKey]*Rule
-	ranges map[program][]boundRule
+	exact         map[shadowKey]*Rule
+	ranges        map[program][]boundRule
+	prefixLengths map[int]bool
 }
 
 func (s shadows) add(rule boundRule) {
 	for _, p := range rule.programs {
 		s.exact[shadowKey{rule.ids, p}] = rule.Rule
+		if p.prefix {
+			s.prefixLengths[len(p.text)] = true
+		}
 		if rule.ids.first != rule.ids.last {
 			s.ranges[p] = append(s.ranges[p], rule)
 		}
@@ -71,7 +75,7 @@ func (s shadows) add(rule boundRule) {
 }
 
 func (s shadows) find(rule boundRule) *Rule {
-	for _, wider := range widerPrograms(rule.program) {
+	for _, wider := range s.widerPrograms(rule.program) {
 		for _, w := range []who{{}, rule.ids} {
 			if shadow := s.exact[shadowKey{w, wider}]; shadow != nil {
 				return shadow
@@ -87,13 +91,15 @@ func (s shadows) find(rule boundRule) *Rule {
 }
 
 // widerPrograms lists the programs that match whatever p does.
-func widerPrograms(p program) []program {
+func (s shadows) widerPrograms(p program) []program {
 	wider := []program{{}, p}
 	for length := 1; length <= len(p.text); length++ {
-		wider = append(wider, program{p.text[:length], true})
+		if s.prefixLengths[length] {
+			wider = append(wider, program{p.text[:length], true})
+		}
 	}
 	if p.isPath() && !p.prefix {
-		wider = append(wider, widerPrograms(program{text: path.Base(p.text)})...)
+		wider = append(wider, s.widerPrograms(program{text: path.Base(p.text)})...)
 	}
 	return wider
 }

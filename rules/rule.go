@@ -159,6 +159,11 @@ func (r *Rule) String() string {
 	return r.Selector() + strings.Join(lines, "\n%")
 }
 
+var oneLine = strings.NewReplacer("\t", " ", "\n", "; ")
+
+// OneLine returns the normal form for a message.
+func (r *Rule) OneLine() string { return oneLine.Replace(r.String()) }
+
 // String returns the rules in normal form, which parses to the same rules.
 func (s Set) String() string {
 	var out strings.Builder

@@ -18,10 +18,12 @@ type ClassifyCandidate struct {
 	RuleId      uint64
 	Order       uint32
 	Line        uint32
+	Destination uint32
 	Next        uint32
 	Hierarchies uint16
 	Flags       uint8
 	Filter      uint8
+	_           [4]byte
 }
 
 type ClassifyCapacity uint32
@@ -78,13 +80,13 @@ type ClassifyControl struct {
 }
 
 type ClassifyDestinationKey struct {
-	_          structs.HostLayout
-	RuleId     uint64
-	Generation uint32
-	Uid        uint32
-	Gid        uint32
-	Pid        uint32
-	Program    [64]int8
+	_           structs.HostLayout
+	Generation  uint32
+	Destination uint32
+	Uid         uint32
+	Gid         uint32
+	Pid         uint32
+	Program     [64]int8
 }
 
 type ClassifyExecCounts struct {
@@ -304,6 +306,7 @@ type ClassifyScratch struct {
 	Prefix      ClassifyPrefixKey
 	Here        ClassifyOriginKey
 	Destination ClassifyDestinationKey
+	_           [4]byte
 	Process     ClassifyProcess
 	Given       [768]int8
 	Path        [4352]int8
@@ -331,6 +334,7 @@ type ClassifyStep struct {
 	_           structs.HostLayout
 	RuleId      uint64
 	Generation  uint32
+	Destination uint32
 	Pid         uint32
 	Uid         uint32
 	Gid         uint32
@@ -340,7 +344,7 @@ type ClassifyStep struct {
 	Open        bool
 	RealTime    bool
 	Program     [64]int8
-	_           [3]byte
+	_           [7]byte
 }
 
 type ClassifySticky uint32

@@ -25,8 +25,8 @@ struct position {
 
 /* Values that the rule's destination does not use are zero. */
 struct destination_key {
-	__u64 rule_id;
 	__u32 generation;
+	__u32 destination;
 	__u32 uid, gid, pid;
 	char program[PROGRAM_BYTES];
 };

@@ -108,6 +108,7 @@ GLOBAL int offer_name(struct scratch *s, __u32 index)
 static __always_inline void adopt(struct step *step, const struct candidate *rule)
 {
 	step->rule_id = rule->rule_id;
+	step->destination = rule->destination;
 	step->flags = rule->flags;
 	step->hierarchies = rule->hierarchies;
 }

@@ -96,7 +96,7 @@ GLOBAL int in_destination(struct scratch *s)
 	struct destination_key *key = &s->destination;
 	__u8 flags = s->step.flags;
 
-	key->rule_id = s->step.rule_id;
+	key->destination = s->step.destination;
 	key->generation = s->generation;
 	key->uid = flags & RULE_BY_UID ? s->step.uid : 0;
 	key->gid = flags & RULE_BY_GID ? s->step.gid : 0;

@@ -38,6 +38,8 @@ struct candidate {
 	__u64 rule_id;
 	__u32 order;
 	__u32 line;
+	/* Rules that place alike share a key in `destinations`: the order of the first of them. */
+	__u32 destination;
 	/* Where to go on in `chains` if this rule's condition fails. */
 	__u32 next;
 	/* A bit for each slot of settings.hierarchy_ids that the rule places in. */

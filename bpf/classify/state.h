@@ -43,6 +43,7 @@ enum outcome {
 struct step {
 	__u64 rule_id;
 	__u32 generation;
+	__u32 destination;
 	__u32 pid, uid, gid;
 	__u32 classes[NAME_CLASSES];
 	__u16 hierarchies;

@@ -141,7 +141,7 @@ func (e Explainer) report(ctx context.Context, running loader.Running, withEarli
 }
 
 func lineOf(rule *rules.Rule, reason string) Line {
-	return Line{rule.FileLine(), strings.NewReplacer("\t", " ", "\n", "; ").Replace(rule.String()), reason}
+	return Line{rule.FileLine(), rule.OneLine(), reason}
 }
 
 func valuesOf(running loader.Running) rules.Values {
