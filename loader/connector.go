@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/binary"
 	"errors"
+	"fmt"
 	"math/bits"
 	"os"
 	"slices"
@@ -119,7 +120,9 @@ func (c *Classifier) rejudge(pid uint32) (strays bool, err error) {
 		return false, err
 	}
 	queued, err := c.scanner.judge(c.ctx, changed, scanRequest{Pid: pid})
-	return queued || len(changed) == 0 && unix.Kill(int(pid), 0) != nil, err
+	// A zombie has no executable either.
+	_, exited := os.Readlink(fmt.Sprintf("/proc/%d/exe", pid))
+	return queued || exited != nil, err
 }
 
 // judgeNewborn judges the processes born since a change of ids, to which the kernel could not

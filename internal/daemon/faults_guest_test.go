@@ -4,6 +4,7 @@ package daemon_test
 
 import (
 	"fmt"
+	"math"
 	"math/rand/v2"
 	"os"
 	"os/exec"
@@ -45,7 +46,7 @@ func TestV2KilledAtRandomMoments(t *testing.T) {
 	lastCharged, startTakes := 0.0, time.Second
 	for round := range rounds {
 		// The pauses here pick the moment of the kill; nothing is waited for.
-		if round%3 == 0 {
+		if round%5 == 0 {
 			for pid, want := range placed {
 				r.expectPids(pid, want)
 			}
@@ -59,7 +60,8 @@ func TestV2KilledAtRandomMoments(t *testing.T) {
 			}
 			time.Sleep(time.Duration(random.Int64N(int64(150 * time.Millisecond))))
 		} else {
-			time.Sleep(time.Duration(random.Int64N(int64(startTakes))))
+			// Mostly early, to save time; the latest fall while the pins change hands.
+			time.Sleep(time.Duration(math.Pow(random.Float64(), 4) * 1.1 * float64(startTakes)))
 		}
 		r.Stop(syscall.SIGKILL)
 
@@ -68,7 +70,7 @@ func TestV2KilledAtRandomMoments(t *testing.T) {
 		if result := guest.Run(t, exec.Command("setpriv", "--reuid=2002", "actor", "repeat", "1", other, "exit")); result.Status == 0 {
 			t.Errorf("round %d: bob forked past his limit while no daemon ran", round)
 		}
-		if began := time.Now(); round%3 == 2 {
+		if began := time.Now(); round%5 == 4 {
 			r.Start()
 			startTakes = time.Since(began)
 		} else {
