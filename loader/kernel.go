@@ -69,7 +69,8 @@ func loadKernel(options Options) (*kernel, error) {
 	if err != nil {
 		return nil, err
 	}
-	k := &kernel{instance: rand.Uint32() | 1, noCredentialHook: cmp.Or(options.withoutFentry, probeCredentialHook())}
+	types := btf.NewCache()
+	k := &kernel{instance: rand.Uint32() | 1, noCredentialHook: cmp.Or(options.withoutFentry, probeCredentialHook(types))}
 	if err := spec.Variables[classify.ClassifyVarInstance].Set(k.instance); err != nil {
 		return nil, err
 	}
@@ -79,12 +80,12 @@ func loadKernel(options Options) (*kernel, error) {
 	if k.noCredentialHook != nil {
 		delete(spec.Programs, classify.ClassifyProgOnCredentials)
 	}
-	if hasTracepoint("sched_prepare_exec") {
+	if hasTracepoint(types, "sched_prepare_exec") {
 		delete(spec.Programs, classify.ClassifyProgOnExec)
 	} else {
 		delete(spec.Programs, classify.ClassifyProgOnExecStart)
 	}
-	k.set, err = pins.Load(classifierPins(options.PinDir), spec, pins.Options{Private: []string{classify.ClassifyMapScratch, classify.ClassifyMapChosen}})
+	k.set, err = pins.Load(classifierPins(options.PinDir), spec, pins.Options{Cache: types, Private: []string{classify.ClassifyMapScratch, classify.ClassifyMapChosen}})
 	if err != nil {
 		return nil, fmt.Errorf("load the classifier: %w", err)
 	}
@@ -156,8 +157,8 @@ func (k *kernel) missedRuns() (missed uint64) {
 	return missed
 }
 
-func hasTracepoint(name string) bool {
-	types, err := btf.LoadKernelSpec()
+func hasTracepoint(cache *btf.Cache, name string) bool {
+	types, err := cache.Kernel()
 	if err == nil {
 		_, err = types.AnyTypeByName("btf_trace_" + name)
 	}
@@ -165,16 +166,17 @@ func hasTracepoint(name string) bool {
 }
 
 // probeCredentialHook attaches as well as loads: arm64 before 6.4 fails only then.
-func probeCredentialHook() error {
-	program, err := ebpf.NewProgram(&ebpf.ProgramSpec{
+func probeCredentialHook(types *btf.Cache) error {
+	spec := &ebpf.CollectionSpec{Programs: map[string]*ebpf.ProgramSpec{"probe": {
 		Type: ebpf.Tracing, AttachType: ebpf.AttachTraceFEntry, AttachTo: "commit_creds", License: "Dual MIT/GPL",
 		Instructions: asm.Instructions{asm.Mov.Imm(asm.R0, 0), asm.Return()},
-	})
+	}}}
+	probe, err := ebpf.NewCollectionWithOptions(spec, ebpf.CollectionOptions{Cache: types})
 	if err != nil {
 		return err
 	}
-	defer program.Close()
-	attached, err := link.AttachTracing(link.TracingOptions{Program: program})
+	defer probe.Close()
+	attached, err := link.AttachTracing(link.TracingOptions{Program: probe.Programs["probe"]})
 	if err != nil {
 		return err
 	}

@@ -94,7 +94,7 @@ func (m *mover) run() {
 			m.losses.send()
 		}
 		if handled < burst {
-			m.ring.wait(m.warmer.tend())
+			m.warmer.wait(m.ring)
 		}
 	}
 	m.closeDestinations()

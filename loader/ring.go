@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"os"
 	"sync/atomic"
-	"time"
 	"unsafe"
 
 	"github.com/cilium/ebpf"
@@ -62,14 +61,10 @@ func (r *ring) next(t *ticket) bool {
 	return true
 }
 
-// wait blocks until a record or the doorbell comes, or the timeout ends. 0 is no timeout.
-func (r *ring) wait(timeout time.Duration) {
-	milliseconds := -1
-	if timeout > 0 {
-		milliseconds = int((timeout + time.Millisecond - 1) / time.Millisecond)
-	}
+// wait blocks until a record or the doorbell comes.
+func (r *ring) wait() {
 	var ready [2]unix.EpollEvent
-	_, _ = unix.EpollWait(r.poll, ready[:], milliseconds)
+	_, _ = unix.EpollWait(r.poll, ready[:], -1)
 }
 
 func (r *ring) ringDoorbell() {

@@ -70,18 +70,23 @@ func (w *warmer) beforeMove() bool {
 	return cold
 }
 
-// tend writes if that is due, and returns the time until it next is; 0 for never.
-func (w *warmer) tend() time.Duration {
+// wait blocks until the ring has something or a second has passed, keeping the lock warm if it
+// should be. If not, it blocks for as long as it takes.
+func (w *warmer) wait(r *ring) {
 	now := time.Now()
 	if w.mount == nil || w.mode == WarmNever || w.mode != WarmAlways && now.Sub(w.lastMove) > quietSpell {
-		return 0
+		r.wait()
+		return
 	}
-	if due := warmInterval - now.Sub(w.lastWrite); due > 0 {
-		return due
+	if now.Sub(w.lastWrite) > warmInterval/4 {
+		w.write(now)
+		w.lastWrite = time.Now()
 	}
-	w.write(now)
-	w.lastWrite = time.Now()
-	return warmInterval
+	if w.own == nil {
+		r.wait()
+	} else if w.own.MoveUntilEvent(w.thread, r.poll, warmInterval, int(time.Second/warmInterval)) > 0 {
+		w.lastWrite = time.Now().Add(-warmInterval)
+	}
 }
 
 func (w *warmer) write(now time.Time) {
