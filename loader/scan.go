@@ -3,6 +3,7 @@ package loader
 import (
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 	"sync"
 	"time"
@@ -79,24 +80,38 @@ func (s *scanner) learnGroups(ctx context.Context, processes []listed) {
 // judge reports whether any of the processes, or a child born meanwhile, has to move.
 func (s *scanner) judge(ctx context.Context, todo []listed, request scanRequest) (queued bool, err error) {
 	judged := map[classify.ClassifyChosenKey]bool{}
-	for round := 0; round < scanRounds && len(todo) > 0; round++ {
+	progressed := time.Now()
+	for round := 0; round < scanRounds && len(todo) > 0 && ctx.Err() == nil; round++ {
 		if round > 1 {
 			sleep(ctx, time.Millisecond<<round)
 		}
-		again := map[classify.ClassifyChosenKey]listed{}
+		again, noRoom := map[classify.ClassifyChosenKey]listed{}, 0
 		for chunk := range slices.Chunk(todo, scanChunk) {
 			results, err := s.judgeChunk(chunk, request)
 			if err != nil {
 				return queued, err
 			}
 			for _, result := range results {
-				if key := chosenKey(result); result.Outcome == classify.ClassifyOutcomeOUTCOME_TRY_AGAIN {
+				switch key := chosenKey(result); result.Outcome {
+				case classify.ClassifyOutcomeOUTCOME_LOST:
+					noRoom++
+					fallthrough
+				case classify.ClassifyOutcomeOUTCOME_TRY_AGAIN:
 					again[key] = result
-				} else {
+				case classify.ClassifyOutcomeOUTCOME_QUEUED:
+					queued, progressed = true, time.Now()
+					fallthrough
+				default:
 					judged[key] = true
 				}
-				queued = queued || result.Outcome == classify.ClassifyOutcomeOUTCOME_QUEUED
 			}
+		}
+		if noRoom > 0 && time.Since(progressed) > drainTimeout {
+			return queued, fmt.Errorf("the kernel's maps have no room for %d processes", noRoom)
+		} else if noRoom > 0 {
+			// The moves just queued make room, so this round does not count.
+			round--
+			sleep(ctx, shortestRecoveryPause)
 		}
 		todo, request.Everything = nil, false
 		for key, process := range again {

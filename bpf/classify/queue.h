@@ -37,14 +37,15 @@ static __always_inline void wake(struct ticket *ticket)
 		__sync_fetch_and_add(&shared->ring_full, 1);
 }
 
-/* The empty ticket makes the daemon look at the counter, and rescan. */
-static __always_inline void report_map_full(void)
+/* The empty ticket makes the daemon look at the counter, and rescan. A scan tries again by itself. */
+static __always_inline void report_map_full(struct scratch *s)
 {
 	struct control *shared = get_control();
 	struct ticket none = {};
 
-	if (shared)
-		__sync_fetch_and_add(&shared->map_full, 1);
+	if (!shared || s->cause == CAUSE_SCAN)
+		return;
+	__sync_fetch_and_add(&shared->map_full, 1);
 	wake(&none);
 }
 
@@ -55,7 +56,7 @@ GLOBAL int remember(struct scratch *s)
 		return false;
 	if (!bpf_map_update_elem(&processes, &s->pid, &s->process, BPF_ANY))
 		return true;
-	report_map_full();
+	report_map_full(s);
 	return false;
 }
 
@@ -91,8 +92,12 @@ GLOBAL int submit(struct scratch *s)
 
 	/* The new ticket comes first, so that a fork meanwhile always finds one. */
 	if (bpf_map_update_elem(&pending, &ticket, process, BPF_ANY)) {
-		report_map_full();
-		return OUTCOME_LOST;
+		/* Full: the old one's room will do. */
+		withdraw(s->pid, previous);
+		if (bpf_map_update_elem(&pending, &ticket, process, BPF_ANY)) {
+			report_map_full(s);
+			return OUTCOME_LOST;
+		}
 	}
 	if (!remember(s)) {
 		withdraw(s->pid, ticket.seen_ns);

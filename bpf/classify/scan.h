@@ -102,10 +102,6 @@ static __always_inline int rejudge(struct scratch *s, struct process *known)
 {
 	if (!(known && known->sticky) && find_inherited(s))
 		return place(s, known);
-	/* A finished move matters only to a fork that overlapped it; make room. */
-	if (known && !known->sticky && !is_pending(s->pid, known) &&
-	    bpf_ktime_get_ns() - known->seen_ns > SECOND)
-		forget(s->pid);
 	return judge(s);
 }
 
@@ -172,6 +168,13 @@ static __always_inline int visit(struct scratch *s, struct task_struct *task)
 		return OUTCOME_OUT_OF_SCOPE;
 	if (mode == SCAN_LIST)
 		return OUTCOME_TRY_AGAIN;
+
+	/* A finished move matters only to a fork that overlapped it; make room. */
+	if (known && !known->sticky && !known->inherits && !is_pending(s->pid, known) &&
+	    bpf_ktime_get_ns() - known->seen_ns > SECOND) {
+		forget(s->pid);
+		known = NULL;
+	}
 
 	struct given *given = find_chosen(task);
 

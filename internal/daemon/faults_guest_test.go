@@ -89,8 +89,8 @@ func TestV1Faults(t *testing.T) {
 	guest.AddGroup(t, "staff", staff, "alice", "carol")
 
 	sets := []string{
-		"alice:worker pids right\n2001 pids wrong",
-		"bob pids other\n*:other pids other\n2000-2001:work* pids right\n@staff pids wrong",
+		"alice:worker pids right\n2001:w* pids wrong",
+		"bob pids other\n*:other pids other\n2000-2001:work* pids right\n@staff:worker pids wrong",
 	}
 	r.with("a hundred reloads", sets[0], func(r rig) {
 		worker := r.program("worker")
@@ -107,8 +107,11 @@ func TestV1Faults(t *testing.T) {
 		for _, pid := range survivors {
 			r.expectPids(pid, "/right")
 		}
-		if _, err := os.Stat(guest.CgroupDir("pids", "wrong")); err == nil || r.Metric("corral_execs_total", `outcome="unmatched"`) != unmatched {
-			r.t.Error("an exec saw part of a rule set")
+		if _, err := os.Stat(guest.CgroupDir("pids", "wrong")); err == nil {
+			r.t.Error("an exec matched a later rule")
+		}
+		if r.Metric("corral_execs_total", `outcome="unmatched"`) != unmatched {
+			r.t.Error("an exec matched no rule")
 		}
 	})
 

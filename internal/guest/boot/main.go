@@ -122,7 +122,11 @@ func runOn(ctx context.Context, c configuration, work string, suites []suite, o 
 		if script == "" {
 			return nil
 		}
+		finished := len(results.finished)
 		err := boot(ctx, c, work, script, o.timeout, results)
+		if len(results.finished) > finished {
+			attempt = 1
+		}
 		if !errors.Is(err, errKernelDied) || attempt == boots {
 			return err
 		}
