@@ -42,7 +42,7 @@ func Usagef(format string, args ...any) error { return failf(statusUsage, format
 
 // Status returns the exit status for a tool's error; of several, the first decides.
 func Status(err error) int {
-	if joined, ok := err.(interface{ Unwrap() []error }); ok { //nolint:errorlint // Only the outermost join counts.
+	if joined, ok := err.(interface{ Unwrap() []error }); ok {
 		return Status(joined.Unwrap()[0])
 	}
 	if f, ok := errors.AsType[failure](err); ok {

@@ -13,7 +13,11 @@ import (
 	"corral/rules/source"
 )
 
-// A sweep waits for this many times the duration of the last one, which bounds its share of a CPU.
+// costPerGroup is about what checking one cgroup takes. A measured time would include the waits
+// for a reload or a busy CPU, and put the next repair off.
+const costPerGroup = 150 * time.Microsecond
+
+// A sweep waits for this many times its own cost, which bounds its share of a CPU.
 const (
 	pauseAfterChange = 20
 	pauseWhenGrown   = 200
@@ -103,9 +107,10 @@ func (s *sweeper) sweep(rewatch bool) {
 		s.files.watch(m.filesToWatch())
 	}
 	s.files.drain()
-	start := time.Now()
 	steps, ds := m.repair()
-	s.last, s.cost = time.Now(), time.Since(start)
+	m.mu.Lock()
+	s.last, s.cost = time.Now(), costPerGroup*time.Duration(len(m.layout.groups)+len(m.instances.byPlace)+len(m.capped))
+	m.mu.Unlock()
 
 	m.repairs.Add(uint64(len(steps)))
 	if s.streak++; len(steps) == 0 {

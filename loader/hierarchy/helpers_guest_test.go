@@ -24,9 +24,9 @@ type configFile struct {
 	flags []string
 }
 
-func newConfigFile(t *testing.T, text string, flags ...string) configFile {
+func newConfigFile(t *testing.T, text string) configFile {
 	guest.RemoveNewCgroups(t)
-	return configFile{t, guest.Write(t, filepath.Join(guest.Dir(t), "cgconfig.conf"), text), flags}
+	return configFile{t, guest.Write(t, filepath.Join(guest.Dir(t), "cgconfig.conf"), text), nil}
 }
 
 func (c configFile) edit(text string) configFile {

@@ -51,7 +51,7 @@ func (tx *transaction) dismantle(m *Mount) {
 		named := n != nil && !n.implicit
 		// A parent that was made on the way to a template group goes once it is bare.
 		bare := r.Created && r.Root == l.root && r.Pattern != "" && l.leadsToTemplate(m, r.Pattern)
-		if !named && !(declared[cgroup] && r.Created) && !bare {
+		if doomed := named || bare || declared[cgroup] && r.Created; !doomed {
 			if declared[cgroup] && r.Pattern != "" {
 				tx.resetGroup(m, cgroup)
 			}

@@ -101,9 +101,10 @@ func (tx *transaction) enforceCaps(n *node) error {
 	if err := tx.saveCaps(n.mount, n.cgroup, n.caps); err != nil {
 		return err
 	}
-	for before := 0; len(pending) > 0; {
+	for len(pending) > 0 {
 		var refusal error
-		before, pending = len(pending), slices.DeleteFunc(pending, func(limit *capLimit) bool {
+		before := len(pending)
+		pending = slices.DeleteFunc(pending, func(limit *capLimit) bool {
 			err := tx.write(n, limit.Knob, limit.Seen, limit.effective(n))
 			if err == nil {
 				limit.Seen, _ = n.current(limit.Knob)
