@@ -9,6 +9,7 @@ import (
 	"net"
 	"net/http"
 	"net/netip"
+	"runtime/debug"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -77,6 +78,9 @@ func handler(registry prometheus.Gatherer, log *slog.Logger) http.Handler {
 		ErrorHandling:       promhttp.ContinueOnError,
 		MaxRequestsInFlight: maxScrapes,
 	})
+	// A scrape's garbage is several times the daemon's live heap, and an idle daemon would keep it.
+	release := time.AfterFunc(time.Hour, debug.FreeOSMemory)
+	release.Stop()
 	mux := http.NewServeMux()
 	mux.HandleFunc("GET /metrics", func(response http.ResponseWriter, request *http.Request) {
 		// Compression is a fifth of a scrape's time, and saves nothing on loopback.
@@ -84,6 +88,7 @@ func handler(registry prometheus.Gatherer, log *slog.Logger) http.Handler {
 			request.Header.Del("Accept-Encoding")
 		}
 		scrape.ServeHTTP(response, request)
+		release.Reset(time.Second)
 	})
 	mux.Handle("GET /{$}", http.RedirectHandler("metrics", http.StatusFound))
 	return mux

@@ -143,7 +143,7 @@ func (l *Log) flush(topic *logTopic) {
 	}
 	message := fmt.Sprintf(`rctl: rule "%s" matched by pid %d (%s), uid %d, jail %s`, c.Rule, c.PID, events.Quote(c.Command), c.EUID, c.jail())
 	if count > 1 {
-		message += fmt.Sprintf(", and %d more times", count-1)
+		message += fmt.Sprintf(", and %d more", count-1)
 	}
 	if c.DryRun {
 		message += " (dry run)"

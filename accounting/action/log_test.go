@@ -49,7 +49,7 @@ func TestAThousandCrossingsGiveAFewLines(t *testing.T) {
 				t.Errorf("%d topics outlived their quiet period", len(left))
 			}
 		})
-		if len(lines) != 3 || total != 1000 || !strings.HasSuffix(lines[1], ", and 713 more times") {
+		if len(lines) != 3 || total != 1000 || !strings.HasSuffix(lines[1], ", and 713 more") {
 			t.Errorf("%s: %d crossings in %q", subject, total, lines)
 		}
 	}
