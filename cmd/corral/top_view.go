@@ -94,8 +94,9 @@ func (v topView) nameWidth(standings []limits.Standing, subjects []accounting.Su
 func (v topView) limitRow(standing limits.Standing, nameWidth int) string {
 	share := standing.Share()
 	filled := int(min(share, 1) * barWidth)
-	row := fmt.Sprintf("%s %-15s %-9.9s %5s %5s [%-*s] %4.0f%%",
-		fitName(v.names.subject(standing.Holder), nameWidth), standing.Rule.Resource, standing.Rule.Action,
+	action := strings.Replace(standing.Rule.Action.String(), "sigrt", "rt", 1)
+	row := fmt.Sprintf("%s %-15s %-9s %5s %5s [%-*s] %4.0f%%",
+		fitName(v.names.subject(standing.Holder), nameWidth), standing.Rule.Resource, action,
 		rctl.Humanize(uint64(standing.Usage)), rctl.Humanize(standing.Amount), barWidth, strings.Repeat("#", filled), min(100*share, 9999))
 	switch {
 	case share >= 1:
