@@ -1,0 +1,59 @@
+PREFIX  ?= /usr/local
+DESTDIR ?=
+DIST    := dist
+# A private prefix gets a private etc, so that installing there needs no root.
+SYSCONFDIR ?= $(if $(filter /usr /usr/local,$(PREFIX)),/etc,$(PREFIX)/etc)
+
+NFPM_VERSION := v2.48.0
+NFPM         := $(TOOL_CACHE)/nfpm
+
+# libcgroup keeps these two in sbin, and scripts name them by path.
+SBIN_TOOLS := cgconfigparser cgrulesengd
+BIN_TOOLS  := $(filter-out $(SBIN_TOOLS),$(TOOLS))
+
+top         = $(DESTDIR)$(PREFIX)
+stage       = $(abspath $(DIST))/corral-stage
+init_script = $(DESTDIR)$(SYSCONFDIR)/init.d/cgconfig
+with_prefix = sed 's|@PREFIX@|$(PREFIX)|g'
+# For programs that run during the build, even when GOARCH names another machine.
+native      = GOARCH= CC=
+
+# A package's version starts with a digit: a tag v1.2.3-4-gabc gives 1.2.3+4.gabc, and a bare commit 0.0.0+DATE.abc.
+PACKAGE_VERSION ?= $(shell echo '$(VERSION)' | sed -E \
+	-e '/^v?[0-9]+\.[0-9]+/!s/^/0.0.0-$(shell git log -1 --format=%ct 2>/dev/null || echo 0)-/' -e 's/^v//; s/-/+/; s/-/./g')
+
+.PHONY: install uninstall package
+
+install: build
+	install -d '$(top)/bin' '$(top)/sbin' '$(top)/lib/systemd/system' '$(DESTDIR)$(SYSCONFDIR)/init.d'
+	install -m 755 $(BIN)/corral '$(top)/bin/corral'
+	for tool in $(BIN_TOOLS); do ln -sf corral '$(top)'/bin/$$tool; done
+	for tool in $(SBIN_TOOLS); do ln -sf ../bin/corral '$(top)'/sbin/$$tool; done
+	$(with_prefix) packaging/corral.service | install -m 644 /dev/stdin '$(top)/lib/systemd/system/corral.service'
+	test -e '$(init_script)' || $(with_prefix) packaging/cgconfig.init | install -m 755 /dev/stdin '$(init_script)'
+	cd packaging && find examples monitoring -type f ! -name '*_test.*' -exec install -D -m 644 {} '$(abspath $(top))/share/corral/{}' ';'
+	install -D -m 644 -t '$(top)/share/doc/corral' README.md LICENSE
+	install -D -m 644 -t '$(top)/share/doc/corral/docs' docs/*.*
+	umask 022 && $(native) go run -trimpath -tags manual -ldflags '-X main.version=$(VERSION)' ./cmd/corral manual docs '$(top)/share'
+
+# Leaves the init script, which is configuration.
+uninstall:
+	for name in corral $(TOOLS); do \
+	  rm -f '$(top)'/bin/$$name '$(top)'/sbin/$$name '$(top)'/share/man/man8/$$name.8 \
+	    '$(top)'/share/bash-completion/completions/$$name '$(top)'/share/zsh/site-functions/_$$name \
+	    '$(top)'/share/fish/vendor_completions.d/$$name.fish; done
+	rm -f '$(top)'/share/man/man8/corral-*.8 '$(top)/lib/systemd/system/corral.service'
+	for name in cgrules cgconfig rctl; do rm -f '$(top)'/share/man/man5/$$name.conf.5; done
+	rm -rf '$(top)/share/corral' '$(top)/share/doc/corral'
+
+package: $(NFPM)
+	rm -rf $(stage) $(DIST)/corral*.deb $(DIST)/corral*.rpm
+	$(MAKE) install DESTDIR=$(stage) PREFIX=/usr SYSCONFDIR=/etc
+	gzip -9n $(stage)/usr/share/man/man?/*
+	for format in deb rpm; do \
+	  ROOT=$(stage) VERSION='$(PACKAGE_VERSION)' GOARCH=$$(go env GOARCH) \
+	    $(NFPM) package --config packaging/nfpm.yaml --packager $$format --target $(DIST) || exit; done
+	rm -rf $(stage)
+
+$(NFPM):
+	$(native) GOBIN=$(TOOL_CACHE) go install -trimpath github.com/goreleaser/nfpm/v2/cmd/nfpm@$(NFPM_VERSION)
