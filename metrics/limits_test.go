@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"net/http"
 	"net/http/httptest"
 	"strings"
 	"sync/atomic"
@@ -50,7 +51,7 @@ func wantSeries(t *testing.T, registry prometheus.Gatherer, about string, want .
 	t.Helper()
 	var complaints, got strings.Builder
 	response := httptest.NewRecorder()
-	handler(registry, slog.New(slog.NewTextHandler(&complaints, nil))).ServeHTTP(response, httptest.NewRequest("GET", "/metrics", nil))
+	handler(registry, slog.New(slog.NewTextHandler(&complaints, nil))).ServeHTTP(response, httptest.NewRequest(http.MethodGet, "/metrics", nil))
 	for line := range strings.Lines(response.Body.String()) {
 		if line[0] != '#' && strings.Contains(line, about) {
 			got.WriteString(line)
@@ -148,7 +149,7 @@ func BenchmarkScrapeOf1000Subjects(b *testing.B) {
 		now.Limits[0].Budgets = append(now.Limits[0].Budgets, accounting.Budget{Holder: subject.Subject, Usage: float64(uid)})
 	}
 	serve := handler(limitsRegistry(now, numberedName, 0), slog.Default())
-	request := httptest.NewRequest("GET", "/metrics", nil)
+	request := httptest.NewRequest(http.MethodGet, "/metrics", nil)
 	request.RemoteAddr = "127.0.0.1:1"
 	b.ReportAllocs()
 	for b.Loop() {

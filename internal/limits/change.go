@@ -74,7 +74,7 @@ func (l *Limits) commitAdded(rules []rctl.Rule) error {
 		return fmt.Errorf("cannot save the rule: %w", err)
 	}
 	if err := l.enforce(next); err != nil {
-		l.saveOrRetry()
+		_ = l.saveOrRetry()
 		return err
 	}
 	return nil

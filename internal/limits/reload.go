@@ -39,7 +39,7 @@ func (l *Limits) Apply(fromFiles []rctl.FileRule) error {
 	}
 	l.applyProcessRules(fromFiles)
 	if l.stateDamage.Load() != nil {
-		l.saveOrRetry()
+		_ = l.saveOrRetry()
 		if l.started {
 			l.stateDamage.Store(nil)
 		}

@@ -79,7 +79,9 @@ func TestV2Monitoring(t *testing.T) {
 		for _, expression := range dashboardQueries(t) {
 			guest.Eventually(t, func() error { return query(expression) })
 		}
-		guest.Eventually(t, func() error { return query(`corral_rule_usage{name="joe", resource="maxproc"} / corral_rule_limit >= 1`) })
+		guest.Eventually(t, func() error {
+			return query(`corral_rule_usage{name="joe", resource="maxproc"} / corral_rule_limit >= 1`)
+		})
 	})
 }
 
