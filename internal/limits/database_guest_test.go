@@ -32,7 +32,7 @@ func TestV1RulesThroughReloadsAndRestarts(t *testing.T) {
 		t.Errorf("the added rule is listed but not enforced: %+v", got)
 	}
 
-	guest.Write(t, daemon.LimitsPath, "user:joe:nthr:log=3\nuser:root:maxproc:deny=1\n")
+	guest.Write(t, daemon.LimitsPath, "user:joe:nthr:log=3\nuser:joe:coredumpsize:sigterm=1\n")
 	if got := guest.Run(t, exec.Command("corral", "reload")); got.Status != 1 || !strings.Contains(got.Stderr, "rctl.conf:2:") {
 		t.Errorf("a rule that the engine refuses: %+v", got)
 	}
