@@ -1,8 +1,10 @@
 package loader
 
 import (
+	"encoding/binary"
 	"errors"
 	"math/bits"
+	"path"
 	"slices"
 	"strings"
 
@@ -14,6 +16,7 @@ import (
 type generationWriter struct {
 	plan     *plan
 	settings classify.ClassifySettings
+	sieve    classify.ClassifySieve
 	links    uint32
 
 	names    *batch[classify.ClassifyNameKey, classify.ClassifyClassRef]
@@ -47,7 +50,7 @@ func (k *kernel) writeGeneration(p *plan, table *rules.Table) (classify.Classify
 	for _, rule := range table.Rules {
 		w.settings.NeedsProgram = w.settings.NeedsProgram || rule.Uses()&rules.UsesProgram != 0
 	}
-	return w.settings, errors.Join(k.writeRules(p),
+	return w.settings, errors.Join(k.writeRules(p), k.table(classify.ClassifyMapSieves).Put(p.generation&1, &w.sieve),
 		w.names.flush(), w.prefixes.flush(), w.classes.flush(), w.chains.flush(), w.ids.flush(), w.ranges.flush())
 }
 
@@ -86,7 +89,20 @@ func (w *generationWriter) name(index uint32, class rules.Class) {
 	key := classify.ClassifyNameKey{Generation: w.plan.generation}
 	putText(key.Name[:], class.Program)
 	w.names.add(key, ref)
+	bit := sieveBit(path.Base(class.Program))
+	w.sieve.Words[bit/64] |= 1 << (bit % 64)
 	s.HasPaths, s.HasNames = s.HasPaths || isPath, s.HasNames || !isPath
+}
+
+// sieveBit mirrors passes_sieve() in the kernel.
+func sieveBit(name string) uint64 {
+	const goldenRatio = 0x9e3779b97f4a7c15
+	var head, tail [8]byte
+	if copy(head[:], name); len(name) > len(tail) {
+		copy(tail[:], name[len(name)-len(tail):])
+	}
+	first, last := binary.NativeEndian.Uint64(head[:]), binary.NativeEndian.Uint64(tail[:])
+	return (first*goldenRatio>>32 + first + last + uint64(len(name))) * goldenRatio >> (64 - classify.ClassifyCapacitySIEVE_BITS_LOG2)
 }
 
 func (w *generationWriter) class(index uint32, class rules.Class) classify.ClassifyClass {

@@ -35,6 +35,7 @@ const (
 	ClassifyCapacityMAX_CHAIN           ClassifyCapacity = 130
 	ClassifyCapacityMAX_RULES           ClassifyCapacity = 65536
 	ClassifyCapacityNAME_BYTES          ClassifyCapacity = 256
+	ClassifyCapacitySIEVE_BITS_LOG2     ClassifyCapacity = 18
 	ClassifyCapacityPROGRAM_BYTES       ClassifyCapacity = 64
 )
 
@@ -302,8 +303,11 @@ type ClassifyScratch struct {
 	Base        uint32
 	SkipLevels  uint32
 	GivenLength uint32
+	MayBeNamed  bool
+	_           [3]byte
 	Name        ClassifyNameKey
 	Prefix      ClassifyPrefixKey
+	_           [4]byte
 	Here        ClassifyOriginKey
 	Destination ClassifyDestinationKey
 	_           [4]byte
@@ -328,6 +332,11 @@ type ClassifySettings struct {
 	HasInherit      bool
 	HasFilters      bool
 	_               [5]byte
+}
+
+type ClassifySieve struct {
+	_     structs.HostLayout
+	Words [4096]uint64
 }
 
 type ClassifyStep struct {
@@ -382,6 +391,7 @@ const (
 	ClassifyMapRuleHits       = "rule_hits"
 	ClassifyMapRules          = "rules"
 	ClassifyMapScratch        = "scratch"
+	ClassifyMapSieves         = "sieves"
 	ClassifyMapWakeups        = "wakeups"
 	ClassifyProgOnCredentials = "on_credentials"
 	ClassifyProgOnExec        = "on_exec"
@@ -467,6 +477,7 @@ type ClassifyMapSpecs struct {
 	RuleHits     *ebpf.MapSpec `ebpf:"rule_hits"`
 	Rules        *ebpf.MapSpec `ebpf:"rules"`
 	Scratch      *ebpf.MapSpec `ebpf:"scratch"`
+	Sieves       *ebpf.MapSpec `ebpf:"sieves"`
 	Wakeups      *ebpf.MapSpec `ebpf:"wakeups"`
 }
 
@@ -518,6 +529,7 @@ type ClassifyMaps struct {
 	RuleHits     *ebpf.Map `ebpf:"rule_hits"`
 	Rules        *ebpf.Map `ebpf:"rules"`
 	Scratch      *ebpf.Map `ebpf:"scratch"`
+	Sieves       *ebpf.Map `ebpf:"sieves"`
 	Wakeups      *ebpf.Map `ebpf:"wakeups"`
 }
 
@@ -540,6 +552,7 @@ func (m *ClassifyMaps) Close() error {
 		m.RuleHits,
 		m.Rules,
 		m.Scratch,
+		m.Sieves,
 		m.Wakeups,
 	)
 }

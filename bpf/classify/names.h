@@ -5,6 +5,8 @@
 #include "state.h"
 
 #define MAX_LEVELS 128
+#define MAX_STACKED_MOUNTS 8
+#define GOLDEN_RATIO 0x9e3779b97f4a7c15ULL
 
 /* Returns false if the path is full. */
 static __always_inline bool prepend(struct scratch *s, const void *name, __u64 length)
@@ -109,15 +111,10 @@ static __always_inline void start_path(struct scratch *s)
 	s->base = s->skip_levels = 0;
 }
 
-static __always_inline bool wants_paths(const struct settings *settings)
-{
-	return settings->has_paths || settings->has_path_prefixes;
-}
-
 static __always_inline bool wants_names(const struct settings *settings)
 {
 	return settings->has_names || settings->has_name_prefixes || settings->needs_program ||
-	       wants_paths(settings);
+	       settings->has_paths || settings->has_path_prefixes;
 }
 
 /* Fills two classes, from `slot` on, for the text at path[from]. */
@@ -143,16 +140,38 @@ GLOBAL int look_up_name(struct scratch *s, __u64 from, __u64 slot, int exact, in
 	return 0;
 }
 
-static __always_inline void look_up_path(struct scratch *s, __u64 slot, bool complete)
+/* Whether some rule may name the base name that the path ends in. sieveBit() in Go must agree. */
+static __always_inline bool passes_sieve(struct scratch *s)
 {
-	if (!s->base)
-		return;
-	look_up_name(s, s->base, slot, s->settings.has_names, s->settings.has_name_prefixes);
-	if (complete)
-		look_up_name(s, s->head, slot + 2, s->settings.has_paths, s->settings.has_path_prefixes);
+	__u32 parity = s->generation & 1;
+	struct sieve *sieve = bpf_map_lookup_elem(&sieves, &parity);
+	__u64 base = s->base & (PATH_BYTES - 1), length = PATH_BYTES - base;
+	__u64 first = *(__u64 *)&s->path[base];
+	__u64 last = length > 8 ? *(__u64 *)&s->path[PATH_BYTES - 8] : 0;
+	__u64 bit =
+	    ((first * GOLDEN_RATIO >> 32) + first + last + length) * GOLDEN_RATIO >> (64 - SIEVE_BITS_LOG2);
+
+	return !sieve || sieve->words[bit / 64] >> bit % 64 & 1;
+}
+
+/* Takes a path that has just its base name, and returns whether the rest is needed. */
+GLOBAL int look_up_base(struct scratch *s, __u64 slot)
+{
+	if (!s || !s->base)
+		return false;
+	s->may_be_named = passes_sieve(s);
+	look_up_name(s, s->base, slot, s->may_be_named && s->settings.has_names,
+	             s->settings.has_name_prefixes);
 	if (s->settings.needs_program && !s->step.program[0])
 		bpf_probe_read_kernel(s->step.program, PROGRAM_BYTES - 1,
 		                      &s->path[s->base & (PATH_BYTES - 1)]);
+	return (s->may_be_named && s->settings.has_paths) || s->settings.has_path_prefixes;
+}
+
+static __always_inline void look_up_path(struct scratch *s, __u64 slot)
+{
+	look_up_name(s, s->head, slot + 2, s->may_be_named && s->settings.has_paths,
+	             s->settings.has_path_prefixes);
 }
 
 /* A program started through a descriptor has no path worth matching. */
@@ -167,37 +186,41 @@ static __always_inline bool given_by_descriptor(const char *given)
 
 GLOBAL int classify_given(struct scratch *s)
 {
-	int progress = MORE;
-
 	if (!s || !s->given_length || given_by_descriptor(s->given))
 		return 0;
 	start_path(s);
-	if (!wants_paths(&s->settings)) {
-		take_level(s);
-		look_up_path(s, 0, false);
+	int progress = take_level(s);
+
+	if (!look_up_base(s, 0))
 		return 0;
-	}
-	for (int level = 0; level < MAX_LEVELS && progress == MORE; level++)
+	for (int level = 1; level < MAX_LEVELS && progress == MORE; level++)
 		progress = take_level(s);
 	if (progress == COMPLETE && s->given[0] != '/') {
 		s->walk = s->work_dir;
 		progress = climb_to_top(s);
 	}
-	look_up_path(s, 0, progress == COMPLETE);
+	if (progress == COMPLETE)
+		look_up_path(s, 0);
 	return 0;
 }
 
 GLOBAL int classify_executable(struct scratch *s)
 {
+	int progress = MORE;
+
 	if (!s)
 		return 0;
 	start_path(s);
 	s->walk = s->executable;
-	/* A binary that is itself a mount point has no name until the mount is crossed. */
-	if (!wants_paths(&s->settings) && climb(s) == MORE && s->base)
-		look_up_path(s, NAME_CLASSES / 2, false);
-	else
-		look_up_path(s, NAME_CLASSES / 2, climb_to_top(s) == COMPLETE);
+	/* A binary that is itself a mount point has no name until the mounts are crossed. */
+	for (int mounts = 0; mounts < MAX_STACKED_MOUNTS && progress == MORE && !s->base; mounts++)
+		progress = climb(s);
+	if (!look_up_base(s, NAME_CLASSES / 2))
+		return 0;
+	if (progress == MORE)
+		progress = climb_to_top(s);
+	if (progress == COMPLETE)
+		look_up_path(s, NAME_CLASSES / 2);
 	return 0;
 }
 

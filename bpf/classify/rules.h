@@ -14,6 +14,7 @@ enum capacity {
 	/* Two generations of 32,768 rules. */
 	MAX_RULES = 65536,
 	NAME_BYTES = 256,
+	SIEVE_BITS_LOG2 = 18,
 	PROGRAM_BYTES = 64,
 };
 
@@ -134,6 +135,19 @@ struct class_ref {
 /* A path has up to four spellings. */
 SPARSE_MAP(names, BPF_MAP_TYPE_HASH, 2 * MAX_RULES, struct name_key, struct class_ref);
 SPARSE_MAP(prefixes, BPF_MAP_TYPE_LPM_TRIE, 4 * MAX_RULES, struct prefix_key, struct class_ref);
+
+/* A bit for the base name of each key in `names`, by the parity of the generation. Most programs
+ * are in no rule, and this spares them the lookups and the building of their path. */
+struct sieve {
+	__u64 words[(1 << SIEVE_BITS_LOG2) / 64];
+};
+
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(max_entries, 2);
+	__type(key, __u32);
+	__type(value, struct sieve);
+} sieves SEC(".maps");
 
 struct index_key {
 	__u32 generation;

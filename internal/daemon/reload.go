@@ -103,10 +103,10 @@ func (d *daemon) scan(ctx context.Context) {
 func (d *daemon) logDiagnostics(ds source.Diagnostics) {
 	warnings := 0
 	for _, item := range ds {
-		switch {
-		case item.Severity == source.Error:
+		switch item.Severity {
+		case source.Error:
 			d.Log.Error(item.Cause, "at", item.Position.String())
-		case item.Severity == source.Note:
+		case source.Note:
 			d.Log.Info(item.Cause, "at", item.Position.String())
 		default:
 			if warnings++; warnings <= maxLoggedWarnings {
