@@ -42,8 +42,6 @@ func (e *Engine) checkSense(rule rctl.Rule) error {
 	_, signals := rule.Action.Signal()
 	subject := rule.Subject
 	switch {
-	case subject == rctl.Subject{Kind: rctl.User} && !notifies(rule) && e.settings.Scope == 0:
-		return errors.New("a limit on all of root could keep root from removing it; limit a jail or a process, or use log")
 	case subject == rctl.Subject{Kind: rctl.LoginClass, Name: "root"}:
 		return errors.New("root is in no login class; use user:root")
 	case subject.Kind == rctl.Jail && e.jails.mount == nil:
@@ -52,7 +50,7 @@ func (e *Engine) checkSense(rule rctl.Rule) error {
 		return errors.New("a jail can be at most seven cgroups deep")
 	case rule.Resource == rctl.CoreDumpSize && signals:
 		return errors.New("a process that is dumping core is beyond signals; use deny or log")
-	case rule.Action == rctl.Deny && (rule.Resource == rctl.CoreDumpSize || rule.Resource == rctl.MemoryLocked) && !mayChangeRlimits():
+	case rule.Action == rctl.Deny && needsRlimit(rule.Resource) && !mayChangeRlimits():
 		return errors.New("it is enforced by an rlimit, and the daemon lacks CAP_SYS_RESOURCE")
 	case rule.Resource.IsIO() && !countsIO():
 		return errors.New("this kernel was built without CONFIG_TASK_IO_ACCOUNTING")

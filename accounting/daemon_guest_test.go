@@ -99,14 +99,19 @@ func TestAKilledDaemonLeavesDenialsOnAndNobodyPaused(t *testing.T) {
 func TestV2RootCanEscapeFromARuleThatCoversIt(t *testing.T) {
 	tidy(t)
 	n := newTenant()
-	d := guest.StartDaemon(t, guest.Setup{})
-	inmate := n.start(t)
+	inmate, root := n.start(t), startRoot(t)
+	root.enter(t, n.jail)
+	// The test is root too, and stays outside.
+	d := guest.StartDaemon(t, guest.Setup{Flags: []string{"--only-under", n.jail}})
 	original := inmate.rlimit(t, unix.RLIMIT_MEMLOCK)
 	for _, escape := range []string{"rctl -r :", "corral unload --pin-dir " + d.PinDir} {
 		for _, limit := range []string{"maxproc:deny=0", "nthr:deny=0", "pcpu:deny=10", "memorylocked:deny=1"} {
 			guest.MustRun(t, "rctl", "-a", fmt.Sprintf("jail:%s:%s", n.jail, limit))
 		}
+		guest.MustRun(t, "rctl", "-a", "user:root:maxproc:deny=0", "user:root:openfiles:deny=0", "user:root:vmemoryuse:deny=1m/process")
 		inmate.expect(t, "fork", 0, 0, unix.EAGAIN)
+		root.expect(t, "open", 0, 0, unix.EMFILE)
+		root.expect(t, "reserve", mib, 0, unix.ENOMEM)
 		guest.MustRun(t, "sh", "-c", fmt.Sprintf("echo 0 > %s/cgroup.procs; exec %s", jailDir(n.jail), escape))
 		inmate.waitRlimit(t, unix.RLIMIT_MEMLOCK, original)
 		guest.Eventually(t, func() error {

@@ -35,7 +35,16 @@ var noCeilings = func() (none ceilings) {
 	return none
 }()
 
+// needsRlimit reports whether no hook can fail the calls that use a resource.
+func needsRlimit(resource rctl.Resource) bool {
+	return resource == rctl.MemoryLocked || resource == rctl.CoreDumpSize
+}
+
 func setsRlimit(rule rctl.Rule) bool {
+	// The rctl that root runs to remove the rule would inherit the rlimit.
+	if rule.Subject == (rctl.Subject{Kind: rctl.User}) && !needsRlimit(rule.Resource) {
+		return false
+	}
 	return rule.Action == rctl.Deny && slices.ContainsFunc(rlimitResources[:], func(r rlimitResource) bool { return r.resource == rule.Resource })
 }
 
@@ -50,11 +59,11 @@ func (e *Engine) ceilingsOf(process *sample, standings standings) ceilings {
 	t, s := e.table.Load(), standings.of(process)
 	for i, r := range rlimitResources {
 		for _, cover := range t.covers(s, r.resource) {
-			if cover.rule.Action != rctl.Deny {
+			if !setsRlimit(cover.rule) {
 				continue
 			}
 			amount := cover.rule.Amount
-			if r.resource == rctl.MemoryLocked || r.resource == rctl.CoreDumpSize {
+			if needsRlimit(r.resource) {
 				others := e.total(cover.holder, process, r.resource) - countersOf(&process.Usage)[r.resource]
 				amount -= min(amount, uint64(max(0, others)))
 			}

@@ -167,10 +167,9 @@ func TestRulesThatCannotWorkAreRefusedWhole(t *testing.T) {
 		crowd = append(crowd, parse(t, "user:%d:nthr:log=%d", n.uid, amount))
 	}
 	for want, rules := range map[string][]rctl.Rule{
-		"keep root from removing it": {parse(t, "user:0:maxproc:deny=1")},
-		"beyond signals":             {parse(t, "user:%d:coredumpsize:sigterm=1", n.uid)},
-		"cgroups deep":               {parse(t, "jail:/1/2/3/4/5/6/7/8:maxproc:deny=1")},
-		"more than 16 rules":         crowd,
+		"beyond signals":     {parse(t, "user:%d:coredumpsize:sigterm=1", n.uid)},
+		"cgroups deep":       {parse(t, "jail:/1/2/3/4/5/6/7/8:maxproc:deny=1")},
+		"more than 16 rules": crowd,
 	} {
 		if err := r.SetRules(rules); !errors.As(err, new(*rctl.Error)) || !strings.Contains(err.Error(), want) {
 			t.Errorf("%v: %v, want %q", rules[0], err, want)

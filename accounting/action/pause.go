@@ -19,6 +19,9 @@ const (
 	linger = 5 * time.Second
 	// pausePoll bounds how long a leaf outlives its process, or goes on without it.
 	pausePoll = 250 * time.Millisecond
+	// A real-time thread runs Go code only if the runtime has a processor free. On a small, busy
+	// machine all of them can be held by ordinary threads that are waiting for a CPU.
+	minProcessors = 8
 )
 
 // Pauser holds processes still for a time: it is how throttle works, and deny where no call can
@@ -62,6 +65,9 @@ func NewPauser(tag, under string, failed func(error)) (*Pauser, error) {
 	if err != nil {
 		freezer.Close()
 		return nil, err
+	}
+	if runtime.GOMAXPROCS(0) < minProcessors {
+		runtime.GOMAXPROCS(minProcessors)
 	}
 	p := &Pauser{
 		freezer: freezer, guard: guard, failed: failed,

@@ -266,7 +266,8 @@ int BPF_PROG(on_credentials)
 
 	if (!process)
 		return 0;
-	if (process->sample.identity.euid != task->real_cred->euid.val)
+	/* In exec this comes before the program is mapped, which root's rctl must be allowed. */
+	if (process->sample.identity.euid != task->real_cred->euid.val || !process->sample.identity.euid)
 		identify(address_of(task->signal), address_of(task));
 	if (process->sample.owner.uid != task->real_cred->uid.val)
 		change_owner(process, task);
