@@ -126,7 +126,9 @@ func TestARuleThatComesBackStartsAfresh(t *testing.T) {
 	w.begin(t, "write", 1, mib)
 	r.waitMatch(t, throttle, n.uid)
 	r.set(t)
-	w.finish(t)
+	if done, errno := w.finish(t); done != 1 {
+		t.Fatalf("the write failed: %v", errno)
+	}
 	w.must(t, "spin", 1, 20000)
 	share := parse(t, "user:%d:pcpu:deny=50", n.uid)
 	r.set(t, throttle, share)
