@@ -1,7 +1,7 @@
 version: "2"
 
 run:
-  build-tags: [guest, soak]
+  build-tags: [guest, soak, manual]
   allow-parallel-runners: true
 
 linters:

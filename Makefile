@@ -52,7 +52,7 @@ format:
 	clang-format-19 -i $(C_SOURCES)
 
 lint: $(TOOL_CACHE)/golangci-lint
-	go vet -trimpath -tags guest,soak ./...
+	go vet -trimpath -tags guest,soak,manual ./...
 	GOFLAGS="$$(go env GOFLAGS) -trimpath" $(TOOL_CACHE)/golangci-lint run $(ARGS)
 	clang-format-19 --dry-run --Werror $(C_SOURCES)
 

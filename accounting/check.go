@@ -44,6 +44,8 @@ func (e *Engine) checkSense(rule rctl.Rule) error {
 	switch {
 	case subject == rctl.Subject{Kind: rctl.LoginClass, Name: "root"}:
 		return errors.New("root is in no login class; use user:root")
+	case subject.Kind == rctl.LoginClass && subject.Name != rctl.DefaultClass && e.hooks.refusal(mapWalkers) != nil:
+		return errors.New("a class other than default cannot be kept up to date: " + brief(e.hooks.refusal(mapWalkers)))
 	case subject.Kind == rctl.Jail && e.jails.mount == nil:
 		return errors.New("a jail is a cgroup, and no cgroup hierarchy was mounted when the daemon started")
 	case subject.Kind == rctl.Jail && strings.Count(strings.Trim(subject.Name, "/"), "/")+1 >= maxDepth:

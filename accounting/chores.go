@@ -166,7 +166,7 @@ func (e *Engine) recoverFromFullMaps() error {
 	}
 	e.accountOverflows = overflows
 	e.settings.ExpireUsers = true
-	err := errors.Join(e.saveSettings(), e.runOnce(account.AccountProgSyncUsers))
+	err := errors.Join(e.saveSettings(), e.walk(account.AccountProgSyncUsers, e.maps.Accounts))
 	e.settings.ExpireUsers = false
 	return errors.Join(err, e.saveSettings())
 }

@@ -259,5 +259,5 @@ func (e *Engine) writeMembers(named map[uint32]string) (err error) {
 			}
 		}
 	}
-	return errors.Join(err, e.runOnce(account.AccountProgSyncUsers))
+	return errors.Join(err, e.walk(account.AccountProgSyncUsers, e.maps.Accounts))
 }

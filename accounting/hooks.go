@@ -59,7 +59,10 @@ var (
 	}
 )
 
-var iterators = []string{account.AccountProgPass, account.AccountProgSyncUsers, account.AccountProgApplyEdits}
+var iterators = []string{account.AccountProgPass}
+
+// mapWalkers are run over a map instead of being attached. Some kernels refuse such iterators.
+var mapWalkers = &hookGroup{programs: []string{account.AccountProgSyncUsers, account.AccountProgApplyEdits}}
 
 // otherNames are what other kernel versions call a hook.
 var otherNames = map[string]string{
@@ -91,6 +94,9 @@ func loadHooks(pinDir string, capacities map[string]uint32) (*hooks, error) {
 	options.Cache = h.types
 	if h.Set, err = pins.Load(pinDir, spec, options); err != nil {
 		return nil, err
+	}
+	if errors.Is(h.load(mapWalkers), unix.EPERM) {
+		h.refusals[mapWalkers] = errors.New("this kernel refuses map iterators")
 	}
 	// What is missing from the kernel's types is known without loading anything.
 	for _, group := range slices.Concat(standingHooks, ruleHooks) {

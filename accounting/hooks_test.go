@@ -15,7 +15,7 @@ func TestEveryProgramIsInOneGroup(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	grouped := slices.Clone(iterators)
+	grouped := slices.Concat(iterators, mapWalkers.programs)
 	for _, group := range slices.Concat(standingHooks, ruleHooks) {
 		grouped = append(grouped, group.programs...)
 	}

@@ -79,6 +79,9 @@ func (e *Engine) seed() error {
 // reconcileObjects makes the kernel's records agree with a scan, in whatever no hook keeps exact;
 // or, if all, in everything.
 func (e *Engine) reconcileObjects(c *census, all bool) (changed bool, err error) {
+	if e.hooks.refusal(mapWalkers) != nil {
+		return false, nil
+	}
 	started := bootTime()
 	known := map[objectKey]counters{}
 	hasQueues := false
@@ -150,7 +153,7 @@ func (e *Engine) applyEdits(edits map[objectKey]account.AccountEdit) (err error)
 		err = errors.Join(err, e.maps.Edits.Put(&key, &edit))
 		batch[key] = true
 		if left--; left == 0 || len(batch) == int(e.maps.Edits.MaxEntries()) {
-			err = errors.Join(err, e.runOnce(account.AccountProgApplyEdits), removeMissing(e.maps.Edits, batch, nil))
+			err = errors.Join(err, e.walk(account.AccountProgApplyEdits, e.maps.Edits), removeMissing(e.maps.Edits, batch, nil))
 			clear(batch)
 		}
 	}

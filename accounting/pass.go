@@ -7,6 +7,7 @@ import (
 	"io"
 	"unsafe"
 
+	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/link"
 	"golang.org/x/sys/unix"
 
@@ -57,9 +58,12 @@ func (p persistent) Read(buffer []byte) (int, error) {
 	}
 }
 
-// runOnce runs an iterator program that has no output.
-func (e *Engine) runOnce(program string) error {
-	iterator, err := link.AttachIter(link.IterOptions{Program: e.hooks.Programs[program]})
+// walk runs one of the mapWalkers over a map. Where they are refused, Features says what is lost.
+func (e *Engine) walk(program string, over *ebpf.Map) error {
+	if e.hooks.refusal(mapWalkers) != nil {
+		return nil
+	}
+	iterator, err := link.AttachIter(link.IterOptions{Program: e.hooks.Programs[program], Map: over})
 	if err != nil {
 		return err
 	}

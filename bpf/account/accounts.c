@@ -179,13 +179,19 @@ static __always_inline bool holds_nothing(struct usage *usage)
 	         usage->nshm);
 }
 
-static long sync_user(void *map, struct subject *key, void *value, void *context)
+/* Brings each user's classes, and so the classes' totals, into line with the members map. */
+SEC("iter/bpf_map_elem")
+int sync_users(struct bpf_iter__bpf_map_elem *ctx)
 {
 	struct settings *config = single(&settings);
-	struct subject subject = *key;
+	struct subject *key = ctx->key;
 	struct classes old, new = {};
 	struct account *account;
 	struct usage usage;
+
+	if (!key)
+		return 0;
+	struct subject subject = *key;
 
 	if (!config || subject.kind != USER || !(account = bpf_map_lookup_elem(&accounts, &subject)))
 		return 0;
@@ -210,15 +216,5 @@ static long sync_user(void *map, struct subject *key, void *value, void *context
 	for (__u64 i = 0; i < MAX_CLASSES && i < new.count; i++)
 		if (!is_member(&old, new.gids[i]))
 			add_all_to_class(new.gids[i], &usage, 1);
-	return 0;
-}
-
-/* Brings each user's classes, and so the classes' totals, into line with the members map. A task
- * iterator is called once more at its end, which lets the daemon run a program at will. */
-SEC("iter/task")
-int sync_users(struct bpf_iter__task *ctx)
-{
-	if (!ctx->task)
-		bpf_for_each_map_elem(&accounts, sync_user, NULL, 0);
 	return 0;
 }

@@ -239,6 +239,11 @@ struct bpf_iter_meta {
 	struct seq_file *seq;
 } __core;
 
+struct bpf_iter__bpf_map_elem {
+	void *key;
+	void *value;
+} __core;
+
 struct bpf_iter__task {
 	struct bpf_iter_meta *meta;
 	struct task_struct *task;

@@ -272,9 +272,15 @@ int BPF_PROG(on_ptmx_open)
 	return 0;
 }
 
-/* An object made since the scan is left alone. */
-static long apply_edit(void *map, struct holder_key *found, struct edit *edit, void *context)
+/* Applies what the daemon found by scanning. An object made since the scan is left alone. */
+SEC("iter/bpf_map_elem")
+int apply_edits(struct bpf_iter__bpf_map_elem *ctx)
 {
+	struct holder_key *found = ctx->key;
+	struct edit *edit = ctx->value;
+
+	if (!found || !edit)
+		return 0;
 	struct holder_key key = *found;
 	struct object *object = bpf_map_lookup_elem(&objects, &key);
 
@@ -292,14 +298,5 @@ static long apply_edit(void *map, struct holder_key *found, struct edit *edit, v
 	for (__u64 resource = 0; resource < NUM_RESOURCES; resource++)
 		if (BIT(resource) & OBJECT_RESOURCES)
 			change(&key, resource, AMOUNT(edit->usage, resource), SET);
-	return 0;
-}
-
-/* Applies what the daemon found by scanning. */
-SEC("iter/task")
-int apply_edits(struct bpf_iter__task *ctx)
-{
-	if (!ctx->task)
-		bpf_for_each_map_elem(&edits, apply_edit, NULL, 0);
 	return 0;
 }
