@@ -181,6 +181,12 @@ func parse(t testing.TB, format string, args ...any) rctl.Rule {
 // set replaces the rules of users, classes and jails, and adds those of processes.
 func (r *rig) set(t testing.TB, rules ...rctl.Rule) {
 	t.Helper()
+	for _, rule := range rules {
+		// A jail made after its rule is bound a moment later, which TestARuleMayPrecedeItsJail covers.
+		if rule.Subject.Kind == rctl.Jail && strings.HasPrefix(rule.Subject.Name, "/tenant") && !strings.HasSuffix(rule.Subject.Name, "*") {
+			guest.Must(t, os.MkdirAll(jailDir(rule.Subject.Name), 0o755))
+		}
+	}
 	isProcess := func(rule rctl.Rule) bool { return rule.Subject.Kind == rctl.Process }
 	guest.Must(t, r.SetRules(slices.DeleteFunc(slices.Concat(rules, r.ballast), isProcess)))
 	for _, rule := range rules {

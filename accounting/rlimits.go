@@ -64,8 +64,7 @@ func (e *Engine) ceilingsOf(process *sample, standings standings) ceilings {
 			}
 			amount := cover.rule.Amount
 			if needsRlimit(r.resource) {
-				others := e.total(cover.holder, process, r.resource) - countersOf(&process.Usage)[r.resource]
-				amount -= min(amount, uint64(max(0, others)))
+				amount -= min(amount, e.usedByOthers(cover.holder, process, r.resource))
 			}
 			if r.resource == rctl.MemoryLocked {
 				// At 0, mlock fails with EPERM and not ENOMEM.
@@ -75,6 +74,16 @@ func (e *Engine) ceilingsOf(process *sample, standings standings) ceilings {
 		}
 	}
 	return wanted
+}
+
+// usedByOthers reads the process's share again after the total: what it has taken since it was
+// sampled is in the total, and must not be held against it as someone else's.
+func (e *Engine) usedByOthers(holder subjectKey, process *sample, resource rctl.Resource) uint64 {
+	total, own := e.total(holder, process, resource), countersOf(&process.Usage)[resource]
+	if now, alive := e.liveProcess(&process.Identity); alive {
+		own = max(own, countersOf(&now.Usage)[resource])
+	}
+	return uint64(max(0, total-own))
 }
 
 func (e *Engine) isShaping() bool { return e.installed && mayChangeRlimits() && !e.options.DryRun }
