@@ -10,6 +10,8 @@ import (
 	"slices"
 	"strings"
 	"testing"
+
+	"corral/internal/guest/job"
 )
 
 // CgroupDir returns the directory of a cgroup in the hierarchy that has the controller.
@@ -57,8 +59,8 @@ func RemoveNewCgroups(t testing.TB) {
 		Eventually(t, func() error {
 			var last error
 			for _, dir := range slices.Backward(listCgroups()) {
-				// systemd keeps its own.
-				if !slices.Contains(before, dir) && !strings.Contains(dir, ".slice") {
+				systemds := os.Getenv("CORRAL_GUEST") == string(job.Systemd) && strings.Contains(dir, ".slice")
+				if !slices.Contains(before, dir) && !systemds {
 					if err := evacuateAndRemove(dir); err != nil {
 						last = err
 					}
