@@ -35,6 +35,17 @@ func guardOf(t *testing.T, daemon, gone int) (pid int) {
 	return pid
 }
 
+// startSpinning waits for no answer, since a user with no CPU is paused before it can give one.
+func (n tenant) startSpinning(t *testing.T) *worker {
+	t.Helper()
+	w := startRoot(t)
+	w.enter(t, n.jail)
+	w.begin(t, "setuid", 1, int64(n.uid))
+	w.begin(t, "spin", forever, 1000)
+	w.uid = n.uid
+	return w
+}
+
 // usageOf asks the rctl command.
 func usageOf(t *testing.T, uid uint32, resource string) int {
 	t.Helper()
@@ -48,10 +59,9 @@ func TestAKilledDaemonLeavesDenialsOnAndNobodyPaused(t *testing.T) {
 	tidy(t)
 	full, slow := newTenant(), newTenant()
 	d := guest.StartDaemon(t, guest.Setup{Limits: fmt.Sprintf("user:%d:maxproc:deny=3\nuser:%d:pcpu:deny=0\n", full.uid, slow.uid)})
-	prisoner, paused := full.start(t), slow.start(t)
+	prisoner, paused := full.start(t), slow.startSpinning(t)
 	prisoner.must(t, "hog", 1, 4096)
 	prisoner.must(t, "spin", 1, 600000)
-	paused.begin(t, "spin", forever, 1000)
 	paused.waitPaused(t)
 
 	// A guard that dies is replaced.
@@ -85,8 +95,7 @@ func TestAKilledDaemonLeavesDenialsOnAndNobodyPaused(t *testing.T) {
 	}
 
 	// With the guard killed as well, it is up to unload.
-	paused = slow.start(t)
-	paused.begin(t, "spin", forever, 1000)
+	paused = slow.startSpinning(t)
 	paused.waitPaused(t)
 	guard := guardOf(t, d.PID(), 0)
 	guest.Must(t, unix.Kill(guard, unix.SIGSTOP))
@@ -133,8 +142,7 @@ func TestSystemdLetsTheGuardThaw(t *testing.T) {
 	command, unit := d.Command(), "corral-"+filepath.Base(d.PinDir)
 	guest.MustRun(t, "systemd-run", append([]string{"--unit", unit, "--collect", "--service-type", "notify", command.Path}, command.Args[1:]...)...)
 	t.Cleanup(func() { guest.Run(t, exec.Command("systemctl", "stop", unit)) })
-	w := n.start(t)
-	w.begin(t, "spin", forever, 1000)
+	w := n.startSpinning(t)
 	w.waitPaused(t)
 
 	killed := time.Now()
