@@ -105,3 +105,19 @@ func TestUIDChangesAreFollowedWithoutFentry(t *testing.T) {
 		t.Errorf("%+v", f)
 	}
 }
+
+// The change of uid leaves a match open, and the exec comes while the daemon has it finished.
+func TestFirstExecsOfManyUsers(t *testing.T) {
+	h := openHarness(t, Options{})
+	second := guest.CopyActor(t, guest.Dir(t)+"/second")
+	h.install(t, "@9 pids never\n7000-7999:second pids second\n7000-7999 pids first")
+	for uid := 7000; uid < 7150; uid++ {
+		actor := guest.StartActor(t, exec.Command("actor", "seteuid", fmt.Sprint(uid), "exec", second))
+		pid := actor.Ready()
+		guest.WaitForMoves(t, h.options.PinDir)
+		if cgroup, err := guest.CgroupOf(pid, "pids"); cgroup != "/second" {
+			t.Fatalf("uid %d is in %s (%v)", uid, cgroup, err)
+		}
+		actor.Kill()
+	}
+}

@@ -3,6 +3,7 @@ package loader
 import (
 	"errors"
 	"os"
+	"slices"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -31,6 +32,11 @@ func (m *mover) handle(t ticket) {
 	switch {
 	case t.Pid == daemonPID:
 		// An earlier daemon's programs judged this one's exec.
+	case (m.process.Generation != p.generation || isOpen(&m.process)) && m.overtaken():
+		if m.age() < submitTakesAtMost {
+			m.doLater(submitTakesAtMost, t)
+			return
+		}
 	case m.process.Generation != p.generation:
 		m.scanner.requestSettling(uint32(t.Pid))
 		return
@@ -45,6 +51,20 @@ func (m *mover) handle(t ticket) {
 }
 
 func (m *mover) ticketStands() bool { return m.pending.Lookup(&m.ticket, &m.process) == nil }
+
+const submitTakesAtMost = 100 * time.Millisecond
+
+// overtaken reports whether the process's record names another ticket. A scan and a hook that
+// judge one process at once issue two, and the kernel would never finish the one that it forgot.
+func (m *mover) overtaken() bool {
+	var known process
+	err := m.kernel.table(classify.ClassifyMapProcesses).Lookup(uint32(m.ticket.Pid), &known)
+	return err != nil || known.SeenNs != m.ticket.SeenNs
+}
+
+func isOpen(p *process) bool {
+	return slices.ContainsFunc(p.Steps[:], func(s step) bool { return s.Open })
+}
 
 // route returns false if the ticket has to wait.
 func (m *mover) route(p *plan, found *routes) bool {

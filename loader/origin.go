@@ -19,7 +19,7 @@ func (m *mover) learnOrigin(p *plan) origin {
 		found = m.examine(p, here)
 		m.origins[here] = found
 	}
-	if found.Leave || len(p.filters) > 0 && (!known || m.process.Steps[0].Open || m.process.Steps[1].Open || m.process.Steps[2].Open) {
+	if found.Leave || len(p.filters) > 0 && (!known || isOpen(&m.process)) {
 		key, value := classify.ClassifyOriginKey{Position: here, Generation: uint64(p.generation)}, found
 		if err := m.kernel.table(classify.ClassifyMapOrigins).Put(&key, &value); err != nil {
 			m.reports.warn("cannot describe a cgroup to the kernel", "error", err)

@@ -178,7 +178,7 @@ func (c *Classifier) drain(ctx context.Context) error {
 	return nil
 }
 
-// requestSettling has the kernel queue a pending move again, with what it now knows. Pid 0
+// requestSettling has the kernel finish a pending match, with what it now knows. Pid 0
 // stands for all.
 func (s *scanner) requestSettling(pid uint32) {
 	const fewEnoughToVisit = 8

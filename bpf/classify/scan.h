@@ -13,7 +13,7 @@ enum scan_mode {
 	/* Mark the chosen processes that an inherit rule matches, for their descendants to find. */
 	SCAN_MARK,
 	SCAN_JUDGE,
-	/* Queue again the moves that are open or from an earlier generation. */
+	/* Finish the moves that are open or from an earlier generation. */
 	SCAN_SETTLE,
 	SCAN_STICK,
 };
@@ -122,14 +122,20 @@ GLOBAL int settle_step(struct scratch *s, struct step *step)
 	return true;
 }
 
+/* The process runs meanwhile, and a hook may replace its ticket. So this issues none: it rewrites
+ * the one that there is, which does nothing once that has been withdrawn. */
 GLOBAL int settle(struct scratch *s, struct process *known)
 {
-	if (!s || !known || !is_pending(s->pid, known))
+	if (!known || !(s = as_map_value(s)))
 		return 0;
-	struct process *process = &s->process;
-	int changed = known->generation != s->generation;
+	struct ticket ticket = {s->pid, known->seen_ns};
+	struct process *waiting = bpf_map_lookup_elem(&pending, &ticket), *process = &s->process;
 
-	*process = *known;
+	if (!waiting)
+		return 0;
+	*process = *waiting;
+	int changed = process->generation != s->generation;
+
 	s->origin_read = false;
 	for (int i = MAX_STEPS - 1; i >= 0; i--) {
 		changed |= settle_step(s, &process->steps[i]);
@@ -139,9 +145,21 @@ GLOBAL int settle(struct scratch *s, struct process *known)
 		process->steps[i - 1] = process->steps[i];
 		process->steps[i] = (struct step){};
 	}
+	if (!changed)
+		return 0;
+	read_origin(s);
+	process->position = s->here.position;
+	process->generation = s->generation;
 	process->inherits = process->steps[0].flags & RULE_INHERIT;
 	process->supersedes = true;
-	return changed ? submit(s) : 0;
+	if (bpf_map_update_elem(&pending, &ticket, process, BPF_EXIST))
+		return 0;
+	if (READ_ONCE(known->seen_ns) == ticket.seen_ns) {
+		__builtin_memcpy(known->steps, process->steps, sizeof(known->steps));
+		known->inherits = process->inherits;
+	}
+	wake(&ticket);
+	return 0;
 }
 
 static __always_inline int stick(struct scratch *s)
@@ -203,16 +221,23 @@ int scan(struct bpf_iter__task *context)
 
 	if (!s)
 		return 0;
+	__u64 exec_id = task->self_exec_id, cred = (__u64)task->real_cred;
+	enum outcome outcome = visit(s, task);
 	struct listed listed = {
-	    .exec_id = task->self_exec_id,
+	    .exec_id = BPF_CORE_READ(task, self_exec_id),
 	    .start_ns = task->start_time,
 	    .given_address = task->mm->env_end,
 	    .pid = task->tgid,
 	    .tid = task->pid,
 	    .uid = task->real_cred->euid.val,
+	    .outcome = outcome,
 	};
 
-	listed.outcome = visit(s, task);
+	/* A hook has judged the process during the visit, whose older answer may have come last. */
+	if (scan_request.mode == SCAN_JUDGE && outcome == OUTCOME_QUEUED &&
+	    (listed.exec_id != exec_id || (__u64)BPF_CORE_READ(task, real_cred) != cred ||
+	     BPF_CORE_READ_BITFIELD_PROBED(task, in_execve)))
+		listed.outcome = OUTCOME_TRY_AGAIN;
 	/* The exit hook may have run before the visit stored anything. */
 	if (!BPF_CORE_READ(task, signal, live.counter))
 		forget(listed.pid);
