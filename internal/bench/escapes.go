@@ -8,14 +8,14 @@ import (
 
 func init() { sections["escapes"] = escapes }
 
-const escapingExecs = 100_000
-
 // escapes runs once for each daemon: it is a count over many processes already.
 func escapes(b *bench) error {
 	var outside []int
-	for _, c := range []contender{peer, corral} {
+	// A few thousand are enough to show cgrulesengd's share.
+	counts := []int{5000, 100_000}
+	for i, c := range []contender{peer, corral} {
 		err := b.with(c, usual, func(running) error {
-			output, err := b.workload("repeat", fmt.Sprint(escapingExecs), b.path("probe"), "escape")
+			output, err := b.workload("storm", fmt.Sprint(counts[i]), b.path("probe"), "escape")
 			if err != nil {
 				return err
 			}
@@ -28,6 +28,7 @@ func escapes(b *bench) error {
 		}
 	}
 	heading("Measure", peer.name, corral.name, "Target")
-	row("Left outside after 100,000 double-forking execs (one run)", fmt.Sprint(outside[0]), fmt.Sprint(outside[1]), verdict("0", outside[1] == 0))
+	row("Left outside after double-forking execs at full speed (one run)",
+		fmt.Sprint(outside[0], " of ", counts[0]), fmt.Sprint(outside[1], " of ", counts[1]), verdict("0", outside[1] == 0))
 	return nil
 }

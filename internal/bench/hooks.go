@@ -6,7 +6,7 @@ const hooksSection = "hooks"
 func init() { sections[hooksSection] = hooks }
 
 func hooks(b *bench) error {
-	const execs = 300
+	const execs = 150
 	names := []string{"no rule", "`maxproc:deny`", "`openfiles:deny`", "`vmemoryuse:deny`", "`memoryuse:sigkill`"}
 	shares, err := b.throughput(b.runs, execs,
 		corralWith(""), corralWith("user:bench0:maxproc:deny=20000"), corralWith("user:bench0:openfiles:deny=1m"),

@@ -24,7 +24,7 @@ func main() {
 	b := &bench{}
 	names := slices.DeleteFunc(slices.Sorted(maps.Keys(sections)), func(name string) bool { return name == hooksSection })
 	only := flag.String("only", strings.Join(names, ","), "the sections to run")
-	flag.IntVar(&b.runs, "runs", 5, "interleaved runs of each measurement")
+	flag.IntVar(&b.runs, "runs", 3, "interleaved runs of each measurement")
 	flag.StringVar(&b.corralPath, "corral", "bin/corral", "the binary to measure")
 	flag.StringVar(&b.plotPath, "plot", "docs/latency.svg", "draw the latency plot here; empty for none")
 	flag.Parse()

@@ -10,10 +10,10 @@ import (
 func init() { sections["overhead"] = overhead }
 
 const (
-	overheadExecs = 3000
+	overheadExecs = 1000
 	// Throughput differs by less than a machine's noise, so it gets more and shorter runs.
-	throughputRunsPerRun = 6
-	throughputExecs      = 1500
+	throughputRunsPerRun = 4
+	throughputExecs      = 300
 )
 
 // execCost is what one exec that no rule matches costs.

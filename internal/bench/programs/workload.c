@@ -77,6 +77,23 @@ static void repeat(int count, char **words)
 		;
 }
 
+/* Shares the runs among one launcher for each CPU. */
+static void storm(int count, char **words)
+{
+	for (int launchers = sysconf(_SC_NPROCESSORS_ONLN); launchers > 0; launchers--) {
+		int share = count / launchers;
+
+		count -= share;
+		if (!must_fork()) {
+			repeat(share, words);
+			exit(0);
+		}
+	}
+	for (int status; wait(&status) > 0;)
+		if (status)
+			errx(1, "a launcher failed");
+}
+
 static int is_placed(void)
 {
 	char text[4096] = "";
@@ -129,6 +146,8 @@ int main(int argc, char **argv)
 		launch(atoi(argv[2]), atoi(argv[3]), argv + 4);
 	else if (!strcmp(role, "repeat"))
 		repeat(atoi(argv[2]), argv + 3);
+	else if (!strcmp(role, "storm"))
+		storm(atoi(argv[2]), argv + 3);
 	else if (!strcmp(role, "escape"))
 		escape();
 	else if (!strcmp(role, "hold"))
