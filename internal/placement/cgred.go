@@ -71,16 +71,24 @@ func listenCgred(owner SocketOwner) (*net.UnixListener, error) {
 	return listener.(*net.UnixListener), nil
 }
 
-func (s *Service) answerCgred(peer control.Peer, conn io.ReadWriter) error {
+func readCgredRequest(conn io.Reader) (pid int, degree loader.Stickiness, err error) {
 	var request struct{ PID, Flag int32 }
 	if err := binary.Read(conn, binary.NativeEndian, &request); err != nil {
-		return err
+		return 0, 0, err
 	}
 	degree, known := cgredFlags[request.Flag]
 	if !known {
-		return fmt.Errorf("unknown flag %d", request.Flag)
+		return 0, 0, fmt.Errorf("unknown flag %d", request.Flag)
 	}
-	subject, err := hold(int(request.PID))
+	return int(request.PID), degree, nil
+}
+
+func (s *Service) answerCgred(peer control.Peer, conn io.ReadWriter) error {
+	pid, degree, err := readCgredRequest(conn)
+	if err != nil {
+		return err
+	}
+	subject, err := hold(pid)
 	if err != nil {
 		return err
 	}
