@@ -11,6 +11,7 @@ import (
 
 	"corral/accounting/action"
 	"corral/bpf/account"
+	"corral/internal/realtime"
 	"corral/rules/rctl"
 )
 
@@ -18,7 +19,7 @@ var errBacklog = errors.New("matches come faster than they can be reported")
 
 // readEvents acts on each event, and hands anything slow to another goroutine.
 func (e *Engine) readEvents(ctx context.Context, reader *ringbuf.Reader, matches chan<- event) error {
-	action.TakeRealtimeThread()
+	_ = realtime.TakeThread()
 	var record ringbuf.Record
 	for {
 		if err := reader.ReadInto(&record); errors.Is(err, ringbuf.ErrClosed) {

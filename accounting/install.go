@@ -2,11 +2,8 @@ package accounting
 
 import (
 	"errors"
-	"fmt"
 	"maps"
 	"slices"
-
-	"github.com/cilium/ebpf"
 
 	"corral/accounting/action"
 	"corral/bpf/account"
@@ -170,125 +167,4 @@ func (e *Engine) rebind() error {
 	}
 	e.capJails()
 	return e.shapeAll()
-}
-
-// write makes the kernel's maps say what a table says. Each subject's rules on one resource change
-// in one step, and a rule that stays is never absent.
-func (e *Engine) write(next *table) error {
-	old := e.table.Load()
-	// Until the end, events may name the rules of either table, and the maps may hold either's entries.
-	both := *next
-	both.rules, both.limits = merged(old.rules, next.rules), maps.Clone(old.limits)
-	both.classes, both.jails = merged(old.classes, next.classes), merged(old.jails, next.jails)
-	err := e.writeDifferences(old, next, &both)
-	if err != nil {
-		partial := both
-		e.table.Store(&partial)
-		return err
-	}
-	e.table.Store(next)
-	return nil
-}
-
-func (e *Engine) writeDifferences(old, next, both *table) (err error) {
-	decoding := *next
-	decoding.rules = both.rules
-	e.table.Store(&decoding)
-	for id, rule := range next.rules {
-		if !old.has(id) {
-			var entry account.AccountRule
-			setText(entry.Text[:], rule.String())
-			if err := e.maps.Rules.Put(id, &entry); err != nil {
-				return fmt.Errorf("store %v: %w", rule, err)
-			}
-		}
-	}
-	for gid := range next.classes {
-		if err := e.openClass(gid); err != nil {
-			return err
-		}
-	}
-	if err := errors.Join(writeNames(e.maps.NamedClasses, old.classes, next.classes), writeNames(e.maps.NamedJails, old.jails, next.jails)); err != nil {
-		return err
-	}
-	for key, limits := range next.limits {
-		if slices.Equal(limits, old.limits[key]) {
-			continue
-		}
-		var list account.AccountLimitList
-		if list.Count = uint32(copy(list.Limits[:], limits)); len(limits) > maxLimits {
-			e.failures.note(failedBinding, fmt.Errorf("more than %d rules meet in one subject; %v does not apply", maxLimits, next.rules[limits[maxLimits].Rule]))
-		}
-		if err := e.maps.Limits.Put(&key, &list); err != nil {
-			return fmt.Errorf("store %v: %w", next.rules[limits[0].Rule], err)
-		}
-		both.limits[key] = limits
-	}
-	e.settings.Ruled, e.settings.HasClasses = next.ruled(), len(next.classes) > 0
-	e.settings.HasJails = next.any(func(rule rctl.Rule) bool { return rule.Subject.Kind == rctl.Jail })
-	err = errors.Join(e.saveSettings(), removeMissing(e.maps.Limits, old.limits, next.limits), removeMissing(e.maps.Rules, old.rules, next.rules))
-	if len(both.classes) > 0 {
-		err = errors.Join(err, e.writeMembers(next.classes))
-	}
-	return err
-}
-
-func writeNames(m *ebpf.Map, old, next map[uint32]string) error {
-	for id, name := range next {
-		if old[id] != name {
-			var entry account.AccountName
-			setText(entry.Name[:], name)
-			if err := m.Put(id, &entry); err != nil {
-				return fmt.Errorf("store the name %s: %w", name, err)
-			}
-		}
-	}
-	return removeMissing(m, old, next)
-}
-
-func removeMissing[K comparable, V any](m *ebpf.Map, old, next map[K]V) (err error) {
-	for key := range old {
-		if _, stays := next[key]; !stays {
-			err = errors.Join(err, remove(m, key))
-		}
-	}
-	return err
-}
-
-func merged[K comparable, V any](old, next map[K]V) map[K]V {
-	both := maps.Clone(old)
-	maps.Copy(both, next)
-	return both
-}
-
-// recoverRules reads the previous daemon's table from the pins. Process rules are kept nowhere
-// else: like processes, pins last until the machine stops.
-func (e *Engine) recoverRules() (err error) {
-	t := newTable()
-	e.inheritedMatches = map[uint32]uint64{}
-	for id, entry := range entries[uint32, account.AccountRule](e.maps.Rules, &err) {
-		var rule rctl.Rule
-		// One whose text was cut short gets a new id.
-		if rule.UnmarshalText([]byte(textOf(entry.Text[:]))) == nil && entry.Text[len(entry.Text)-2] == 0 {
-			t.ids[rule] = id
-		}
-		t.rules[id], e.inheritedMatches[id] = rule, entry.Matches
-	}
-	e.ruleSets = ruleSets{}
-	for key, list := range entries[limitKey, account.AccountLimitList](e.maps.Limits, &err) {
-		t.limits[key] = slices.Clone(list.Limits[:list.Count])
-		if key.Subject.Kind == account.AccountKindPROCESS {
-			e.recoverRuleSet(key.Subject.Id, t.limits[key], t)
-		}
-	}
-	for gid, entry := range entries[uint32, account.AccountName](e.maps.NamedClasses, &err) {
-		t.classes[gid] = textOf(entry.Name[:])
-		e.classes.remember(t.classes[gid], gid)
-	}
-	for id, entry := range entries[uint32, account.AccountName](e.maps.NamedJails, &err) {
-		t.jails[id] = textOf(entry.Name[:])
-	}
-	e.table.Store(t)
-	e.shaping = slices.Contains(e.hooks.Reused, account.AccountMapHeritage)
-	return err
 }

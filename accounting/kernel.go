@@ -106,15 +106,6 @@ func remove[K any](m *ebpf.Map, key K) error {
 	return nil
 }
 
-func textOf(characters []int8) string {
-	return unix.ByteSliceToString(unsafe.Slice((*byte)(unsafe.Pointer(&characters[0])), len(characters)))
-}
-
-// setText leaves room for the terminator.
-func setText(characters []int8, text string) {
-	copy(unsafe.Slice((*byte)(unsafe.Pointer(&characters[0])), len(characters)-1), text)
-}
-
 // bootTime is the programs' clock.
 func bootTime() time.Duration {
 	var now unix.Timespec

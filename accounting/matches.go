@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"corral/bpf/account"
+	"corral/internal/ctext"
 )
 
 const (
@@ -67,7 +68,7 @@ func (e *Engine) tell(received *event, count uint64) {
 	process := &received.Identity
 	e.options.OnMatch(Match{
 		Rule: cloneFor(rule, process.Pid), PID: int(process.Pid), RUID: received.Ruid, EUID: process.Euid,
-		Comm: textOf(process.Comm[:]), Jail: e.jails.name(received.Jail),
+		Comm: ctext.String(process.Comm[:]), Jail: e.jails.name(received.Jail),
 		Usage: float64(received.Usage) / float64(scale(rule.Resource)), Count: count, DryRun: e.options.DryRun,
 	})
 }

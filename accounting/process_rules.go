@@ -223,18 +223,3 @@ func (e *Engine) dropDeadHeritage() (err error) {
 	}
 	return removeMissing(e.maps.Heritage, dead, nil)
 }
-
-func (e *Engine) recoverRuleSet(id uint32, limits []limit, t *table) {
-	e.lastRuleSet = max(e.lastRuleSet, id)
-	for _, limit := range limits {
-		rule := t.rules[limit.Rule]
-		if rule.Subject.Kind != rctl.Process {
-			continue
-		}
-		if _, err := e.check(rule); err != nil {
-			e.log.Warn("a process rule of the previous daemon is dropped", "rule", rule, "error", err)
-			continue
-		}
-		e.ruleSets[id] = ruleSet{rules: append(e.ruleSets[id].rules, rule)}
-	}
-}

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"corral/bpf/classify"
+	"corral/internal/ctext"
 	"corral/loader/hierarchy"
 	"corral/rules"
 )
@@ -87,7 +88,7 @@ func (m *mover) prepareAndResume(p *plan, d *destination, s step) {
 }
 
 func (m *mover) valuesFor(rule *plannedRule, s *step) rules.Values {
-	values := rules.Values{UID: s.Uid, GID: s.Gid, PID: s.Pid, Program: textOf(s.Program[:])}
+	values := rules.Values{UID: s.Uid, GID: s.Gid, PID: s.Pid, Program: ctext.String(s.Program[:])}
 	// Without a name the number is used.
 	if rule.Uses()&rules.UsesUserName != 0 {
 		values.User, _ = m.options.Accounts.UserName(m.ctx, s.Uid)

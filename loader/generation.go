@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"corral/bpf/classify"
+	"corral/internal/ctext"
 	"corral/rules"
 )
 
@@ -65,8 +66,8 @@ func (k *kernel) writeRules(p *plan) error {
 	for id, rule := range p.rules {
 		value := classify.ClassifyRule{Match: rule.match}
 		room := len(value.File) - 1
-		putText(value.File[:], rule.File[max(0, len(rule.File)-room):])
-		putText(value.Text[:len(value.Text)-1], rule.OneLine())
+		ctext.Fill(value.File[:], rule.File[max(0, len(rule.File)-room):])
+		ctext.FillTerminated(value.Text[:], rule.OneLine())
 		described.add(classify.ClassifyRuleKey{RuleId: id, Generation: uint64(p.generation)}, value)
 		if _, found := slices.BinarySearch(counted, id); !found {
 			hits.add(id, classify.ClassifyHits{})
@@ -81,13 +82,13 @@ func (w *generationWriter) name(index uint32, class rules.Class) {
 	s := &w.settings
 	if class.Prefix {
 		key := classify.ClassifyPrefixKey{Bits: 8 * uint32(1+len(class.Program)), Generation: uint8(w.plan.generation)}
-		putText(key.Prefix[:], class.Program)
+		ctext.Fill(key.Prefix[:], class.Program)
 		w.prefixes.add(key, ref)
 		s.HasPathPrefixes, s.HasNamePrefixes = s.HasPathPrefixes || isPath, s.HasNamePrefixes || !isPath
 		return
 	}
 	key := classify.ClassifyNameKey{Generation: w.plan.generation}
-	putText(key.Name[:], class.Program)
+	ctext.Fill(key.Name[:], class.Program)
 	w.names.add(key, ref)
 	bit := sieveBit(path.Base(class.Program))
 	w.sieve.Words[bit/64] |= 1 << (bit % 64)

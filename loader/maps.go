@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"reflect"
 	"slices"
-	"strings"
 
 	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
@@ -82,22 +81,4 @@ func deleteAll[K any](table *ebpf.Map, keys []K) error {
 		keys = keys[deleted+1:]
 	}
 	return nil
-}
-
-// putText fills a C character array with as much of the text as fits.
-func putText[Text string | []byte](array []int8, text Text) {
-	for i := range min(len(array), len(text)) {
-		array[i] = int8(text[i])
-	}
-}
-
-func textOf(array []int8) string {
-	var text strings.Builder
-	for _, c := range array {
-		if c == 0 {
-			break
-		}
-		text.WriteByte(byte(c))
-	}
-	return text.String()
 }

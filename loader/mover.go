@@ -1,16 +1,15 @@
 package loader
 
 import (
-	"runtime"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/cilium/ebpf"
-	"golang.org/x/sys/unix"
 
 	"corral/bpf/classify"
 	"corral/internal/feature"
+	"corral/internal/realtime"
 )
 
 // mover is the one thread that moves processes, so moves keep their order and its caches need no
@@ -61,10 +60,8 @@ func newMover(c *Classifier) (*mover, error) {
 func (m *mover) start() feature.Feature {
 	refused := make(chan error)
 	go func() {
-		// Never unlocked, so that the thread and its priority end with the goroutine.
-		runtime.LockOSThread()
 		defer close(m.done)
-		refused <- unix.SchedSetAttr(0, &unix.SchedAttr{Policy: unix.SCHED_FIFO, Priority: 1, Flags: unix.SCHED_FLAG_RESET_ON_FORK}, 0)
+		refused <- realtime.TakeThread()
 		m.run()
 	}()
 	if err := <-refused; err != nil {

@@ -7,6 +7,7 @@ import (
 
 	"golang.org/x/time/rate"
 
+	"corral/internal/ctext"
 	"corral/internal/events"
 	"corral/rules"
 )
@@ -86,7 +87,7 @@ func (r *reporter) deliver(item report) {
 		return
 	}
 	event := events.Event{
-		Time: item.at, Kind: events.Placement, PID: item.pid, UID: item.uid, Command: textOf(item.command[:]),
+		Time: item.at, Kind: events.Placement, PID: item.pid, UID: item.uid, Command: ctext.String(item.command[:]),
 		Rule: item.rule.FileLine(), Destination: item.destination, Error: item.cause, DryRun: r.dryRun,
 	}
 	attrs := []any{"pid", event.PID, "uid", event.UID, "command", event.Command, "rule", event.Rule, "destination", event.Destination}

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"corral/bpf/classify"
+	"corral/internal/ctext"
 )
 
 const (
@@ -143,7 +144,7 @@ func (s *scanner) judgeChunk(processes []listed, request scanRequest) (results [
 	keys := make([]classify.ClassifyChosenKey, len(processes))
 	for i, process := range processes {
 		var given classify.ClassifyGiven
-		putText(given.Path[:], paths[i])
+		ctext.Fill(given.Path[:], paths[i])
 		keys[i] = chosenKey(process)
 		chosen.add(keys[i], given)
 	}

@@ -6,6 +6,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"corral/bpf/classify"
+	"corral/internal/ctext"
 )
 
 // Stickiness says whether the rules leave a process alone.
@@ -52,7 +53,7 @@ func (c *Classifier) HoldOn(pid int) Hold {
 		return Hold{}
 	}
 	if s := known.Steps[0]; known.Inherits {
-		return Hold{InheritedRule: s.RuleId, UID: s.Uid, GID: s.Gid, PID: s.Pid, Program: textOf(s.Program[:])}
+		return Hold{InheritedRule: s.RuleId, UID: s.Uid, GID: s.Gid, PID: s.Pid, Program: ctext.String(s.Program[:])}
 	}
 	return Hold{Sticky: Stickiness(known.Sticky)}
 }

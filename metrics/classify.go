@@ -32,8 +32,8 @@ var (
 		"Execs and changes of id that a classification rule matched.", []string{"rule", "selector"}, nil)
 )
 
-// Classification exports the classifier's counters.
-func Classification(classifier *loader.Classifier) prometheus.Collector {
+// NewClassification exports the classifier's counters.
+func NewClassification(classifier *loader.Classifier) prometheus.Collector {
 	descs := []*prometheus.Desc{
 		execsDesc, wakeupsDesc, placementsDesc, withdrawnDesc, failuresDesc, lostDesc, scansDesc, latencyDesc, classifyRulesDesc, hitsDesc,
 	}
@@ -73,6 +73,6 @@ func collectHits(classifier *loader.Classifier, out chan<- prometheus.Metric) {
 		out <- prometheus.MustNewConstMetric(hitsDesc, prometheus.CounterValue, float64(rule.Hits), label(rule.Rule), label(rule.Selector))
 	}
 	if len(rules) == maxRuleSeries {
-		out <- prometheus.MustNewConstMetric(hitsDesc, prometheus.CounterValue, float64(rest), "(other)", "")
+		out <- prometheus.MustNewConstMetric(hitsDesc, prometheus.CounterValue, float64(rest), otherName, "")
 	}
 }

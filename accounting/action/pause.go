@@ -8,8 +8,7 @@ import (
 	"sync"
 	"time"
 
-	"golang.org/x/sys/unix"
-
+	"corral/internal/realtime"
 	"corral/loader/hierarchy"
 )
 
@@ -74,19 +73,12 @@ func NewPauser(tag, under string, failed func(error)) (*Pauser, error) {
 		urgent: make(chan func()), closing: make(chan struct{}), pauses: map[ProcessID]*pause{},
 	}
 	go func() {
-		TakeRealtimeThread()
+		_ = realtime.TakeThread()
 		for job := range p.urgent {
 			job()
 		}
 	}()
 	return p, nil
-}
-
-// TakeRealtimeThread gives the goroutine, for the rest of its life, a thread that no offender can
-// keep off the CPU, if the daemon may have one.
-func TakeRealtimeThread() {
-	runtime.LockOSThread()
-	_ = unix.SchedSetAttr(0, &unix.SchedAttr{Policy: unix.SCHED_FIFO, Priority: 1, Flags: unix.SCHED_FLAG_RESET_ON_FORK}, 0)
 }
 
 // urgently runs a job that may thaw. An ordinary thread would be preempted by the process that it

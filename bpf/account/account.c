@@ -10,6 +10,8 @@
 #include "charge.c"
 #include "measure.c"
 #include "processes.c"
+#include "jails.c"
+#include "exits.c"
 #include "pass.c"
 #include "forks.c"
 #include "files.c"

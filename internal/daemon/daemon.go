@@ -181,7 +181,7 @@ func (d *daemon) open() (closeParts func(), err error) {
 }
 
 func (d *daemon) register(registry *prometheus.Registry) {
-	registry.MustRegister(metrics.Classification(d.classifier), metrics.NewClassifierMaps(d.classifier), &d.reloads,
+	registry.MustRegister(metrics.NewClassification(d.classifier), metrics.NewClassifierMaps(d.classifier), &d.reloads,
 		metrics.NewCgroups(d.tree, d.Limits.MaxSubjects), d.limits.Collector())
 }
 

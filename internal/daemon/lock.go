@@ -1,13 +1,13 @@
 package daemon
 
 import (
-	"errors"
 	"fmt"
 	"io"
-	"io/fs"
 	"os"
 	"path/filepath"
 	"time"
+
+	"corral/loader/pins"
 
 	"golang.org/x/sys/unix"
 )
@@ -53,15 +53,7 @@ func (l *lock) lockPins(pinDir string) error {
 	if pinDir == "" {
 		return nil
 	}
-	var filesystem unix.Statfs_t
-	existing := pinDir
-	for errors.Is(unix.Statfs(existing, &filesystem), fs.ErrNotExist) {
-		existing = filepath.Dir(existing)
-	}
-	if uint32(filesystem.Type) != unix.BPF_FS_MAGIC {
-		return fmt.Errorf("%s is not on a BPF filesystem; mount one with `mount -t bpf bpf /sys/fs/bpf`", pinDir)
-	}
-	err := os.MkdirAll(pinDir, 0o700)
+	err := pins.MakeDir(pinDir)
 	if err == nil {
 		l.pins, err = os.Open(pinDir)
 	}

@@ -31,15 +31,13 @@ func (m *Mount) CgroupByID(id uint64) (string, error) {
 	return path.Clean("/" + strings.TrimPrefix(link, m.Dir)), err
 }
 
-// OpenThreads is OpenProcs for single threads: Move then takes a thread id.
-func (m *Mount) OpenThreads(cgroup string) (*Procs, error) {
-	file := path.Join(m.Path(cgroup), "cgroup.threads")
-	if m.Version == 1 {
-		file = path.Join(m.Path(cgroup), "tasks")
+// CgroupsByID returns every cgroup of the hierarchy but the leaves of Freezers.
+func (m *Mount) CgroupsByID() map[uint64]string {
+	cgroups := map[uint64]string{}
+	for _, cgroup := range m.Subtree("/") {
+		if id, err := m.CgroupID(cgroup); err == nil && cgroup == outsidePauseLeaf(cgroup) {
+			cgroups[id] = cgroup
+		}
 	}
-	fd, err := unix.Open(file, unix.O_WRONLY|unix.O_CLOEXEC, 0)
-	if err != nil {
-		return nil, fmt.Errorf("open %s: %w", file, err)
-	}
-	return &Procs{fd: fd}, nil
+	return cgroups
 }

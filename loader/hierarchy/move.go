@@ -15,11 +15,12 @@ const (
 	subtreeControlFile = "cgroup.subtree_control"
 )
 
-// Procs is a cgroup's cgroup.procs, held open.
+// Procs is a cgroup's cgroup.procs, held open. It is not safe for concurrent use.
 type Procs struct {
 	// ID is the cgroup's id; see Mount.CgroupID.
-	ID uint64
-	fd int
+	ID     uint64
+	fd     int
+	digits [20]byte
 }
 
 // OpenProcs opens a cgroup for moves.
@@ -44,8 +45,7 @@ func (m *Mount) OpenProcs(cgroup string) (*Procs, error) {
 // Move moves a process with all its threads; 0 is the caller. It does not allocate, and its
 // error is a bare errno: ENODEV once the cgroup has been removed.
 func (p *Procs) Move(pid int) error {
-	var digits [20]byte
-	_, err := unix.Write(p.fd, strconv.AppendInt(digits[:0], int64(pid), 10))
+	_, err := unix.Write(p.fd, strconv.AppendInt(p.digits[:0], int64(pid), 10))
 	return err
 }
 
@@ -98,4 +98,14 @@ func explainDeniedMove(m *Mount, cgroup string) string {
 		return "cgroup v2 also needs permission to write cgroup.procs in the common ancestor of the two cgroups"
 	}
 	return "the process belongs to another user"
+}
+
+// OpenThreads is OpenProcs for single threads: Move then takes a thread id.
+func (m *Mount) OpenThreads(cgroup string) (*Procs, error) {
+	file := filepath.Join(m.Path(cgroup), m.taskFile())
+	fd, err := open(file, unix.O_WRONLY)
+	if err != nil {
+		return nil, &fs.PathError{Op: "open", Path: file, Err: err}
+	}
+	return &Procs{fd: fd}, nil
 }

@@ -9,11 +9,13 @@ import (
 	"strconv"
 	"strings"
 
+	"corral/rules/cgconfig"
+
 	"golang.org/x/sys/unix"
 )
 
 // pausePrefix begins the name of a leaf. The BPF programs know it too.
-const pausePrefix = "corral.pause"
+const pausePrefix = cgconfig.ReservedPrefix + "pause"
 
 // dissolveAttempts outlasts processes that fork while they are being moved out.
 const dissolveAttempts = 20
@@ -128,28 +130,17 @@ func DissolveLeaves(tag, under string) error {
 	}
 	defer f.Close()
 	var leaves []string
-	f.mount.visit(path.Join("/", under), func(cgroup string, _ uint64) {
+	for _, cgroup := range f.mount.Subtree(under) {
 		if strings.HasPrefix(path.Base(cgroup), f.prefix) {
 			// All run again before the slow moves begin.
 			_ = f.SetFrozen(cgroup, false)
 			leaves = append(leaves, cgroup)
 		}
-	})
+	}
 	for _, leaf := range leaves {
 		err = errors.Join(err, f.Dissolve(leaf))
 	}
 	return err
-}
-
-// CgroupsByID returns every cgroup of the hierarchy but the leaves of Freezers.
-func (m *Mount) CgroupsByID() map[uint64]string {
-	cgroups := map[uint64]string{}
-	m.visit("/", func(cgroup string, id uint64) {
-		if cgroup == outsidePauseLeaf(cgroup) {
-			cgroups[id] = cgroup
-		}
-	})
-	return cgroups
 }
 
 func outsidePauseLeaf(cgroup string) string {
@@ -157,23 +148,4 @@ func outsidePauseLeaf(cgroup string) string {
 		return path.Dir(cgroup)
 	}
 	return cgroup
-}
-
-// visit calls see for a cgroup and all below it, passing over those that vanish.
-func (m *Mount) visit(cgroup string, see func(cgroup string, id uint64)) {
-	var stat unix.Stat_t
-	if unix.Stat(m.Path(cgroup), &stat) != nil {
-		return
-	}
-	see(cgroup, stat.Ino)
-	// Each child group adds a link.
-	if stat.Nlink <= 2 {
-		return
-	}
-	entries, _ := os.ReadDir(m.Path(cgroup))
-	for _, entry := range entries {
-		if entry.IsDir() {
-			m.visit(path.Join(cgroup, entry.Name()), see)
-		}
-	}
 }

@@ -18,7 +18,6 @@ import (
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/btf"
 	"github.com/cilium/ebpf/link"
-	"golang.org/x/sys/unix"
 )
 
 // Options adjusts Load.
@@ -56,8 +55,10 @@ func Load(dir string, spec *ebpf.CollectionSpec, options Options) (*Set, error) 
 	s.layouts, s.attachAs = map[string]string{}, map[string]ebpf.AttachType{}
 	reusable := map[string]*ebpf.Map{}
 	if dir != "" {
-		if err := makeDirs(dir); err != nil {
-			return nil, err
+		for _, kind := range kinds {
+			if err := MakeDir(filepath.Join(dir, kind)); err != nil {
+				return nil, err
+			}
 		}
 		opened, err := s.sortMaps(spec.Maps, options)
 		for name, pinned := range opened {
@@ -261,54 +262,3 @@ func (s *Set) prune(kind string, keep []string) error {
 func (s *Set) path(kind, name string) string { return filepath.Join(s.dir, kind, name) }
 
 func (s *Set) stagingPath(kind, name string) string { return s.path(kind, name+"-"+s.suffix) }
-
-var kinds = []string{"links", "progs", "maps", "layout"}
-
-func makeDirs(dir string) error {
-	if !onBPFFS(dir) {
-		return fmt.Errorf("%s is not on a BPF filesystem; mount one with `mount -t bpf bpf /sys/fs/bpf`", dir)
-	}
-	for _, kind := range kinds {
-		if err := os.MkdirAll(filepath.Join(dir, kind), 0o700); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-// onBPFFS judges a directory that does not exist yet by its nearest ancestor.
-func onBPFFS(dir string) bool {
-	var filesystem unix.Statfs_t
-	for unix.Statfs(dir, &filesystem) != nil && dir != filepath.Dir(dir) {
-		dir = filepath.Dir(dir)
-	}
-	return uint32(filesystem.Type) == unix.BPF_FS_MAGIC
-}
-
-// OpenMap opens one pinned map, if it has the spec's layout.
-func OpenMap(dir string, spec *ebpf.MapSpec) (*ebpf.Map, error) {
-	s := Set{dir: dir}
-	if layout, err := os.Readlink(s.path("layout", spec.Name)); err != nil {
-		return nil, err
-	} else if layout != fingerprint(spec) {
-		return nil, fmt.Errorf("pinned map %s: %w", spec.Name, ebpf.ErrMapIncompatible)
-	}
-	return ebpf.LoadPinnedMap(s.path("maps", spec.Name), nil)
-}
-
-// Remove unpins what Load put in dir, and nothing else. The kernel detaches a program once
-// nobody holds its link.
-func Remove(dir string) error {
-	if dir == "" || !onBPFFS(dir) {
-		return nil
-	}
-	for _, kind := range kinds {
-		if err := os.RemoveAll(filepath.Join(dir, kind)); err != nil {
-			return err
-		}
-	}
-	if err := os.Remove(dir); !errors.Is(err, fs.ErrNotExist) {
-		return err
-	}
-	return nil
-}

@@ -1,0 +1,121 @@
+//go:build ignore
+
+/* SPDX-License-Identifier: (MIT OR GPL-2.0-only) */
+/* The end of processes and threads. As at their birth, an event that is seen twice counts once. */
+
+__noinline int uncount_thread(__u64 task_address)
+{
+	struct thread *thread = thread_at(task_address);
+	struct process *process;
+	bool counted;
+
+	if (!thread || !(process = process_at(thread->process)))
+		return false;
+	bpf_spin_lock(&process->lock);
+	counted = thread->counted;
+	thread->counted = false;
+	bpf_spin_unlock(&process->lock);
+	return counted;
+}
+
+static __always_inline void drop_ticket(enum holder_kind kind, __u64 task_address)
+{
+	struct holder_key ticket = {.kind = kind, .id = task_address};
+
+	retire(&ticket);
+}
+
+static __always_inline void end_process(struct process *process)
+{
+	struct process_id id = id_of(process);
+
+	if (!process->sample.usage.maxproc)
+		return;
+	set_amount(process, MAXPROC, 0, ADD);
+	bpf_map_delete_elem(&heritage, &id);
+}
+
+/* The thread stops counting; its entry stays for the CPU time that it has yet to use. */
+static __always_inline void leave(struct task_struct *task)
+{
+	struct process *process = process_at(address_of(task->signal));
+	struct thread *thread = thread_at(address_of(task));
+
+	if (!process) {
+		drop_ticket(HOLDER_FORK_TICKET, address_of(task));
+		return;
+	}
+	if (thread && uncount_thread(address_of(task))) {
+		settle(thread, task, ADD);
+		change_process(thread->process, NTHR, -1, task->signal->live.counter ? WATCH : ADD);
+	}
+	if (!process->sample.usage.nthr && !task->signal->live.counter)
+		end_process(process);
+}
+
+/* A loop of short commands would never wait for its I/O or CPU time, so a child that ends in debt
+ * passes the pause to its parent. One that was killed does not: Ctrl-C must not freeze a shell. */
+static __always_inline void pass_on_debt(struct process *process, struct task_struct *task)
+{
+	if (process->paused_until_ns < bpf_ktime_get_boot_ns() || task->exit_code & 0x7f)
+		return;
+	for (enum resource rate = PCPU; rate < NUM_RESOURCES; rate++)
+		change_process(address_of(task->real_parent->signal), rate, 0, WATCH);
+}
+
+SEC("tp_btf/sched_process_exit")
+int BPF_PROG(on_exit, struct task_struct *task)
+{
+	struct process *process = process_at(address_of(task->signal));
+	struct settings *config = single(&settings);
+	bool last = !task->signal->live.counter;
+
+	if (!config)
+		return 0;
+	if (process && last) {
+		/* Without the credentials hook, this is the last chance to see a setuid. */
+		if (process->sample.owner.uid != task->real_cred->uid.val)
+			rebind(process, task);
+		measure_age(process, ADD);
+		set_amount(process, DATASIZE, 0, ADD);
+		set_amount(process, STACKSIZE, 0, ADD);
+		set_amount(process, VMEMORYUSE, 0, ADD);
+		set_amount(process, MEMORYLOCKED, 0, WATCH);
+		set_amount(process, MEMORYUSE, 0, ADD);
+		set_amount(process, SWAPUSE, 0, ADD);
+		set_amount(process, OPENFILES, 0, ADD);
+		pass_on_debt(process, task);
+	}
+	if (!config->sees_reaping)
+		leave(task);
+	return 0;
+}
+
+/* Zombies count until they are reaped. This is called once for each task, as release_task is not. */
+SEC("fentry/cgroup_release")
+int BPF_PROG(on_reap, struct task_struct *task)
+{
+	leave(task);
+	return 0;
+}
+
+/* This comes a grace period after the task last ran, when its counters are final. */
+SEC("tp_btf/sched_process_free")
+int BPF_PROG(on_free, struct task_struct *task)
+{
+	struct holder_key key = {.kind = HOLDER_PROCESS, .id = address_of(task->signal)};
+	struct thread *thread = thread_at(address_of(task));
+	struct process *process;
+
+	if (!thread || thread->counted)
+		leave(task);
+	if (thread)
+		settle(thread, task, ADD);
+	drop_ticket(HOLDER_OBJECT_TICKET, address_of(task));
+	if (delete_thread(address_of(task), key.id) && !task->signal->live.counter &&
+	    (process = process_at(key.id))) {
+		end_process(process);
+		retire(&key);
+	}
+	return 0;
+}

@@ -1,0 +1,15 @@
+// Package realtime gives a goroutine a thread that no ordinary process can keep off the CPU.
+package realtime
+
+import (
+	"runtime"
+
+	"golang.org/x/sys/unix"
+)
+
+// TakeThread binds the goroutine to its thread for good, so that the priority ends with it.
+// After an error the thread is an ordinary one.
+func TakeThread() error {
+	runtime.LockOSThread()
+	return unix.SchedSetAttr(0, &unix.SchedAttr{Policy: unix.SCHED_FIFO, Priority: 1, Flags: unix.SCHED_FLAG_RESET_ON_FORK}, 0)
+}
