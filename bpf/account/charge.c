@@ -337,12 +337,17 @@ __noinline int replace_owner(__u64 key, __u64 task_address)
 	return !same;
 }
 
-/* Checks who should pay for a task's process, and reports whether that changed. */
-static __always_inline bool rebind(struct process *process, struct task_struct *task)
+static __always_inline bool may_have_new_user(struct process *process, struct task_struct *task)
 {
 	struct owner *owner = &process->sample.owner;
 
-	if (owner->uid != task->real_cred->uid.val || owner->uncounted || !owner->jails[0])
+	return owner->uid != task->real_cred->uid.val || owner->uncounted || !owner->jails[0];
+}
+
+/* Checks who should pay for a task's process, and reports whether that changed. */
+static __always_inline bool rebind(struct process *process, struct task_struct *task)
+{
+	if (may_have_new_user(process, task))
 		open_user(task->real_cred->uid.val, cred_of(task));
 	return replace_owner(process->sample.identity.key, address_of(task));
 }

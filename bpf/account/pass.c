@@ -19,7 +19,7 @@ static __always_inline void measure_process(struct process *process, struct task
 {
 	struct identity *identity = &process->sample.identity;
 
-	identify(identity->key, address_of(task));
+	identify(process, task);
 	identity->ipc_namespace = task->nsproxy->ipc_ns->ns.inum;
 	identity->mount_namespace = task->nsproxy->mnt_ns->ns.inum;
 	follow(process, task);

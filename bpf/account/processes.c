@@ -7,24 +7,24 @@
 /* Forks in this time after a change of owner may have copied rlimits that no longer fit. */
 #define RESHAPE_WINDOW_NS SECOND
 
-/* The daemon's program is exempt when root runs it, under any of its names. */
-__noinline int identify(__u64 key, __u64 task_address)
+__noinline int runs_daemon(__u64 task_address)
 {
 	struct task_struct *task = (void *)task_address;
 	struct inode *program = BPF_CORE_READ(task, mm, exe_file, f_inode);
-	struct process *process = process_at(key);
 	struct status *state = single(&status);
-	struct identity *identity;
 
-	if (!process || !state)
-		return 0;
-	identity = &process->sample.identity;
-	identity->euid = BPF_CORE_READ(task, real_cred, euid.val);
-	BPF_CORE_READ_INTO(&identity->comm, task, comm);
-	identity->exempt =
-	    identity->pid == 1 || (!identity->euid && BPF_CORE_READ(program, i_ino) == state->daemon_inode &&
-	                           BPF_CORE_READ(program, i_sb, s_dev) == state->daemon_device);
-	return 0;
+	return state && BPF_CORE_READ(program, i_ino) == state->daemon_inode &&
+	       BPF_CORE_READ(program, i_sb, s_dev) == state->daemon_device;
+}
+
+/* The daemon's program is exempt when root runs it, under any of its names. */
+static __always_inline void identify(struct process *process, struct task_struct *task)
+{
+	struct identity *identity = &process->sample.identity;
+
+	identity->euid = task->real_cred->euid.val;
+	__builtin_memcpy(identity->comm, task->comm, sizeof(identity->comm));
+	identity->exempt = identity->pid == 1 || (!identity->euid && runs_daemon(address_of(task)));
 }
 
 /* Makes the entry of a process that is charged to nobody yet. */
@@ -163,7 +163,7 @@ static __always_inline void start_process(struct task_struct *task, __u64 flags)
 	if (!is_in_scope(address_of(task)) || !(child = create_process(task)))
 		return;
 	child->borrows_memory = flags & CLONE_VM;
-	identify(key, address_of(task));
+	identify(child, task);
 	redeem_fork_ticket(key, address_of(task));
 	create_thread(address_of(task), key);
 	if (parent)
@@ -206,7 +206,7 @@ static __always_inline struct thread *adopt(struct task_struct *task)
 
 	if (!process && is_in_scope(address_of(task)) && (process = create_process(task))) {
 		process->borrows_memory = task->vfork_done;
-		identify(key, address_of(task));
+		identify(process, task);
 		rebind(process, task);
 		change_process(key, MAXPROC, 1, SET);
 		change_process(key, CPUTIME, task->signal->sum_sched_runtime, BACKLOG);
@@ -231,15 +231,18 @@ static __always_inline struct thread *adopt(struct task_struct *task)
 }
 
 SEC("tp_btf/sched_process_exec")
-int BPF_PROG(on_exec, struct task_struct *task)
+int BPF_PROG(on_exec, struct task_struct *task, int old_pid)
 {
 	struct process *process = process_at(address_of(task->signal));
 
 	if (!process)
 		return 0;
 	process->borrows_memory = false;
-	identify(address_of(task->signal), address_of(task));
-	follow(process, task);
+	identify(process, task);
+	/* Moves have their own hook. But some kernels have none for credentials, and a thread that has
+	 * just become the first may be in another cgroup. */
+	if (may_have_new_user(process, task) || old_pid != task->tgid)
+		follow(process, task);
 	measure_ruled(process, task);
 	/* Whoever starts a service or a session sets rlimits of their own just before this. */
 	if (is_ruled(RLIMITS) && bpf_ktime_get_boot_ns() < process->unshaped_until_ns)
@@ -268,7 +271,7 @@ int BPF_PROG(on_credentials)
 		return 0;
 	/* In exec this comes before the program is mapped, which root's rctl must be allowed. */
 	if (process->sample.identity.euid != task->real_cred->euid.val || !process->sample.identity.euid)
-		identify(address_of(task->signal), address_of(task));
+		identify(process, task);
 	if (process->sample.owner.uid != task->real_cred->uid.val)
 		change_owner(process, task);
 	return 0;
