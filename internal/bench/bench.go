@@ -151,15 +151,21 @@ func (b *bench) workload(words ...string) (io.Reader, error) {
 	return bytes.NewReader(text), err
 }
 
-// execsPerSecond forks, executes and waits for a program that no rule matches.
+// execsPerSecond forks, executes and waits for a program that no rule matches, on every CPU.
 func (b *bench) execsPerSecond(count int) (float64, error) {
-	output, err := b.workload("repeat", fmt.Sprint(count), b.path("workload"))
+	output, err := b.workload("storm", fmt.Sprint(count), b.path("workload"))
 	if err != nil {
 		return 0, err
 	}
-	var nanoseconds float64
-	_, err = fmt.Fscan(output, &nanoseconds)
-	return float64(count) / nanoseconds * 1e9, err
+	var rate, total float64
+	for err == nil {
+		total += rate
+		_, err = fmt.Fscan(output, &rate)
+	}
+	if !errors.Is(err, io.EOF) {
+		return 0, err
+	}
+	return total, nil
 }
 
 // hold starts sleeping processes, spread over some of the accounts, until release is called.

@@ -13,7 +13,7 @@ const (
 	overheadExecs = 1000
 	// Throughput differs by less than a machine's noise, so it gets more and shorter runs.
 	throughputRunsPerRun = 4
-	throughputExecs      = 300
+	throughputExecs      = 1000
 )
 
 // execCost is what one exec that no rule matches costs.
@@ -64,7 +64,7 @@ func (b *bench) costOfExec(c contender, rules ruleSet, into *execCost) error {
 	}
 	return b.with(c, rules, func(d running) error {
 		// The first few also let the daemon finish starting.
-		_, settleErr := b.execsPerSecond(overheadExecs / 3)
+		_, settleErr := b.execsPerSecond(overheadExecs)
 		attachErr := w.attach("close_")
 		wakeups, cpu := b.wakeups(d), cpuTime(d.pid)
 		_, err := b.execsPerSecond(overheadExecs)
@@ -90,7 +90,7 @@ func (b *bench) wakeups(d running) uint64 {
 func (b *bench) throughput(runs, execs int, contenders ...contender) ([]samples, error) {
 	rate := func(c contender) (perSecond float64, err error) {
 		err = b.with(c, usual, func(running) error {
-			_, settleErr := b.execsPerSecond(execs / 3)
+			_, settleErr := b.execsPerSecond(execs / 2)
 			perSecond, err = b.execsPerSecond(execs)
 			return errors.Join(settleErr, err)
 		})

@@ -3,6 +3,7 @@ package main
 import (
 	"fmt"
 	"math"
+	"os"
 	"runtime"
 	"slices"
 	"strconv"
@@ -75,4 +76,7 @@ func printMachine(runs int) {
 	}
 	release, _, _ := strings.Cut(unix.ByteSliceToString(names.Release[:]), "-")
 	fmt.Printf("Linux %s, %d CPUs (%s). Each figure is the median of %d runs, with the lowest and highest.\n", release, runtime.NumCPU(), model, runs)
+	if expedited, _ := os.ReadFile("/sys/kernel/rcu_expedited"); strings.HasPrefix(string(expedited), "1") {
+		fmt.Println("RCU grace periods are expedited here, which shortens the wait for a cold cgroup lock.")
+	}
 }

@@ -63,16 +63,16 @@ static void launch(int count, int gap_us, char **words)
 	wait(NULL);
 }
 
-/* Prints the time that the runs took, in nanoseconds. */
+/* Prints the runs a second. */
 static void repeat(int count, char **words)
 {
 	long long started = now_ns();
 
 	prctl(PR_SET_CHILD_SUBREAPER, 1);
-	while (count--)
+	for (int i = 0; i < count; i++)
 		for (pid_t child = spawn(words); wait(NULL) != child;)
 			;
-	printf("%lld\n", now_ns() - started);
+	printf("%f\n", count * 1e9 / (now_ns() - started));
 	while (wait(NULL) > 0)
 		;
 }
@@ -144,8 +144,6 @@ int main(int argc, char **argv)
 		usleep(LIFETIME_US);
 	} else if (!strcmp(role, "launch"))
 		launch(atoi(argv[2]), atoi(argv[3]), argv + 4);
-	else if (!strcmp(role, "repeat"))
-		repeat(atoi(argv[2]), argv + 3);
 	else if (!strcmp(role, "storm"))
 		storm(atoi(argv[2]), argv + 3);
 	else if (!strcmp(role, "escape"))
