@@ -56,8 +56,9 @@ lint: $(TOOL_CACHE)/golangci-lint
 	GOFLAGS="$$(go env GOFLAGS) -trimpath" $(TOOL_CACHE)/golangci-lint run $(ARGS)
 	clang-format-19 --dry-run --Werror $(C_SOURCES)
 
+# Unoptimised, because building it takes far longer than running it.
 $(TOOL_CACHE)/golangci-lint:
-	GOBIN=$(TOOL_CACHE) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
+	GOBIN=$(TOOL_CACHE) go install -gcflags='all=-N -l' -ldflags=-s github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
 
 clean:
 	rm -rf bin dist
