@@ -105,7 +105,11 @@ func ownRig(t *testing.T, options Options) *rig {
 	return r
 }
 
-var common *rig
+var (
+	common *rig
+	// reportedFailures keeps one test's failures from failing those after it.
+	reportedFailures map[string]uint64
+)
 
 // commonRig is the engine that tests share, since loading one is slow. Its rules end with the test.
 // Rules on an unused uid keep every hook attached meanwhile: attaching is slow too.
@@ -145,10 +149,11 @@ func commonRigWith(t *testing.T, ballast []rctl.Rule) *rig {
 		snapshot, err := r.Snapshot()
 		guest.Must(t, err)
 		for kind, count := range snapshot.Failures {
-			if count > 0 {
-				t.Errorf("%d failures of kind %s", count, kind)
+			if count > reportedFailures[kind] {
+				t.Errorf("%d failures of kind %s", count-reportedFailures[kind], kind)
 			}
 		}
+		reportedFailures = snapshot.Failures
 	})
 	return r
 }

@@ -140,6 +140,18 @@ func TestARuleThatComesBackStartsAfresh(t *testing.T) {
 	}
 }
 
+func TestAPauseMayBeginWhileTheLastOneEnds(t *testing.T) {
+	r, n := commonRig(t), newTenant()
+	tidy(t)
+	w := n.startSpinning(t)
+	for range 10 {
+		r.set(t, parse(t, "user:%d:pcpu:deny=0", n.uid))
+		w.waitPaused(t)
+		r.set(t)
+	}
+	w.waitRunning(t)
+}
+
 func TestARuleMayPrecedeItsJail(t *testing.T) {
 	r := commonRig(t)
 	tidy(t)

@@ -8,6 +8,8 @@ import (
 	"sync"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"corral/internal/realtime"
 	"corral/loader/hierarchy"
 )
@@ -185,11 +187,11 @@ func (p *Pauser) tend(id ProcessID, isAlive func() bool, state *pause) {
 	}
 	for err == nil {
 		var wait time.Duration
-		if wait, err = p.step(target, state); err != nil {
+		if wait, err = p.stepDespiteRemovals(target, state); err != nil {
 			break
 		}
 		if wait <= 0 && p.retire(id, state) {
-			break
+			return
 		}
 		select {
 		case <-state.changed:
@@ -201,16 +203,16 @@ func (p *Pauser) tend(id ProcessID, isAlive func() bool, state *pause) {
 	if err != nil && !errors.Is(err, os.ErrProcessDone) && (target == nil || !target.Exited()) {
 		p.failed(err)
 	}
-	p.mu.Lock()
-	if p.pauses[id] == state {
-		delete(p.pauses, id)
-	}
-	p.mu.Unlock()
 	p.leave(state)
+	p.mu.Lock()
+	delete(p.pauses, id)
+	p.mu.Unlock()
 }
 
 // retire forgets a process that has lingered long enough, unless it has just been paused again.
 func (p *Pauser) retire(id ProcessID, state *pause) bool {
+	// First, since a later pause of the process would use the same leaf.
+	p.leave(state)
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if len(state.changed) > 0 {
@@ -218,6 +220,18 @@ func (p *Pauser) retire(id ProcessID, state *pause) bool {
 	}
 	delete(p.pauses, id)
 	return true
+}
+
+// stepDespiteRemovals allows for others removing a leaf while it is still empty, as systemd does
+// when it trims a unit.
+func (p *Pauser) stepDespiteRemovals(target *Target, state *pause) (wait time.Duration, err error) {
+	const attempts = 3
+	for range attempts {
+		if wait, err = p.step(target, state); !errors.Is(err, os.ErrNotExist) && !errors.Is(err, unix.ENODEV) {
+			break
+		}
+	}
+	return wait, err
 }
 
 // step brings a process into its state, and returns how long that state lasts.
