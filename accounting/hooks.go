@@ -92,7 +92,13 @@ func loadHooks(pinDir string, capacities map[string]uint32) (*hooks, error) {
 	}
 	options := pinOptions
 	options.Cache = h.types
-	if h.Set, err = pins.Load(pinDir, spec, options); err != nil {
+	mapsOnly := *spec
+	mapsOnly.Programs = nil
+	if h.Set, err = pins.Load(pinDir, &mapsOnly, options); err != nil {
+		return nil, err
+	}
+	if err := h.Add(spec, h.types); err != nil {
+		h.Close()
 		return nil, err
 	}
 	if errors.Is(h.load(mapWalkers), unix.EPERM) {

@@ -28,8 +28,11 @@ func (c *Classifier) Install(bound *rules.Bound, mounts hierarchy.Mounts, ds *so
 	if err != nil {
 		return err
 	}
+	first := c.plan.Load() == nil
+	// Walking a large map is slow even if it is empty.
+	mapsAreNew := first && len(k.set.Reused) == 0
 	// A daemon that was killed in here may have left half a generation.
-	if c.plan.Load() == nil {
+	if first && !mapsAreNew {
 		if err := k.dropAllBut(current); err != nil {
 			return err
 		}
@@ -50,8 +53,11 @@ func (c *Classifier) Install(bound *rules.Bound, mounts hierarchy.Mounts, ds *so
 	c.switching.Unlock()
 
 	// The new rules hold from here on, so what fails below is no reason to refuse them.
-	hitsOfGoneRule := func(id uint64) bool { return next.rules[id] == nil }
-	if err := errors.Join(k.set.Commit(), k.dropAllBut(next.generation), deleteKeys(k.table(classify.ClassifyMapRuleHits), hitsOfGoneRule)); err != nil {
+	if err = k.set.Commit(); !mapsAreNew {
+		hitsOfGoneRule := func(id uint64) bool { return next.rules[id] == nil }
+		err = errors.Join(err, k.dropAllBut(next.generation), deleteKeys(k.table(classify.ClassifyMapRuleHits), hitsOfGoneRule))
+	}
+	if err != nil {
 		c.options.Log.Error("cannot clear away the previous rules", "error", err)
 	}
 	c.mover.do(c.mover.sweep)

@@ -2,6 +2,7 @@ package loader
 
 import (
 	"bytes"
+	"runtime"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -35,13 +36,24 @@ type startedPaths struct {
 	stuckUsers sync.Map
 }
 
-const readPatience = 2 * time.Second
+const (
+	readPatience = 2 * time.Second
+	// smallestShare is the fewest processes that are worth a reader of their own.
+	smallestShare = 1024
+)
 
 func (s *startedPaths) read(processes []listed) []string {
 	slots := make([]atomic.Pointer[string], len(processes))
-	for next := 0; next < len(processes); {
-		next = s.readUntilStuck(processes, slots, next)
+	share := max(smallestShare, len(processes)/runtime.GOMAXPROCS(0)+1)
+	var readers sync.WaitGroup
+	for from := 0; from < len(processes); from += share {
+		readers.Go(func() {
+			for next, end := from, min(from+share, len(processes)); next < end; {
+				next = s.readUntilStuck(processes[:end], slots, next)
+			}
+		})
 	}
+	readers.Wait()
 	paths := make([]string, len(slots))
 	for i := range slots {
 		if path := slots[i].Load(); path != nil {

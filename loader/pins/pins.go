@@ -5,6 +5,7 @@
 package pins
 
 import (
+	"cmp"
 	"crypto/rand"
 	"errors"
 	"fmt"
@@ -12,8 +13,10 @@ import (
 	"maps"
 	"os"
 	"path/filepath"
+	"runtime"
 	"slices"
 	"strings"
+	"sync"
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/btf"
@@ -82,19 +85,51 @@ func Load(dir string, spec *ebpf.CollectionSpec, options Options) (*Set, error) 
 	return s, nil
 }
 
-// Add loads more programs, all or none, from a spec with the same maps.
+// Add loads more programs, all or none, from a spec with the same maps. Every CPU takes a share,
+// since verifying is most of a start.
 func (s *Set) Add(spec *ebpf.CollectionSpec, cache *btf.Cache) error {
 	shared := maps.Clone(s.Maps)
 	maps.DeleteFunc(shared, func(name string, _ *ebpf.Map) bool { return strings.HasPrefix(name, ".") })
-	added, err := ebpf.NewCollectionWithOptions(spec, ebpf.CollectionOptions{MapReplacements: shared, Cache: cache})
-	if err != nil {
-		return err
+	shares := splitPrograms(spec, runtime.GOMAXPROCS(0))
+	loaded, failures := make([]*ebpf.Collection, len(shares)), make([]error, len(shares))
+	var loading sync.WaitGroup
+	for i, share := range shares {
+		loading.Go(func() {
+			loaded[i], failures[i] = ebpf.NewCollectionWithOptions(share, ebpf.CollectionOptions{MapReplacements: shared, Cache: cache})
+		})
 	}
-	defer added.Close()
-	for name, program := range spec.Programs {
-		s.Programs[name], s.attachAs[name] = added.DetachProgram(name), program.AttachType
+	loading.Wait()
+	err := cmp.Or(failures...)
+	for i, added := range loaded {
+		if added == nil {
+			continue
+		}
+		if err == nil {
+			for name, program := range shares[i].Programs {
+				s.Programs[name], s.attachAs[name] = added.DetachProgram(name), program.AttachType
+			}
+		}
+		added.Close()
 	}
-	return nil
+	return err
+}
+
+// splitPrograms deals the programs out, largest first, to at most that many specs.
+func splitPrograms(spec *ebpf.CollectionSpec, most int) []*ebpf.CollectionSpec {
+	size := func(name string) int { return len(spec.Programs[name].Instructions) }
+	names := slices.SortedFunc(maps.Keys(spec.Programs), func(a, b string) int { return cmp.Or(size(b)-size(a), cmp.Compare(a, b)) })
+	shares := make([]*ebpf.CollectionSpec, min(most, len(names)))
+	loads := make([]int, len(shares))
+	for i := range shares {
+		shares[i] = new(*spec)
+		shares[i].Programs = map[string]*ebpf.ProgramSpec{}
+	}
+	for _, name := range names {
+		lightest := slices.Index(loads, slices.Min(loads))
+		shares[lightest].Programs[name] = spec.Programs[name]
+		loads[lightest] += size(name)
+	}
+	return shares
 }
 
 // sortMaps decides which maps are reused and which are fresh.
