@@ -12,7 +12,7 @@ LINT_VERSION := v2.15.0
 TOOL_CACHE   := $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/corral/tools
 C_SOURCES     = $(shell git ls-files -co --exclude-standard '*.c' '*.h')
 
-.PHONY: build demo deps test test-unit test-guest bench bench-hooks soak generate format lint clean
+.PHONY: build demo deps test test-unit prebuild test-guest bench bench-hooks soak generate format lint clean
 
 build:
 	go build -trimpath $(BUILD_FLAGS) -ldflags '-s -X main.version=$(VERSION)' -o $(BIN)/corral ./cmd/corral
@@ -24,11 +24,16 @@ demo: build
 deps:
 	@.ci/install-packages
 
+# The guests come first, so that CI can compile the rest meanwhile.
 test: deps
-	$(MAKE) test-unit test-guest
+	$(MAKE) --keep-going test-guest test-unit
 
 test-unit:
 	go test -trimpath -race ./...
+
+# Compiles what `test` needs late, and runs no test.
+prebuild: $(TOOL_CACHE)/nfpm
+	go test -trimpath -race -run '^$$' ./... >/dev/null
 
 test-guest:
 	go run -trimpath ./internal/guest/boot $(ARGS)

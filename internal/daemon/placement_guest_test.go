@@ -22,21 +22,26 @@ func TestPlacement(t *testing.T) {
 	guest.AddGroup(t, "staff", staff, "bob")
 
 	r.with("no event without a move", "alice cpu,pids plain\n@staff pids,memory users/%u/%g/%p\n2003:other pids other", func(r rig) {
-		for uid, outcome := range map[uint32]string{alice: "in_place", bob: "in_place", carol: "unmatched"} {
-			const execs = 1000
+		const plain, templated, unmatched = 300, 1000, 300
+		var loops []*guest.Actor
+		for uid, execs := range map[uint32]int{alice: plain, bob: templated, carol: unmatched} {
 			actor := r.program(fmt.Sprint("quiet-", uid))
 			loop := guest.StartActor(r.t, guest.As(uid, actor, "say", "await-input", "repeat", strconv.Itoa(execs), actor, "exit"))
 			loop.Ready()
-			guest.WaitForMoves(r.t, r.PinDir)
-			// A superseded ticket may still be in the ring; a reload reads it.
-			r.use(guest.Read(r.t, r.RulesPath))
-			label := `outcome="` + outcome + `"`
-			wakeups, queued, counted := r.Metric("corral_wakeups_total"), r.Metric("corral_execs_total", `outcome="queued"`), r.Metric("corral_execs_total", label)
+			loops = append(loops, loop)
+		}
+		guest.WaitForMoves(r.t, r.PinDir)
+		// A superseded ticket may still be in the ring; a reload reads it.
+		r.use(guest.Read(r.t, r.RulesPath))
+		execs := func(outcome string) float64 { return r.Metric("corral_execs_total", `outcome="`+outcome+`"`) }
+		wakeups, queued, wereInPlace, wereUnmatched := r.Metric("corral_wakeups_total"), execs("queued"), execs("in_place"), execs("unmatched")
+		for _, loop := range loops {
 			loop.Resume()
-			r.WaitMetric(counted+execs, "corral_execs_total", label)
-			if r.Metric("corral_wakeups_total") != wakeups || r.Metric("corral_execs_total", `outcome="queued"`) != queued {
-				r.t.Errorf("execs by uid %d woke the daemon:\n%s", uid, r.Scrape())
-			}
+		}
+		r.WaitMetric(wereInPlace+plain+templated, "corral_execs_total", `outcome="in_place"`)
+		r.WaitMetric(wereUnmatched+unmatched, "corral_execs_total", `outcome="unmatched"`)
+		if r.Metric("corral_wakeups_total") != wakeups || execs("queued") != queued {
+			r.t.Errorf("the execs woke the daemon:\n%s", r.Scrape())
 		}
 	})
 

@@ -6,6 +6,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"corral/internal/guest/job"
@@ -26,9 +27,6 @@ func build(ctx context.Context, work string, suites []suite, o options) error {
 	}
 	for _, s := range suites {
 		steps = append(steps, []string{"go", "test", "-c", "-trimpath", race, "-vet=off", "-ldflags=-s", "-tags", "guest," + o.tags, "-o", s.binary(work), "./" + s.dir})
-		if s.dir == "packaging" {
-			steps = append(steps, []string{"make", "-s", "package", "BIN=" + bin, "BUILD_FLAGS=" + race, "DIST=" + filepath.Join(work, "dist")})
-		}
 	}
 	programs, err := filepath.Glob("testdata/programs/*.c")
 	if err != nil {
@@ -45,6 +43,17 @@ func build(ctx context.Context, work string, suites []suite, o options) error {
 		}
 	}
 	return nil
+}
+
+// buildPackages leaves the .deb and .rpm in work, once a configuration has a test that needs them.
+func buildPackages(ctx context.Context, work string, suites []suite, c configuration, o options) error {
+	dist := filepath.Join(work, "dist")
+	needsThem := func(s suite) bool { return s.dir == "packaging" && slices.ContainsFunc(s.tests, c.runs) }
+	if _, err := os.Stat(dist); err == nil || !slices.ContainsFunc(suites, needsThem) {
+		return nil
+	}
+	_, err := output(ctx, "", "make", "-s", "package", "BIN="+filepath.Join(work, "bin"), fmt.Sprint("BUILD_FLAGS=-race=", o.race), "DIST="+dist)
+	return err
 }
 
 // output runs a command in dir. Its error carries what the command printed.

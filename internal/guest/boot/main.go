@@ -116,6 +116,9 @@ func run(ctx context.Context, o options, dirs []string) error {
 // Corral's would kill it each time.
 func runOn(ctx context.Context, c configuration, work string, suites []suite, o options, results *tally) error {
 	const boots = 4
+	if err := buildPackages(ctx, work, suites, c, o); err != nil {
+		return err
+	}
 	results.finished = map[string]bool{}
 	for attempt := 1; ; attempt++ {
 		script := o.shell + testScript(work, suites, c, o, results.finished)
