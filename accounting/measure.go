@@ -39,6 +39,15 @@ type history struct {
 	objects int
 }
 
+// blankReading has room for as much as the last one held, which spares the cost of growing.
+func (h *history) blankReading() *reading {
+	size := 0
+	if h.newer != nil {
+		size = len(h.newer.flows)
+	}
+	return &reading{at: bootTime(), flows: make(map[subjectKey]flows, size)}
+}
+
 // record returns the latest reading that is old enough, or nil.
 func (h *history) record(now *reading) *reading {
 	if h.newer == nil || now.at-h.newer.at >= minRateInterval {
@@ -57,7 +66,7 @@ type measurement struct {
 
 // measure runs a pass. Rates are 0 unless there is an earlier reading no older than maxAge.
 func (e *Engine) measure(maxAge time.Duration, visit func(*sample)) (m *measurement, err error) {
-	m = &measurement{now: &reading{at: bootTime(), flows: map[subjectKey]flows{}}, accounts: map[subjectKey]*account.AccountAccount{}}
+	m = &measurement{now: e.history.blankReading(), accounts: map[subjectKey]*account.AccountAccount{}}
 	census := newCensus()
 	err = e.runPass(func(process *sample) {
 		census.see(process)
