@@ -46,6 +46,13 @@ type running struct {
 	stop     func() error
 }
 
+// settle lets Corral finish the tidying that follows a start.
+func (r running) settle() {
+	if r.stateDir != "" {
+		time.Sleep(settleTime)
+	}
+}
+
 type contender struct {
 	name  string
 	start func(b *bench, rules ruleSet) (running, error)

@@ -20,13 +20,15 @@ const (
 	idleTime = 10 * time.Second
 )
 
+// unscraped are flags that put the daemon where Prometheus does not look.
+var unscraped = []string{"--web.listen-address", "127.0.0.1:0"}
+
 type use struct {
 	cpuPercent, residentMB, mapsMB samples
 }
 
 func footprint(b *bench) error {
 	var theirs, idle, scraped, warm use
-	unscraped := []string{"--web.listen-address", "127.0.0.1:0"}
 	for range b.runs {
 		err := errors.Join(
 			b.watchIdle(peer, &theirs), b.watchIdle(corralWith(limits, unscraped...), &idle), b.watchIdle(corral, &scraped),

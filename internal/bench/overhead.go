@@ -23,10 +23,12 @@ type execCost struct {
 
 func overhead(b *bench) error {
 	var bare, theirs, few, many execCost
+	// A scrape would be counted as the cost of the execs.
+	quiet := corralWith(limits, unscraped...)
 	for range b.runs {
 		err := errors.Join(
 			b.costOfExec(noDaemon, usual, &bare), b.costOfExec(peer, usual, &theirs),
-			b.costOfExec(corral, ruleSet{10, 1}, &few), b.costOfExec(corral, ruleSet{10_000, 1}, &many),
+			b.costOfExec(quiet, ruleSet{10, 1}, &few), b.costOfExec(quiet, ruleSet{10_000, 1}, &many),
 		)
 		if err != nil {
 			return err
@@ -63,7 +65,7 @@ func (b *bench) costOfExec(c contender, rules ruleSet, into *execCost) error {
 		return err
 	}
 	return b.with(c, rules, func(d running) error {
-		// The first few also let the daemon finish starting.
+		d.settle()
 		_, settleErr := b.execsPerSecond(overheadExecs)
 		attachErr := w.attach("close_")
 		wakeups, cpu := b.wakeups(d), cpuTime(d.pid)
@@ -89,7 +91,8 @@ func (b *bench) wakeups(d running) uint64 {
 // and just after it.
 func (b *bench) throughput(runs, execs int, contenders ...contender) ([]samples, error) {
 	rate := func(c contender) (perSecond float64, err error) {
-		err = b.with(c, usual, func(running) error {
+		err = b.with(c, usual, func(d running) error {
+			d.settle()
 			_, settleErr := b.execsPerSecond(execs / 2)
 			perSecond, err = b.execsPerSecond(execs)
 			return errors.Join(settleErr, err)
