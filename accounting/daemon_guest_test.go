@@ -122,13 +122,11 @@ func TestV2RootCanEscapeFromARuleThatCoversIt(t *testing.T) {
 		root.expect(t, "open", 0, 0, unix.EMFILE)
 		root.expect(t, "reserve", mib, 0, unix.ENOMEM)
 		guest.MustRun(t, "sh", "-c", fmt.Sprintf("echo 0 > %s/cgroup.procs; exec %s", jailDir(n.jail), escape))
+		// At once, though the kernel takes its time to detach what is unpinned.
+		inmate.must(t, "fork", 1, 0)
+		root.must(t, "reserve", 1, mib)
+		root.must(t, "open", 1, 0)
 		inmate.waitRlimit(t, unix.RLIMIT_MEMLOCK, original)
-		guest.Eventually(t, func() error {
-			if done, errno := inmate.do(t, "fork", 1, 0); done == 0 {
-				return errno
-			}
-			return nil
-		})
 		if share := jailSetting(n.jail, "cpu.max"); share != "max" {
 			t.Errorf("after %s, cpu.max is %s", escape, share)
 		}

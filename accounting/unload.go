@@ -7,6 +7,7 @@ import (
 	"os"
 	"time"
 
+	"github.com/cilium/ebpf"
 	"github.com/prometheus/procfs"
 
 	"corral/accounting/action"
@@ -21,15 +22,35 @@ const clockTick = 10 * time.Millisecond
 // Unload undoes what an Engine with that PinDir left: it thaws, restores rlimits, and removes the
 // pins. No Engine may be open on it. The settings of jails' controllers belong to package hierarchy.
 func Unload(pinDir string) error {
-	// The pins go last: until then, children are still recorded with the rlimits that they inherit.
-	return errors.Join(hierarchy.DissolveLeaves(pauseTag(pinDir), "/"), restoreRlimits(pinDirIn(pinDir)), pins.Remove(pinDirIn(pinDir)))
-}
-
-func restoreRlimits(dir string) error {
 	spec, err := account.LoadAccount()
 	if err != nil {
 		return err
 	}
+	dir := pinDirIn(pinDir)
+	// The pins go last: until then, children are still recorded with the rlimits that they inherit.
+	return errors.Join(stopJudging(dir, spec), hierarchy.DissolveLeaves(pauseTag(pinDir), "/"), restoreRlimits(dir, spec), pins.Remove(dir))
+}
+
+// stopJudging ends every rule at once. The kernel detaches unpinned programs later, one by one,
+// and those that deny would refuse every process that the others no longer count.
+func stopJudging(dir string, spec *ebpf.CollectionSpec) error {
+	pinned, err := pins.OpenMap(dir, spec.Maps[account.AccountMapSettings])
+	if errors.Is(err, ebpf.ErrMapIncompatible) {
+		return pins.Zero(dir, account.AccountMapSettings)
+	}
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	if err != nil {
+		return fmt.Errorf("switch the rules off: %w", err)
+	}
+	defer pinned.Close()
+	settings, _ := lookup[account.AccountSettings](pinned, uint32(0))
+	clear(settings.Ruled[:])
+	return pinned.Put(uint32(0), &settings)
+}
+
+func restoreRlimits(dir string, spec *ebpf.CollectionSpec) error {
 	records, err := pins.OpenMap(dir, spec.Maps[account.AccountMapHeritage])
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil

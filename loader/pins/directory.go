@@ -41,6 +41,17 @@ func OpenMap(dir string, spec *ebpf.MapSpec) (*ebpf.Map, error) {
 	return ebpf.LoadPinnedMap(s.path("maps", spec.Name), nil)
 }
 
+// Zero zeroes the first value of a pinned array, whatever its layout.
+func Zero(dir, name string) error {
+	s := Set{dir: dir}
+	array, err := ebpf.LoadPinnedMap(s.path("maps", name), nil)
+	if err != nil {
+		return err
+	}
+	defer array.Close()
+	return array.Put(uint32(0), make([]byte, array.ValueSize()))
+}
+
 // Remove unpins what Load put in dir, and nothing else. The kernel detaches a program once
 // nobody holds its link.
 func Remove(dir string) error {

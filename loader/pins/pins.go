@@ -209,18 +209,13 @@ func (s *Set) Detach(name string) error {
 	return errors.Join(attached.Unpin(), attached.Close())
 }
 
-// ZeroReplaced zeroes the first value of the pinned array that Commit will replace, whatever its
-// layout. That is how the previous daemon's programs are switched off all at once.
+// ZeroReplaced zeroes the pinned array that Commit will replace. That is how the previous daemon's
+// programs are switched off all at once.
 func (s *Set) ZeroReplaced(name string) error {
 	if s.committed || !slices.Contains(s.Rebuilt, name) {
 		return nil
 	}
-	replaced, err := ebpf.LoadPinnedMap(s.path("maps", name), nil)
-	if err != nil {
-		return err
-	}
-	defer replaced.Close()
-	return replaced.Put(uint32(0), make([]byte, replaced.ValueSize()))
+	return Zero(s.dir, name)
 }
 
 // Commit makes this set the pinned one, which detaches the previous daemon's programs.
