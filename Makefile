@@ -44,7 +44,7 @@ bench: deps build
 # Hooks that deny run only in a guest.
 bench-hooks: deps build
 	go build -trimpath -o $(BIN)/bench ./internal/bench
-	$(MAKE) test-guest ARGS="-on v2 -sh '$(BIN)/bench -corral $(BIN)/corral -only hooks'"
+	$(MAKE) test-guest ARGS="-on v2 -sh 'echo +pids >/sys/fs/cgroup/cgroup.subtree_control; $(BIN)/bench -corral $(BIN)/corral -only hooks'"
 
 soak: deps
 	$(MAKE) test-guest ARGS="-on v2 -tags soak -timeout 20m"
