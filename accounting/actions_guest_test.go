@@ -173,6 +173,7 @@ func TestCrossingsAreSignalledAndToldOnce(t *testing.T) {
 	useDisk(t)
 	rows, rules := prepareRows(t, slices.CompactFunc(slices.Clone(loads), func(a, b load) bool { return a.resource == b.resource }), "sigusr1", "log", "devctl")
 	r.set(t, rules...)
+	r.keepPassing(t)
 	runRows(t, rows, func(t *testing.T, row *row) {
 		w := row.offender
 		w.must(t, row.step, allowed, row.size)
@@ -196,6 +197,7 @@ func TestCrossingsAreSignalledAndToldOnce(t *testing.T) {
 			}
 		}
 		w.waitSignals(t, 1)
+		r.locked(func() error { return r.runPass(nil) })
 		if row.partner != nil && row.partner.signals(t) != 0 {
 			t.Error("the partner was signalled")
 		}

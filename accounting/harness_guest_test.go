@@ -256,3 +256,15 @@ func near(what any, got, want, tolerance float64) error {
 	}
 	return nil
 }
+
+// keepPassing runs one pass after another until the test ends, so that they race with the hooks.
+func (r *rig) keepPassing(t *testing.T) {
+	t.Helper()
+	var passing sync.WaitGroup
+	passing.Go(func() {
+		for t.Context().Err() == nil {
+			r.locked(func() error { return r.runPass(nil) })
+		}
+	})
+	t.Cleanup(passing.Wait)
+}

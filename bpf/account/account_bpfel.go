@@ -203,6 +203,7 @@ type AccountProcess struct {
 	_               [2]byte
 	PausedUntilNs   uint64
 	PauseAskedNs    uint64
+	ClaimedNs       uint64
 	UnshapedUntilNs uint64
 	Latched         [16]uint32
 }

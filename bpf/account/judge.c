@@ -183,6 +183,16 @@ __noinline int swap_latch(__u64 key, __u32 old, __u32 new)
 	return false;
 }
 
+/* Resident memory is charged in steps, since its hook runs at every page fault. */
+#define RESIDENT_STEP (128 << 10)
+
+/* Less than a step is charged late, and may have been taken before another passed the amount. */
+static __always_inline bool may_be_old_growth(struct charge *charge, struct limit *limit)
+{
+	return (charge->resource == MEMORYUSE || charge->resource == SWAPUSE) && limit->per != PROCESS &&
+	       charge->delta < RESIDENT_STEP && charge->total - charge->delta > (__s64)limit->amount;
+}
+
 /* Only growth makes an offender. A new task has been charged by the time that it is judged. And
  * of those who are already over a new rule's shared amount, none is singled out for a signal. */
 static __always_inline bool offends(struct charge *charge, struct limit *limit)
@@ -190,7 +200,7 @@ static __always_inline bool offends(struct charge *charge, struct limit *limit)
 	if (charge->how & REVIEW)
 		return limit->per == PROCESS || limit->action == NOTIFY;
 	if (charge->delta)
-		return charge->delta > 0;
+		return charge->delta > 0 && !may_be_old_growth(charge, limit);
 	return charge->refused || charge->resource == NTHR || charge->resource == MAXPROC;
 }
 

@@ -118,6 +118,7 @@ struct process {
 	bool reported_stale;
 	__u64 paused_until_ns;
 	__u64 pause_asked_ns;
+	__u64 claimed_ns;           /* when it last claimed a mapping */
 	__u64 unshaped_until_ns;    /* its rlimits may not fit its owner yet */
 	__u32 latched[MAX_LATCHES]; /* rules that fired and have not seen it back within the amount */
 };

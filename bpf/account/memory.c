@@ -3,9 +3,6 @@
 /* SPDX-License-Identifier: (MIT OR GPL-2.0-only) */
 /* Address space and resident memory. */
 
-/* Resident memory is charged in steps, since this runs at every page fault. */
-#define RESIDENT_STEP (128 << 10)
-
 static __always_inline bool moved_a_step(__s64 charged, __s64 actual)
 {
 	return actual - charged >= RESIDENT_STEP || charged - actual >= RESIDENT_STEP;
@@ -61,13 +58,24 @@ int BPF_PROG(on_mappings, struct mm_struct *mm)
 	return 0;
 }
 
+__noinline int note_claim(void)
+{
+	struct process *process = process_at(current_process());
+
+	if (process)
+		process->claimed_ns = bpf_ktime_get_boot_ns();
+	return 0;
+}
+
 static __always_inline bool claim_size(enum resource resource, __u64 pages, __u64 more_bytes)
 {
 	__u64 page = page_size();
 	__u64 more = more_bytes < MAX_REQUEST ? (more_bytes + page - 1) & -page : MAX_REQUEST;
 
-	return is_ruled(resource) &&
-	       change_process(current_process(), resource, pages * page + more, RAISE | CLAIM | WATCH);
+	if (!is_ruled(resource))
+		return false;
+	note_claim();
+	return change_process(current_process(), resource, pages * page + more, RAISE | CLAIM | WATCH);
 }
 
 static __always_inline bool is_over(enum resource resource)

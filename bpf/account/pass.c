@@ -24,7 +24,10 @@ static __always_inline void measure_process(struct process *process, struct task
 	identity->mount_namespace = task->nsproxy->mnt_ns->ns.inum;
 	follow(process, task);
 	measure_age(process, WATCH);
-	measure_mappings(process, task->mm, WATCH);
+	/* A claim comes before its mapping exists. Undoing it would free the room for another process,
+	 * and make one crossing two. */
+	if (bpf_ktime_get_boot_ns() - process->claimed_ns > SECOND)
+		measure_mappings(process, task->mm, WATCH);
 	measure_pages(process, task->mm, WATCH);
 	measure_files(process, task, WATCH);
 }
