@@ -320,7 +320,7 @@ static __always_inline bool same_owner(struct owner *a, struct owner *b)
 	return a->uid == b->uid;
 }
 
-__noinline int replace_owner(__u64 key, __u64 task_address)
+__noinline int replace_owner(__u64 key, __u64 task_address, __u32 opened_uid)
 {
 	struct process *process = process_at(key);
 	struct owner owner = {};
@@ -329,6 +329,9 @@ __noinline int replace_owner(__u64 key, __u64 task_address)
 	if (!process)
 		return false;
 	find_owner(task_address, &owner);
+	/* It has just changed its user on another CPU, and the new one may have no account yet. */
+	if (owner.jails[0] && owner.uid != opened_uid)
+		return false;
 	same = same_owner(&owner, &process->sample.owner);
 	if (same && !process->sample.owner.uncounted)
 		return false;
@@ -347,7 +350,9 @@ static __always_inline bool may_have_new_user(struct process *process, struct ta
 /* Checks who should pay for a task's process, and reports whether that changed. */
 static __always_inline bool rebind(struct process *process, struct task_struct *task)
 {
+	__u32 uid = task->real_cred->uid.val;
+
 	if (may_have_new_user(process, task))
-		open_user(task->real_cred->uid.val, cred_of(task));
-	return replace_owner(process->sample.identity.key, address_of(task));
+		open_user(uid, cred_of(task));
+	return replace_owner(process->sample.identity.key, address_of(task), uid);
 }
