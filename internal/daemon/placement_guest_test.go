@@ -22,11 +22,11 @@ func TestPlacement(t *testing.T) {
 	guest.AddGroup(t, "staff", staff, "bob")
 
 	r.with("no event without a move", "alice cpu,pids plain\n@staff pids,memory users/%u/%g/%p\n2003:other pids other", func(r rig) {
-		const plain, templated, unmatched = 300, 1000, 300
+		const each = 1000
 		var loops []*guest.Actor
-		for uid, execs := range map[uint32]int{alice: plain, bob: templated, carol: unmatched} {
+		for _, uid := range []uint32{alice, bob, carol} {
 			actor := r.program(fmt.Sprint("quiet-", uid))
-			loop := guest.StartActor(r.t, guest.As(uid, actor, "say", "await-input", "repeat", strconv.Itoa(execs), actor, "exit"))
+			loop := guest.StartActor(r.t, guest.As(uid, actor, "say", "await-input", "repeat", strconv.Itoa(each), actor, "exit"))
 			loop.Ready()
 			loops = append(loops, loop)
 		}
@@ -38,8 +38,8 @@ func TestPlacement(t *testing.T) {
 		for _, loop := range loops {
 			loop.Resume()
 		}
-		r.WaitMetric(wereInPlace+plain+templated, "corral_execs_total", `outcome="in_place"`)
-		r.WaitMetric(wereUnmatched+unmatched, "corral_execs_total", `outcome="unmatched"`)
+		r.WaitMetric(wereInPlace+2*each, "corral_execs_total", `outcome="in_place"`)
+		r.WaitMetric(wereUnmatched+each, "corral_execs_total", `outcome="unmatched"`)
 		if r.Metric("corral_wakeups_total") != wakeups || execs("queued") != queued {
 			r.t.Errorf("the execs woke the daemon:\n%s", r.Scrape())
 		}
