@@ -146,8 +146,9 @@ func writeJob(ctx context.Context, dir, work string, k kernel, layout job.Layout
 }
 
 func qemuArguments(dir string, k kernel, kernelArgs string) []string {
-	// Address randomisation defeats the emulator's cache of translated code.
-	const always = "console=ttyS0 quiet panic=-1 oops=panic softlockup_panic=1 no_timer_check mitigations=off norandmaps cryptomgr.notests "
+	// Address randomisation defeats the emulator's cache of translated code. The clock's watchdog
+	// patches the scheduler's code when it gives up on the TSC, which can kill the guest.
+	const always = "console=ttyS0 quiet panic=-1 oops=panic softlockup_panic=1 no_timer_check tsc=nowatchdog mitigations=off norandmaps cryptomgr.notests "
 	return []string{
 		"-nodefaults", "-no-reboot", "-display", "none",
 		"-accel", "tcg,thread=multi", "-cpu", "Nehalem", "-smp", "2", "-m", "3G",
