@@ -15,20 +15,24 @@ struct class_totals {
 	__s64 totals[MAX_CLASSES];
 };
 
-static __always_inline __s64 add_locked(struct account *account, __u64 resource, __s64 delta)
+/* Linux before 5.18 has no fetch-and-add on arm64. */
+static __always_inline __s64 add_to_total(struct account *account, __u64 resource, __s64 delta)
 {
 	__s64 *total = &AMOUNT(account->usage, resource);
 
-	if (resource != NSEMOP)
-		return *total += delta;
+	if (resource != NSEMOP) {
+		__sync_fetch_and_add(total, delta);
+		return READ_ONCE(*total);
+	}
 	/* Each call is judged alone, and the largest is remembered. */
 	if (delta > *total)
 		*total = delta;
 	return delta;
 }
 
-/* Returns the new total. */
-__noinline __s64 add_to_account(enum kind kind, __u32 id, __u64 resource, __s64 delta)
+/* Returns the new total. Every CPU adds to the outer jails and the default class, so only changes
+ * that a rule will judge take turns: each then sees a total of its own. */
+__noinline __s64 add_to_account(enum kind kind, __u32 id, __u64 resource, __s64 delta, bool judged)
 {
 	struct subject subject = {kind, id};
 	struct account *account = bpf_map_lookup_elem(&accounts, &subject);
@@ -36,14 +40,18 @@ __noinline __s64 add_to_account(enum kind kind, __u32 id, __u64 resource, __s64 
 
 	if (!account || !IN_RANGE(resource, NUM_RESOURCES))
 		return UNKNOWN;
+	if (resource != NSEMOP && !delta)
+		return AMOUNT(account->usage, resource);
+	if (resource != NSEMOP && !judged)
+		return add_to_total(account, resource, delta);
 	bpf_spin_lock(&account->lock);
-	total = add_locked(account, resource, delta);
+	total = add_to_total(account, resource, delta);
 	bpf_spin_unlock(&account->lock);
 	return total;
 }
 
 /* The classes are read under the lock that guards the user's total, so that one which the user
- * is just joining gets the delta exactly once. Their totals go to out, which may be NULL. */
+ * is just joining gets the delta exactly once. Their totals go to out, if a rule will judge them. */
 __noinline __s64 add_to_user(__u32 uid, __u64 resource, __s64 delta, struct classes *classes,
                              struct class_totals *out)
 {
@@ -54,11 +62,11 @@ __noinline __s64 add_to_user(__u32 uid, __u64 resource, __s64 delta, struct clas
 	if (!account || !classes || !IN_RANGE(resource, NUM_RESOURCES))
 		return UNKNOWN;
 	bpf_spin_lock(&account->lock);
-	total = add_locked(account, resource, delta);
+	total = add_to_total(account, resource, delta);
 	*classes = account->classes;
 	bpf_spin_unlock(&account->lock);
 	for (__u64 i = 0; i < MAX_CLASSES && i < classes->count; i++) {
-		__s64 class_total = add_to_account(LOGINCLASS, classes->gids[i], resource, delta);
+		__s64 class_total = add_to_account(LOGINCLASS, classes->gids[i], resource, delta, out);
 
 		if (out)
 			out->totals[i] = class_total;
@@ -169,7 +177,7 @@ static __always_inline void open_accounts(struct owner *owner)
 __noinline int add_all_to_class(__u32 gid, struct usage *usage, __s64 sign)
 {
 	for (__u64 resource = 0; usage && resource < NUM_RESOURCES; resource++)
-		add_to_account(LOGINCLASS, gid, resource, sign * AMOUNT(*usage, resource));
+		add_to_account(LOGINCLASS, gid, resource, sign * AMOUNT(*usage, resource), false);
 	return 0;
 }
 

@@ -23,28 +23,26 @@
 
 __noinline __u64 ancestor_id(__u64 cgroup_address, __u64 level)
 {
-	struct cgroup *cgroup = (void *)cgroup_address, *ancestor;
-	__u64 id = 0;
+	struct cgroup *cgroup = (void *)cgroup_address;
 
-	if (!bpf_core_field_exists(cgroup->ancestors)) {
-		bpf_probe_read_kernel(&id, sizeof(id), ((struct cgroup___ids *)cgroup)->ancestor_ids + level);
-		return id;
-	}
-	bpf_probe_read_kernel(&ancestor, sizeof(ancestor), cgroup->ancestors + level);
-	return BPF_CORE_READ(ancestor, kn, id);
+	if (!bpf_core_field_exists(cgroup->ancestors))
+		return peek_word(((struct cgroup___ids *)cgroup)->ancestor_ids + level);
+	return PEEK((struct cgroup *)peek_word(cgroup->ancestors + level), kn, id);
 }
 
 /* A paused process counts as being where it was. */
 static __always_inline bool is_pause_leaf(struct cgroup *cgroup)
 {
-	union {
-		char text[16];
-		__u32 words[3];
-	} name = {};
-	const __u32 *prefix = (const __u32 *)"corral.pause";
+	const char *name = PEEK(cgroup, kn, name);
 
-	bpf_probe_read_kernel_str(name.text, sizeof(name.text), BPF_CORE_READ(cgroup, kn, name));
-	return name.words[0] == prefix[0] && name.words[1] == prefix[1] && name.words[2] == prefix[2];
+	return peek_word(name) == 0x702e6c6172726f63 /* "corral.p" */ &&
+	       peek_word(name + 4) == 0x65737561702e6c61 /* "al.pause" */;
+}
+
+static __always_inline bool scope_holds(struct settings *config, struct cgroup *cgroup)
+{
+	return !config->scope || (PEEK(cgroup, level) >= config->scope_level &&
+	                          ancestor_id((__u64)cgroup, config->scope_level) == config->scope);
 }
 
 /* Fills in who pays for a task, but for owner->uncounted. */
@@ -52,23 +50,22 @@ __noinline int find_owner(__u64 task_address, struct owner *owner)
 {
 	struct task_struct *task = (void *)task_address;
 	struct settings *config = single(&settings);
-	struct css_set *set = BPF_CORE_READ(task, cgroups);
-	struct cgroup *cgroup = BPF_CORE_READ(set, dfl_cgrp);
+	struct css_set *set = PEEK(task, cgroups);
+	struct cgroup *cgroup = PEEK(set, dfl_cgrp);
 	struct cgroup_subsys_state *css;
 	int depth;
 
 	if (!owner || !config)
 		return 0;
 	__builtin_memset(owner, 0, sizeof(*owner));
-	if (config->scope && (BPF_CORE_READ(cgroup, level) < config->scope_level ||
-	                      ancestor_id((__u64)cgroup, config->scope_level) != config->scope))
+	if (!scope_holds(config, cgroup))
 		return 0;
 	if (config->jail_hierarchy) {
-		bpf_probe_read_kernel(&css, sizeof(css), set->subsys + config->jail_controller);
-		cgroup = BPF_CORE_READ(css, cgroup);
+		css = (void *)peek_word(set->subsys + config->jail_controller);
+		cgroup = PEEK(css, cgroup);
 	}
-	owner->uid = BPF_CORE_READ(task, real_cred, uid.val);
-	depth = BPF_CORE_READ(cgroup, level);
+	owner->uid = PEEK(task, real_cred, uid.val);
+	depth = PEEK(cgroup, level);
 	if (depth && is_pause_leaf(cgroup))
 		depth--;
 	for (int level = 0; level < MAX_DEPTH && level <= depth; level++)
@@ -98,17 +95,17 @@ static __always_inline void delete_holder(struct holder_key key)
 }
 
 /* Adds to the owner's accounts, and notes their new totals. */
-__noinline int spread(struct charge *charge, __u64 resource, __s64 delta)
+__noinline int spread(struct charge *charge, __u64 resource, __s64 delta, bool judged)
 {
-	struct task_struct *task = bpf_get_current_task_btf();
+	struct task_struct *task = current_task();
 	struct owner *owner;
 
 	if (!charge || !charge->owner.jails[0])
 		return 0;
 	owner = &charge->owner;
 	if (!(owner->uncounted & UNCOUNTED_USER)) {
-		charge->user =
-		    add_to_user(owner->uid, resource, delta, &charge->classes, &charge->of_classes);
+		charge->user = add_to_user(owner->uid, resource, delta, &charge->classes,
+		                           judged ? &charge->of_classes : NULL);
 	} else {
 		charge->user = UNKNOWN;
 		find_classes(owner->uid, charge->actor == current_process() ? cred_of(task) : 0,
@@ -119,7 +116,7 @@ __noinline int spread(struct charge *charge, __u64 resource, __s64 delta)
 	for (__u64 i = 0; i < MAX_DEPTH && owner->jails[i]; i++)
 		charge->jails[i] = owner->uncounted & BIT(i)
 		                       ? UNKNOWN
-		                       : add_to_account(JAIL, owner->jails[i], resource, delta);
+		                       : add_to_account(JAIL, owner->jails[i], resource, delta, judged);
 	return 0;
 }
 
@@ -154,13 +151,11 @@ __noinline int book(struct charge *charge, struct holder_key *key, __s64 value, 
 	return true;
 }
 
-static __noinline void consult(struct charge *charge, __u32 how)
+static __always_inline bool is_ruled(__u64 resource)
 {
 	struct settings *config = single(&settings);
 
-	charge->how = how;
-	if (config && charge->owner.jails[0])
-		judge(charge, config);
+	return config && IN_RANGE(resource, NUM_RESOURCES + 1) && config->ruled[resource];
 }
 
 /* Changes one amount of one holder, applies the rules, and reports whether a claim was refused.
@@ -183,18 +178,19 @@ __noinline int change(struct holder_key *key, enum resource resource, __s64 valu
 	}
 	if (!charge.delta && how & (SET | RAISE) && !(how & CLAIM))
 		return false;
-	spread(&charge, resource < NUM_RESOURCES ? resource : PCPU, charge.delta);
+	spread(&charge, resource < NUM_RESOURCES ? resource : PCPU, charge.delta,
+	       how & CLAIM || (how & WATCH && is_ruled(resource)));
 
 	if (how & CLAIM)
-		consult(&charge, how);
+		judge(&charge, how);
 	if (charge.refused ? !(how & QUIET) : resource >= PCPU || (how & WATCH && !(how & UNBORN)))
-		consult(&charge, how & ~CLAIM);
+		judge(&charge, how & ~CLAIM);
 	if (resource == CPUTIME && !(how & BACKLOG)) {
 		charge.resource = PCPU;
-		consult(&charge, how);
+		judge(&charge, how);
 	}
 	if (charge.refused && resource != NSEMOP && book(&charge, key, -charge.delta, ADD))
-		spread(&charge, resource, charge.delta);
+		spread(&charge, resource, charge.delta, false);
 	return charge.refused;
 }
 
@@ -203,13 +199,6 @@ static __always_inline int change_process(__u64 process, enum resource resource,
 	struct holder_key key = {.kind = HOLDER_PROCESS, .id = process};
 
 	return change(&key, resource, value, how);
-}
-
-static __always_inline bool is_ruled(enum resource resource)
-{
-	struct settings *config = single(&settings);
-
-	return config && config->ruled[resource];
 }
 
 /* Gives back all that a holder holds, and forgets it. */
@@ -263,53 +252,97 @@ __noinline int create_for_current(struct holder_key *key)
 /* The same, for an object of the current task's. */
 static __always_inline bool create_own_object(struct holder_key *key)
 {
-	struct task_struct *task = bpf_get_current_task_btf();
+	struct task_struct *task = current_task();
 
 	open_user(task->real_cred->uid.val, cred_of(task));
 	return create_for_current(key);
 }
 
-__noinline int move_amount(struct owner *old, struct owner *new, __u64 resource, __s64 amount)
+#define COUNT_ONE(resource) +1
+
+/* In the order of EACH_HELD. */
+struct holdings {
+	__s64 amounts[0 EACH_HELD(COUNT_ONE)];
+};
+
+#define NOTE_HELD(resource) *amount++ = AMOUNT(process->sample.usage, resource);
+#define ADD_HELD(resource)                                                                                   \
+	if ((delta = sign * *amount++))                                                                      \
+		__sync_fetch_and_add(&AMOUNT(account->usage, resource), delta);
+
+static __always_inline void add_each(struct account *account, const __s64 *amount, __s64 sign)
 {
-	struct classes classes = {};
+	__s64 delta;
+
+	EACH_HELD(ADD_HELD)
+}
+
+__noinline int add_holdings(enum kind kind, __u32 id, struct holdings *held, __s64 sign)
+{
+	struct subject subject = {kind, id};
+	struct account *account = bpf_map_lookup_elem(&accounts, &subject);
+
+	if (account && held)
+		add_each(account, held->amounts, sign);
+	return 0;
+}
+
+/* As in add_to_user, the classes are read under the user's lock. */
+__noinline int add_holdings_to_user(struct owner *owner, struct holdings *held, __s64 sign)
+{
+	struct account *account;
+	struct classes classes;
+
+	if (!owner || !held || !owner->jails[0] || owner->uncounted & UNCOUNTED_USER)
+		return 0;
+	struct subject subject = {USER, owner->uid};
+
+	if (!(account = bpf_map_lookup_elem(&accounts, &subject)))
+		return 0;
+	bpf_spin_lock(&account->lock);
+	add_each(account, held->amounts, sign);
+	classes = account->classes;
+	bpf_spin_unlock(&account->lock);
+	for (__u64 i = 0; i < MAX_CLASSES && i < classes.count; i++)
+		add_holdings(LOGINCLASS, classes.gids[i], held, sign);
+	return 0;
+}
+
+__noinline int move_holdings(struct owner *old, struct owner *new, struct holdings *held)
+{
 	__u32 differ;
 
-	if (!old || !new || !amount)
+	if (!old || !new)
 		return 0;
 	differ = old->uncounted ^ new->uncounted;
 	if (old->uid != new->uid || !old->jails[0] || !new->jails[0] || differ & UNCOUNTED_USER) {
-		if (new->jails[0] && !(new->uncounted &UNCOUNTED_USER))
-			add_to_user(new->uid, resource, amount, &classes, NULL);
-		if (old->jails[0] && !(old->uncounted & UNCOUNTED_USER))
-			add_to_user(old->uid, resource, -amount, &classes, NULL);
+		add_holdings_to_user(new, held, 1);
+		add_holdings_to_user(old, held, -1);
 	}
 	for (__u64 i = 0; i < MAX_DEPTH; i++) {
 		if (old->jails[i] == new->jails[i] && !(differ & BIT(i)))
 			continue;
 		if (new->jails[i] && !(new->uncounted &BIT(i)))
-			add_to_account(JAIL, new->jails[i], resource, amount);
+			add_holdings(JAIL, new->jails[i], held, 1);
 		if (old->jails[i] && !(old->uncounted & BIT(i)))
-			add_to_account(JAIL, old->jails[i], resource, -amount);
+			add_holdings(JAIL, old->jails[i], held, -1);
 	}
 	return 0;
 }
 
-#define DECLARE(resource) __s64 held_##resource;
-#define NOTE(resource) held_##resource = AMOUNT(process->sample.usage, resource);
-#define MOVE(resource) move_amount(&old, new, resource, held_##resource);
-
 /* Gives a process, and all that it holds, to another owner. */
 static __always_inline void transfer(struct process *process, struct owner *new)
 {
+	struct holdings held;
+	__s64 *amount = held.amounts;
 	struct owner old;
-	EACH_HELD(DECLARE)
 
 	bpf_spin_lock(&process->lock);
 	old = process->sample.owner;
 	process->sample.owner = *new;
-	EACH_HELD(NOTE)
+	EACH_HELD(NOTE_HELD)
 	bpf_spin_unlock(&process->lock);
-	EACH_HELD(MOVE)
+	move_holdings(&old, new, &held);
 }
 
 static __always_inline bool same_owner(struct owner *a, struct owner *b)
@@ -340,11 +373,11 @@ __noinline int replace_owner(__u64 key, __u64 task_address, __u32 opened_uid)
 	return !same;
 }
 
-static __always_inline bool may_have_new_user(struct process *process, struct task_struct *task)
+static __always_inline bool may_have_new_user(struct process *process, __u32 uid)
 {
 	struct owner *owner = &process->sample.owner;
 
-	return owner->uid != task->real_cred->uid.val || owner->uncounted || !owner->jails[0];
+	return owner->uid != uid || owner->uncounted || !owner->jails[0];
 }
 
 /* Checks who should pay for a task's process, and reports whether that changed. */
@@ -352,7 +385,7 @@ static __always_inline bool rebind(struct process *process, struct task_struct *
 {
 	__u32 uid = task->real_cred->uid.val;
 
-	if (may_have_new_user(process, task))
+	if (may_have_new_user(process, uid))
 		open_user(uid, cred_of(task));
 	return replace_owner(process->sample.identity.key, address_of(task), uid);
 }

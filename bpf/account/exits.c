@@ -66,6 +66,7 @@ static __always_inline void pass_on_debt(struct process *process, struct task_st
 SEC("tp_btf/sched_process_exit")
 int BPF_PROG(on_exit, struct task_struct *task)
 {
+	task = UNTRUSTED(task);
 	struct process *process = process_at(address_of(task->signal));
 	struct settings *config = single(&settings);
 	bool last = !task->signal->live.counter;
@@ -95,7 +96,7 @@ int BPF_PROG(on_exit, struct task_struct *task)
 SEC("fentry/cgroup_release")
 int BPF_PROG(on_reap, struct task_struct *task)
 {
-	leave(task);
+	leave(UNTRUSTED(task));
 	return 0;
 }
 
@@ -103,6 +104,7 @@ int BPF_PROG(on_reap, struct task_struct *task)
 SEC("tp_btf/sched_process_free")
 int BPF_PROG(on_free, struct task_struct *task)
 {
+	task = UNTRUSTED(task);
 	struct holder_key key = {.kind = HOLDER_PROCESS, .id = address_of(task->signal)};
 	struct thread *thread = thread_at(address_of(task));
 	struct process *process;

@@ -13,7 +13,7 @@ static __always_inline bool claim_files(__s64 more, __u32 how)
 
 static __always_inline void recount_files(void)
 {
-	struct task_struct *task = bpf_get_current_task_btf();
+	struct task_struct *task = current_task();
 	struct process *process = process_at(address_of(task->signal));
 	struct thread *thread = current_thread();
 
@@ -55,7 +55,7 @@ int BPF_PROG(on_pipe)
 SEC("fmod_ret/security_file_alloc")
 int BPF_PROG(deny_file)
 {
-	struct task_struct *task = bpf_get_current_task_btf();
+	struct task_struct *task = current_task();
 	struct thread *thread = current_thread();
 
 	if (task->flags & PF_KTHREAD || (thread && !thread->opening))

@@ -45,7 +45,7 @@ SEC("fmod_ret/security_task_alloc")
 int BPF_PROG(deny_fork, struct task_struct *task, __u64 flags)
 {
 	struct holder_key ticket = {.kind = HOLDER_FORK_TICKET, .id = address_of(task)};
-	struct task_struct *parent = bpf_get_current_task_btf();
+	struct task_struct *parent = current_task();
 
 	if (parent->flags & PF_KTHREAD)
 		return 0;

@@ -6,6 +6,7 @@
 SEC("tp_btf/cgroup_attach_task")
 int BPF_PROG(on_move, struct cgroup *cgroup, const char *path, struct task_struct *task)
 {
+	task = UNTRUSTED(task);
 	struct process *process = process_at(address_of(task->signal));
 	struct settings *config = single(&settings);
 	__u32 hierarchy = cgroup->root->hierarchy_id;

@@ -51,7 +51,7 @@ struct charge {
 
 static __always_inline __u64 current_process(void)
 {
-	struct task_struct *task = bpf_get_current_task_btf();
+	struct task_struct *task = current_task();
 
 	return address_of(task->signal);
 }
@@ -380,36 +380,64 @@ __noinline int apply_limit(struct charge *charge, __u64 slot, struct limit *limi
 	return 0;
 }
 
-__noinline int judge_subject(struct charge *charge, __u64 slot, enum kind kind, __u32 id)
+/* Returns a kind of 0 for an empty slot. */
+static __always_inline struct subject subject_in(struct charge *charge, __u64 slot)
 {
-	struct limit_key key = {{kind, id}};
+	__u64 class = slot - SLOT_CLASS, level = slot - SLOT_JAIL;
+
+	if (slot == SLOT_PROCESS)
+		return (struct subject){PROCESS, rule_set_of(charge->actor)};
+	if (slot == SLOT_USER)
+		return (struct subject){USER, charge->owner.uid};
+	if (IN_RANGE(class, MAX_CLASSES) && class < charge->classes.count)
+		return (struct subject){LOGINCLASS, charge->classes.gids[class]};
+	if (IN_RANGE(level, MAX_DEPTH) && charge->owner.jails[level])
+		return (struct subject){JAIL, charge->owner.jails[level]};
+	return (struct subject){};
+}
+
+__noinline int judge_slot(struct charge *charge, __u64 slot)
+{
 	struct limit_list *list;
 
 	if (!charge)
 		return 0;
-	key.resource = charge->resource;
+	struct limit_key key = {subject_in(charge, slot), charge->resource};
+
+	if (!key.subject.kind)
+		return 0;
 	list = bpf_map_lookup_elem(&limits, &key);
 	for (__u64 i = 0; list && i < MAX_LIMITS && i < list->count; i++)
 		apply_limit(charge, slot, &list->limits[i]);
 	return 0;
 }
 
-static __always_inline void judge(struct charge *charge, struct settings *config)
+/* Takes a bit for each kind of subject, and returns one for each slot. */
+static __always_inline __u32 slots_of(__u32 kinds)
 {
-	__u64 resource = charge->resource;
-	__u32 kinds;
+	return (kinds >> PROCESS & 1) << SLOT_PROCESS | (kinds >> USER & 1) << SLOT_USER |
+	       (kinds >> LOGINCLASS & 1) * ((1 << MAX_CLASSES) - 1) << SLOT_CLASS |
+	       (kinds >> JAIL & 1) * ((1 << MAX_DEPTH) - 1) << SLOT_JAIL;
+}
 
+/* Applies every rule on the charge's resource. */
+__noinline int judge(struct charge *charge, __u32 how)
+{
+	struct settings *config = single(&settings);
+	__u64 resource;
+
+	if (!charge || !config || !charge->owner.jails[0])
+		return 0;
+	charge->how = how;
+	resource = charge->resource;
 	if (!IN_RANGE(resource, NUM_RESOURCES + 1))
-		return;
-	kinds = config->ruled[resource];
-	if (kinds & 1 << PROCESS)
-		judge_subject(charge, SLOT_PROCESS, PROCESS, rule_set_of(charge->actor));
-	if (kinds & 1 << USER)
-		judge_subject(charge, SLOT_USER, USER, charge->owner.uid);
-	if (kinds & 1 << LOGINCLASS)
-		for (__u64 i = 0; i < MAX_CLASSES && i < charge->classes.count; i++)
-			judge_subject(charge, SLOT_CLASS + i, LOGINCLASS, charge->classes.gids[i]);
-	if (kinds & 1 << JAIL)
-		for (__u64 i = 0; i < MAX_DEPTH && charge->owner.jails[i]; i++)
-			judge_subject(charge, SLOT_JAIL + i, JAIL, charge->owner.jails[i]);
+		return 0;
+	__u32 slots = slots_of(config->ruled[resource]);
+
+	/* From one place, since the verifier walks every chain of calls to add up the stack. */
+#pragma nounroll
+	for (__u64 slot = 0; slot < NUM_SLOTS && slots >> slot; slot++)
+		if (slots >> slot & 1)
+			judge_slot(charge, slot);
+	return 0;
 }

@@ -1,7 +1,7 @@
 /* SPDX-License-Identifier: (MIT OR GPL-2.0-only) */
 /* The parts of the kernel's types that accounting reads. */
 #pragma once
-#include "base.h"
+#include "peek.h"
 
 enum {
 	EPERM = 1,

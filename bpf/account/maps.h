@@ -363,13 +363,3 @@ static __always_inline void *single(void *map)
 		barrier_var(index);                                                                          \
 		(index) < (size);                                                                            \
 	})
-
-/* A global function takes no kernel pointer, only its address. The verifier sees through a cast,
- * but takes a negated register for a number. */
-static __always_inline __u64 address_of(const void *pointer)
-{
-	__u64 address = (__u64)pointer;
-
-	asm("%0 = -%0; %0 = -%0" : "+r"(address));
-	return address;
-}

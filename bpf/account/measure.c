@@ -60,9 +60,9 @@ __noinline __u64 count_block(__u64 address, __s64 words)
 __noinline __s64 count_files(__u64 task_address)
 {
 	struct task_struct *task = (void *)task_address;
-	struct fdtable *table = BPF_CORE_READ(task, files, fdt);
-	__u64 bitmap = (__u64)BPF_CORE_READ(table, open_fds);
-	__s64 words = BPF_CORE_READ(table, max_fds) / 64, count = 0;
+	struct fdtable *table = PEEK(task, files, fdt);
+	__u64 bitmap = (__u64)PEEK(table, open_fds);
+	__s64 words = PEEK(table, max_fds) / 64, count = 0;
 
 	for (__s64 done = 0; done < MAX_BLOCKS * WORDS_PER_BLOCK && done < words; done += WORDS_PER_BLOCK)
 		count += count_block(bitmap + done * sizeof(__u64), words - done);

@@ -12,7 +12,7 @@ static __always_inline bool moved_a_step(__s64 charged, __s64 actual)
 SEC("tp_btf/rss_stat")
 int BPF_PROG(on_rss, struct mm_struct *mm, int member)
 {
-	struct task_struct *task = bpf_get_current_task_btf();
+	struct task_struct *task = current_task();
 	struct process *process;
 
 	if (task->mm != mm) {
@@ -47,7 +47,7 @@ static __always_inline void remeasure_mappings(struct task_struct *task)
 SEC("tp_btf/mmap_lock_released")
 int BPF_PROG(on_mappings, struct mm_struct *mm)
 {
-	struct task_struct *task = bpf_get_current_task_btf();
+	struct task_struct *task = current_task();
 	struct thread *thread;
 
 	if (task->mm != mm)
@@ -86,7 +86,7 @@ static __always_inline bool is_over(enum resource resource)
 /* Claims more address space, of which `bytes` take on the flags. */
 static __noinline bool claim_mapping(__u64 fresh_bytes, __u64 bytes, __u64 vm_flags, bool anonymous)
 {
-	struct task_struct *task = bpf_get_current_task_btf();
+	struct task_struct *task = current_task();
 	struct mm_struct *mm = task->mm;
 	bool refused;
 
@@ -114,7 +114,7 @@ static __always_inline void note_call(enum call call, __u64 request)
 static __always_inline int refuse_mapping(void)
 {
 	note_call(CALL_OTHER, 0);
-	remeasure_mappings(bpf_get_current_task_btf());
+	remeasure_mappings(current_task());
 	return -ENOMEM;
 }
 
@@ -129,7 +129,7 @@ int BPF_PROG(on_mmap, struct file *file, unsigned long address, unsigned long le
 SEC("fmod_ret/security_mmap_file")
 int BPF_PROG(deny_mmap, struct file *file, unsigned long protection, unsigned long flags)
 {
-	struct task_struct *task = bpf_get_current_task_btf();
+	struct task_struct *task = current_task();
 	struct thread *thread = current_thread();
 	__u64 length = thread && thread->call == CALL_MMAP ? thread->request : 0;
 	/* The flags that matter here have the same values in both sets. */
@@ -150,7 +150,7 @@ int BPF_PROG(on_shmat, struct kern_ipc_perm *segment)
 SEC("fmod_ret/security_file_mprotect")
 int BPF_PROG(deny_mprotect, struct vm_area_struct *area, unsigned long asked, unsigned long protection)
 {
-	struct task_struct *task = bpf_get_current_task_btf();
+	struct task_struct *task = current_task();
 
 	note_call(CALL_MPROTECT, 0);
 	if (!(protection & PROT_WRITE) || area->vm_flags & (VM_WRITE | VM_SHARED))
@@ -163,7 +163,7 @@ SEC("fexit/may_expand_vm")
 int BPF_PROG(on_expand, struct mm_struct *mm, unsigned long vm_flags, unsigned long pages,
              bool within_rlimits)
 {
-	struct task_struct *task = bpf_get_current_task_btf();
+	struct task_struct *task = current_task();
 	struct thread *thread = current_thread();
 	__u64 bytes = pages * page_size();
 
@@ -197,7 +197,7 @@ int BPF_PROG(on_mlock, unsigned long start, unsigned long length)
 SEC("fmod_ret/security_capable")
 int BPF_PROG(deny_mlock, const struct cred *cred, void *namespace, int capability)
 {
-	struct task_struct *task = bpf_get_current_task_btf();
+	struct task_struct *task = current_task();
 	struct thread *thread;
 	bool refused;
 

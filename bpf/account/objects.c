@@ -165,7 +165,7 @@ int BPF_PROG(deny_semop, struct kern_ipc_perm *set, void *operations, unsigned i
 
 static __always_inline struct holder_key queue_key(int id)
 {
-	struct task_struct *task = bpf_get_current_task_btf();
+	struct task_struct *task = current_task();
 
 	return ipc_key(HOLDER_QUEUE, task->nsproxy->ipc_ns, id);
 }

@@ -59,9 +59,12 @@ int pass(struct bpf_iter__task *ctx)
 	struct process *process;
 	struct thread *thread;
 
+	if (!task || !config)
+		return 0;
+	task = UNTRUSTED(task);
 	/* A task that still has its pid is not freed before this program ends, so on_free will undo
 	 * whatever is done here. A new one belongs to on_new_task. */
-	if (!task || !config || task->flags & PF_KTHREAD || !task->thread_pid || task->__state == TASK_NEW)
+	if (task->flags & PF_KTHREAD || !task->thread_pid || task->__state == TASK_NEW)
 		return 0;
 	if (task->tgid == config->daemon_pid && task == task->group_leader)
 		note_daemon(task);

@@ -10,11 +10,11 @@
 __noinline int runs_daemon(__u64 task_address)
 {
 	struct task_struct *task = (void *)task_address;
-	struct inode *program = BPF_CORE_READ(task, mm, exe_file, f_inode);
+	struct inode *program = PEEK(task, mm, exe_file, f_inode);
 	struct status *state = single(&status);
 
-	return state && BPF_CORE_READ(program, i_ino) == state->daemon_inode &&
-	       BPF_CORE_READ(program, i_sb, s_dev) == state->daemon_device;
+	return state && PEEK(program, i_ino) == state->daemon_inode &&
+	       PEEK(program, i_sb, s_dev) == state->daemon_device;
 }
 
 /* The daemon's program is exempt when root runs it, under any of its names. */
@@ -85,12 +85,8 @@ __noinline int delete_thread(__u64 task_address, __u64 key)
 __noinline int is_in_scope(__u64 task_address)
 {
 	struct settings *config = single(&settings);
-	struct owner owner = {};
 
-	if (config && !config->scope)
-		return true;
-	find_owner(task_address, &owner);
-	return owner.jails[0] != 0;
+	return config && scope_holds(config, PEEK((struct task_struct *)task_address, cgroups, dfl_cgrp));
 }
 
 /* Asks the daemon to check a process's rlimits, if it has been given some or a rule gives it some. */
@@ -185,6 +181,7 @@ static __always_inline void start_process(struct task_struct *task, __u64 flags)
 SEC("tp_btf/task_newtask")
 int BPF_PROG(on_new_task, struct task_struct *task, __u64 flags)
 {
+	task = UNTRUSTED(task);
 	__u64 key = address_of(task->signal);
 
 	if (task->flags & PF_KTHREAD)
@@ -233,6 +230,7 @@ static __always_inline struct thread *adopt(struct task_struct *task)
 SEC("tp_btf/sched_process_exec")
 int BPF_PROG(on_exec, struct task_struct *task, int old_pid)
 {
+	task = UNTRUSTED(task);
 	struct process *process = process_at(address_of(task->signal));
 
 	if (!process)
@@ -241,7 +239,7 @@ int BPF_PROG(on_exec, struct task_struct *task, int old_pid)
 	identify(process, task);
 	/* Moves have their own hook. But some kernels have none for credentials, and a thread that has
 	 * just become the first may be in another cgroup. */
-	if (may_have_new_user(process, task) || old_pid != task->tgid)
+	if (may_have_new_user(process, task->real_cred->uid.val) || old_pid != task->tgid)
 		follow(process, task);
 	measure_ruled(process, task);
 	/* Whoever starts a service or a session sets rlimits of their own just before this. */
@@ -264,7 +262,7 @@ static __always_inline void change_owner(struct process *process, struct task_st
 SEC("fexit/commit_creds")
 int BPF_PROG(on_credentials)
 {
-	struct task_struct *task = bpf_get_current_task_btf();
+	struct task_struct *task = current_task();
 	struct process *process = process_at(address_of(task->signal));
 
 	if (!process)

@@ -22,6 +22,7 @@ static __always_inline void check_user(struct thread *thread, struct task_struct
 SEC("tp_btf/sched_stat_runtime")
 int BPF_PROG(on_runtime, struct task_struct *task)
 {
+	task = UNTRUSTED(task);
 	struct thread *thread = thread_at(address_of(task));
 
 	if (thread && task->se.sum_exec_runtime - thread->cpu_ns >= CPU_STEP_NS) {
@@ -34,7 +35,7 @@ int BPF_PROG(on_runtime, struct task_struct *task)
 SEC("tp_btf/block_bio_queue")
 int BPF_PROG(on_block_io)
 {
-	struct task_struct *task = bpf_get_current_task_btf();
+	struct task_struct *task = current_task();
 	struct thread *thread = current_thread();
 
 	if (thread)
@@ -46,7 +47,7 @@ int BPF_PROG(on_block_io)
 SEC("tp_btf/writeback_dirty_folio")
 int BPF_PROG(on_dirty_page)
 {
-	struct task_struct *task = bpf_get_current_task_btf();
+	struct task_struct *task = current_task();
 	struct thread *thread = current_thread();
 
 	if (!thread || !bpf_core_field_exists(task->ioac.write_bytes) ||
