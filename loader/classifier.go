@@ -10,6 +10,8 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/cilium/ebpf/btf"
+
 	"corral/internal/accounts"
 	"corral/internal/events"
 	"corral/internal/feature"
@@ -31,6 +33,8 @@ type Options struct {
 	Accounts *accounts.Cache
 	Events   *events.Bus
 	Log      *slog.Logger
+	// KernelTypes spares Open reading them again. It may be nil.
+	KernelTypes *btf.Cache
 
 	// For tests: smaller maps, and the fallback for kernels without fentry.
 	mapSizes      map[string]uint32
@@ -65,6 +69,7 @@ func Open(options Options) (*Classifier, error) {
 	if len(k.set.Rebuilt) > 0 {
 		options.Log.Warn("rebuilt pinned maps whose layout changed", "maps", k.set.Rebuilt)
 	}
+	options.KernelTypes = nil
 	c := &Classifier{options: options, kernel: k}
 	c.ctx, c.cancel = context.WithCancel(context.Background())
 	c.reports = newReporter(options)
@@ -75,7 +80,8 @@ func Open(options Options) (*Classifier, error) {
 		c.Close()
 		return nil, err
 	}
-	c.features = []feature.Feature{k.execFeature(), c.followCredentials(), c.mover.start()}
+	lanes := c.mover.lanes.start(k, options)
+	c.features = []feature.Feature{k.execFeature(), c.followCredentials(), c.mover.start(), lanes}
 	c.workers.Go(func() { c.reports.run(c.ctx) })
 	c.workers.Go(func() { c.scanner.settleOnRequest(c.ctx) })
 	c.workers.Go(func() { c.recoverLosses(c.ctx) })

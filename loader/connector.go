@@ -119,7 +119,7 @@ func (c *Classifier) rejudge(pid uint32) (strays bool, err error) {
 	if err != nil {
 		return false, err
 	}
-	queued, err := c.scanner.judge(c.ctx, changed, scanRequest{Pid: pid})
+	queued, err := c.scanner.judge(c.ctx, changed, 0, scanRequest{Pid: pid})
 	// A zombie has no executable either.
 	_, exited := os.Readlink(fmt.Sprintf("/proc/%d/exe", pid))
 	return queued || exited != nil, err
@@ -133,10 +133,9 @@ func (c *Classifier) judgeNewborn(births <-chan uint64) {
 		case <-c.ctx.Done():
 			return
 		case since := <-births:
-			all, err := c.scanner.run(classify.ClassifyScanModeSCAN_LIST, scanRequest{})
+			newborn, err := c.scanner.listBorn(since)
 			if err == nil {
-				newborn := slices.DeleteFunc(all, func(process listed) bool { return process.StartNs < since })
-				_, err = c.scanner.judge(c.ctx, newborn, scanRequest{})
+				_, err = c.scanner.judge(c.ctx, newborn, since, scanRequest{})
 			}
 			if err != nil && c.ctx.Err() == nil {
 				c.reports.warn("cannot follow a change of uid", "error", err)

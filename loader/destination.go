@@ -7,6 +7,7 @@ import (
 
 	"corral/bpf/classify"
 	"corral/internal/ctext"
+	"corral/internal/express"
 	"corral/loader/hierarchy"
 	"corral/rules"
 )
@@ -127,10 +128,11 @@ func (m *mover) resume(d *destination, groups []cgroup) {
 		d.broken = d.broken || group.err != nil
 	}
 	if m.adoptPlan(); m.destinations[d.key] != d {
-		d.close()
+		m.closeFiles(d)
 		return
 	}
 	m.makeRoomBeside(d)
+	m.lendFiles(d)
 	m.teachDestination(d)
 	for _, t := range waiting {
 		m.handle(t)
@@ -168,20 +170,29 @@ func (m *mover) dropDestination(d *destination) {
 	if m.destinations[d.key] == d {
 		delete(m.destinations, d.key)
 		m.opened--
-		d.close()
+		m.closeFiles(d)
 	}
 }
 
 func (m *mover) closeDestinations() {
 	for _, d := range m.destinations {
-		d.close()
+		m.closeFiles(d)
 	}
 	m.destinations, m.opened = map[destinationKey]*destination{}, 0
 }
 
-func (d *destination) close() {
+func (m *mover) lendFiles(d *destination) {
 	for _, group := range d.groups {
 		if group.procs != nil {
+			m.lanes.Lend(express.File{Generation: d.key.Generation, Slot: group.slot, CgroupID: group.id, FD: group.procs.FD()})
+		}
+	}
+}
+
+func (m *mover) closeFiles(d *destination) {
+	for _, group := range d.groups {
+		if group.procs != nil {
+			m.lanes.TakeBack(group.procs.FD())
 			_ = group.procs.Close()
 		}
 	}

@@ -121,3 +121,25 @@ func TestFirstExecsOfManyUsers(t *testing.T) {
 		actor.Kill()
 	}
 }
+
+func TestV2AScanFindsTheOrphanOfAProcessThatEndsDuringIt(t *testing.T) {
+	h := openHarness(t, Options{})
+	since := monotonicNow()
+	actor := guest.StartActor(t, guest.As(5000, "actor", "say", "await-input", "daemonize"))
+	actor.Ready()
+	h.install(t, "5000:actor pids found")
+	newborn, err := h.scanner.listBorn(since)
+	guest.Must(t, err)
+
+	actor.Resume()
+	orphan := actor.Ready()
+	guest.Eventually(t, func() error {
+		if running, err := Inspect(orphan); err != nil || running.Parent != 1 {
+			return fmt.Errorf("it is no orphan yet: %+v, %w", running, err)
+		}
+		return nil
+	})
+	_, err = h.scanner.judge(t.Context(), newborn, since, scanRequest{})
+	guest.Must(t, err)
+	guest.WaitInCgroup(t, orphan, "pids", "/found")
+}

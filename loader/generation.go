@@ -48,6 +48,7 @@ func (k *kernel) writeGeneration(p *plan, table *rules.Table) (classify.Classify
 		w.name(index, class)
 		w.classes.add(classify.ClassifyIndexKey{Generation: p.generation, Index: index}, w.class(index, class))
 	}
+	w.settings.SieveDecides = w.settings.NoProgram == classify.ClassifyClass{} && !w.settings.HasNamePrefixes && !w.settings.HasPathPrefixes
 	for _, rule := range table.Rules {
 		w.settings.NeedsProgram = w.settings.NeedsProgram || rule.Uses()&rules.UsesProgram != 0
 	}
@@ -98,12 +99,11 @@ func (w *generationWriter) name(index uint32, class rules.Class) {
 // sieveBit mirrors passes_sieve() in the kernel.
 func sieveBit(name string) uint64 {
 	const goldenRatio = 0x9e3779b97f4a7c15
-	var head, tail [8]byte
-	if copy(head[:], name); len(name) > len(tail) {
-		copy(tail[:], name[len(name)-len(tail):])
-	}
-	first, last := binary.NativeEndian.Uint64(head[:]), binary.NativeEndian.Uint64(tail[:])
-	return (first*goldenRatio>>32 + first + last + uint64(len(name))) * goldenRatio >> (64 - classify.ClassifyCapacitySIEVE_BITS_LOG2)
+	var tail [8]byte
+	name = name[max(0, len(name)-len(tail)):]
+	copy(tail[len(tail)-len(name):], name)
+	word := binary.LittleEndian.Uint64(tail[:])
+	return (word*goldenRatio>>32 + word) * goldenRatio >> (64 - classify.ClassifyCapacitySIEVE_BITS_LOG2)
 }
 
 func (w *generationWriter) class(index uint32, class rules.Class) classify.ClassifyClass {

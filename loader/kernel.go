@@ -69,11 +69,17 @@ func loadKernel(options Options) (*kernel, error) {
 	if err != nil {
 		return nil, err
 	}
-	types := btf.NewCache()
+	types := cmp.Or(options.KernelTypes, btf.NewCache())
 	k := &kernel{instance: rand.Uint32() | 1, noCredentialHook: cmp.Or(options.withoutFentry, probeCredentialHook(types))}
 	if err := spec.Variables[classify.ClassifyVarInstance].Set(k.instance); err != nil {
 		return nil, err
 	}
+	cpus, err := ebpf.PossibleCPU()
+	if err != nil {
+		return nil, err
+	}
+	byCPU := spec.Maps[classify.ClassifyMapLanes]
+	byCPU.MaxEntries, byCPU.InnerMap = uint32(cpus), laneRing()
 	for name, size := range options.mapSizes {
 		spec.Maps[name].MaxEntries = size
 	}
@@ -85,7 +91,8 @@ func loadKernel(options Options) (*kernel, error) {
 	} else {
 		delete(spec.Programs, classify.ClassifyProgOnExecStart)
 	}
-	k.set, err = pins.Load(classifierPins(options.PinDir), spec, pins.Options{Cache: types, Private: []string{classify.ClassifyMapScratch, classify.ClassifyMapChosen}})
+	private := []string{classify.ClassifyMapScratch, classify.ClassifyMapChosen, classify.ClassifyMapLanes}
+	k.set, err = pins.Load(classifierPins(options.PinDir), spec, pins.Options{Cache: types, Private: private})
 	if err != nil {
 		return nil, fmt.Errorf("load the classifier: %w", err)
 	}

@@ -22,7 +22,7 @@ type routes [len(process{}.Steps)]*destination
 func (m *mover) handle(t ticket) {
 	p := m.adoptPlan()
 	m.ticket = t
-	if p == nil || t.Pid == 0 {
+	if p == nil || t.Pid == 0 || m.acknowledge(p) {
 		return
 	}
 	if !m.ticketStands() {
@@ -48,6 +48,8 @@ func (m *mover) handle(t ticket) {
 		}
 	}
 	_ = m.pending.Delete(&m.ticket)
+	// A lane may have made the same move meanwhile.
+	m.lanes.Claim(t.Pid, t.SeenNs)
 }
 
 func (m *mover) ticketStands() bool { return m.pending.Lookup(&m.ticket, &m.process) == nil }
@@ -158,7 +160,8 @@ func (m *mover) enter(p *plan, d *destination, s *step, claimed uint16) (finishe
 		}
 	}
 	if moved && !failed {
-		m.placed(d, s)
+		m.countPlacement(m.age())
+		m.reportPlacement(d, s)
 	} else if !failed {
 		// The kernel did not know that the process was in place.
 		m.teachDestination(d)
@@ -205,11 +208,14 @@ func monotonicNow() uint64 {
 	return uint64(now.Nano())
 }
 
-func (m *mover) placed(d *destination, s *step) {
+func (m *mover) countPlacement(latency time.Duration) {
 	m.counts.placed[m.process.Cause].Add(1)
 	if m.process.Cause != classify.ClassifyCauseCAUSE_SCAN {
-		m.counts.observeLatency(m.age())
+		m.counts.observeLatency(latency)
 	}
+}
+
+func (m *mover) reportPlacement(d *destination, s *step) {
 	if m.reports.wantsPlacements() {
 		m.reports.send(m.report(&d.groups[0], s))
 	}

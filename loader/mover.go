@@ -12,13 +12,14 @@ import (
 	"corral/internal/realtime"
 )
 
-// mover is the one thread that moves processes, so moves keep their order and its caches need no
+// mover is the one thread that finishes tickets, so moves keep their order and its caches need no
 // lock. Whatever may block goes to another goroutine, and comes back through do.
 type mover struct {
 	*Classifier
 	ring    *ring
 	pending *ebpf.Map
 	warmer  warmer
+	lanes   lanes
 
 	jobsLock      sync.Mutex
 	jobs          []func()
@@ -91,10 +92,14 @@ func (m *mover) run() {
 			m.losses.send()
 		}
 		if handled < burst {
-			m.warmer.wait(m.ring)
+			// On a cold lock a pid can be reused during the write, which only the mover guards against.
+			warm := m.warmer.isWanted()
+			m.lanes.SetOpen(warm)
+			m.warmer.wait(m.ring, warm)
 		}
 	}
 	m.closeDestinations()
+	m.lanes.close()
 	m.warmer.close()
 }
 
@@ -126,7 +131,10 @@ func (m *mover) doLater(pause time.Duration, t ticket) {
 // wait returns once the move in progress and the jobs so far are done.
 func (m *mover) wait() error {
 	reached := make(chan struct{})
-	m.do(func() { close(reached) })
+	m.do(func() {
+		m.lanes.Wait()
+		close(reached)
+	})
 	select {
 	case <-reached:
 		return nil

@@ -8,7 +8,7 @@ import (
 const maxOrigins = 4096
 
 // learnOrigin finds out what the process's present cgroups mean to --leave and to ignore rules,
-// and tells the kernel where that spares a wake-up.
+// and tells the kernel where that spares a wake-up or lets a lane make the next move.
 func (m *mover) learnOrigin(p *plan) origin {
 	here := m.process.Position
 	found, known := m.origins[here]
@@ -19,7 +19,8 @@ func (m *mover) learnOrigin(p *plan) origin {
 		found = m.examine(p, here)
 		m.origins[here] = found
 	}
-	if found.Leave || len(p.filters) > 0 && (!known || isOpen(&m.process)) {
+	// The kernel's map evicts, and then an exec that a lane could have served comes here.
+	if found.Leave || m.process.Cause == classify.ClassifyCauseCAUSE_EXEC || !known || len(p.filters) > 0 && isOpen(&m.process) {
 		key, value := classify.ClassifyOriginKey{Position: here, Generation: uint64(p.generation)}, found
 		if err := m.kernel.table(classify.ClassifyMapOrigins).Put(&key, &value); err != nil {
 			m.reports.warn("cannot describe a cgroup to the kernel", "error", err)

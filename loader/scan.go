@@ -46,12 +46,12 @@ func newScanner(c *Classifier) (*scanner, error) {
 // Scan applies the rules to every running process, and waits for the moves.
 func (c *Classifier) Scan(ctx context.Context) error {
 	c.counts.scans.Add(1)
-	all, err := c.scanner.run(classify.ClassifyScanModeSCAN_LIST, scanRequest{})
+	all, err := c.scanner.listBorn(0)
 	if err != nil {
 		return err
 	}
 	c.scanner.learnGroups(ctx, all)
-	if _, err := c.scanner.judge(ctx, all, scanRequest{Everything: true}); err != nil {
+	if _, err := c.scanner.judge(ctx, all, 0, scanRequest{Everything: true}); err != nil {
 		return err
 	}
 	return c.drain(ctx)
@@ -78,8 +78,9 @@ func (s *scanner) learnGroups(ctx context.Context, processes []listed) {
 	}
 }
 
-// judge reports whether any of the processes, or a child born meanwhile, has to move.
-func (s *scanner) judge(ctx context.Context, todo []listed, request scanRequest) (queued bool, err error) {
+// judge reports whether any of the processes, or a child born meanwhile, has to move. Unless the
+// request names a pid, todo was every process born since that time.
+func (s *scanner) judge(ctx context.Context, todo []listed, bornSince uint64, request scanRequest) (queued bool, err error) {
 	judged := map[classify.ClassifyChosenKey]bool{}
 	progressed := time.Now()
 	for round := 0; round < scanRounds && len(todo) > 0 && ctx.Err() == nil; round++ {
@@ -114,6 +115,20 @@ func (s *scanner) judge(ctx context.Context, todo []listed, request scanRequest)
 			round--
 			sleep(ctx, shortestRecoveryPause)
 		}
+		// One that ended unjudged may have left a child, which no longer shows whose it was.
+		vanished := func(process listed) bool {
+			_, waits := again[chosenKey(process)]
+			return !waits && !judged[chosenKey(process)]
+		}
+		if request.Pid == 0 && slices.ContainsFunc(todo, vanished) {
+			born, err := s.listBorn(bornSince)
+			if err != nil {
+				return queued, err
+			}
+			for _, process := range born {
+				again[chosenKey(process)] = process
+			}
+		}
 		todo, request.Everything = nil, false
 		for key, process := range again {
 			if !judged[key] {
@@ -122,6 +137,11 @@ func (s *scanner) judge(ctx context.Context, todo []listed, request scanRequest)
 		}
 	}
 	return queued, ctx.Err()
+}
+
+func (s *scanner) listBorn(since uint64) ([]listed, error) {
+	all, err := s.run(classify.ClassifyScanModeSCAN_LIST, scanRequest{})
+	return slices.DeleteFunc(all, func(process listed) bool { return process.StartNs < since }), err
 }
 
 func chosenKey(process listed) classify.ClassifyChosenKey {

@@ -2,7 +2,10 @@ package loader
 
 import (
 	"bytes"
+	"cmp"
+	"maps"
 	"runtime"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -32,8 +35,11 @@ func readGivenPath(thread int, address uint64) string {
 // good, with userfaultfd or FUSE; that costs the scan one wait, and that user's other processes
 // are matched by their executable alone until the read returns.
 type startedPaths struct {
-	readOne    func(thread int, address uint64) string
-	stuckUsers sync.Map
+	readOne func(thread int, address uint64) string
+
+	mu sync.Mutex
+	// stuckReads is by uid.
+	stuckReads map[uint32]int
 }
 
 const (
@@ -42,7 +48,36 @@ const (
 	smallestShare = 1024
 )
 
+// read asks one process for all of a user's that were forked from one exec, since each read makes
+// the kernel copy a page that they shared.
 func (s *startedPaths) read(processes []listed) []string {
+	type family struct {
+		image, address uint64
+		uid            uint32
+	}
+	familyOf := func(process listed) family { return family{process.Image, process.GivenAddress, process.Uid} }
+	speakerOf := map[family]listed{}
+	var speakers []listed
+	for _, process := range processes {
+		if _, found := speakerOf[familyOf(process)]; !found {
+			speakerOf[familyOf(process)], speakers = process, append(speakers, process)
+		}
+	}
+	told := s.readEach(speakers)
+	// A speaker may have exited.
+	maps.Copy(told, s.readEach(slices.DeleteFunc(slices.Clone(processes), func(process listed) bool {
+		speaker := speakerOf[familyOf(process)]
+		return process == speaker || told[speaker.Tid] != ""
+	})))
+	paths := make([]string, len(processes))
+	for i, process := range processes {
+		paths[i] = cmp.Or(told[speakerOf[familyOf(process)].Tid], told[process.Tid])
+	}
+	return paths
+}
+
+// readEach returns the paths by thread id.
+func (s *startedPaths) readEach(processes []listed) map[uint32]string {
 	slots := make([]atomic.Pointer[string], len(processes))
 	share := max(smallestShare, len(processes)/runtime.GOMAXPROCS(0)+1)
 	var readers sync.WaitGroup
@@ -54,10 +89,10 @@ func (s *startedPaths) read(processes []listed) []string {
 		})
 	}
 	readers.Wait()
-	paths := make([]string, len(slots))
+	paths := make(map[uint32]string, len(slots))
 	for i := range slots {
 		if path := slots[i].Load(); path != nil {
-			paths[i] = *path
+			paths[processes[i].Tid] = *path
 		}
 	}
 	return paths
@@ -72,7 +107,7 @@ func (s *startedPaths) readUntilStuck(processes []listed, slots []atomic.Pointer
 	go func() {
 		defer close(done)
 		for i := from; i < len(processes); i++ {
-			if _, stuck := s.stuckUsers.Load(processes[i].Uid); !stuck {
+			if s.addStuck(processes[i].Uid, 0) == 0 {
 				slots[i].Store(new(s.readOne(int(processes[i].Tid), processes[i].GivenAddress)))
 			}
 			if !at.CompareAndSwap(int64(i), int64(i+1)) {
@@ -88,12 +123,28 @@ func (s *startedPaths) readUntilStuck(processes []listed, slots []atomic.Pointer
 		}
 		if seen < int64(len(processes)) && at.CompareAndSwap(seen, -1) {
 			uid := processes[seen].Uid
-			s.stuckUsers.Store(uid, true)
+			s.addStuck(uid, 1)
 			go func() {
 				<-done
-				s.stuckUsers.Delete(uid)
+				s.addStuck(uid, -1)
 			}()
 			return int(seen) + 1
 		}
 	}
+}
+
+// addStuck returns how many reads of the user's are stuck now.
+func (s *startedPaths) addStuck(uid uint32, more int) int {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	count := s.stuckReads[uid] + more
+	if count == 0 {
+		delete(s.stuckReads, uid)
+		return 0
+	}
+	if s.stuckReads == nil {
+		s.stuckReads = map[uint32]int{}
+	}
+	s.stuckReads[uid] = count
+	return count
 }

@@ -70,11 +70,15 @@ func (w *warmer) beforeMove() bool {
 	return cold
 }
 
-// wait blocks until the ring has something or a second has passed, keeping the lock warm if it
-// should be. If not, it blocks for as long as it takes.
-func (w *warmer) wait(r *ring) {
+// isWanted reports whether the lock is to stay warm for now. Some hosts keep it so themselves.
+func (w *warmer) isWanted() bool {
+	return w.mount == nil || w.mode == WarmAlways || w.mode != WarmNever && time.Since(w.lastMove) <= quietSpell
+}
+
+// wait blocks until the ring has something or, while it keeps the lock warm, a second has passed.
+func (w *warmer) wait(r *ring, keepWarm bool) {
 	now := time.Now()
-	if w.mount == nil || w.mode == WarmNever || w.mode != WarmAlways && now.Sub(w.lastMove) > quietSpell {
+	if w.mount == nil || !keepWarm {
 		r.wait()
 		return
 	}

@@ -74,7 +74,8 @@ type ClassifyClassRef struct {
 type ClassifyControl struct {
 	_          structs.HostLayout
 	Generation uint32
-	_          [4]byte
+	HasHolds   bool
+	_          [3]byte
 	RingFull   uint64
 	MapFull    uint64
 	Settings   [2]ClassifySettings
@@ -138,6 +139,7 @@ type ClassifyListed struct {
 	ExecId       uint64
 	StartNs      uint64
 	GivenAddress uint64
+	Image        uint64
 	Pid          uint32
 	Tid          uint32
 	Uid          uint32
@@ -310,7 +312,9 @@ type ClassifyScratch struct {
 	_           [4]byte
 	Here        ClassifyOriginKey
 	Destination ClassifyDestinationKey
-	_           [4]byte
+	TargetKnown bool
+	_           [3]byte
+	Target      ClassifyPosition
 	Process     ClassifyProcess
 	Given       [768]int8
 	Path        [4352]int8
@@ -331,7 +335,8 @@ type ClassifySettings struct {
 	NeedsProgram    bool
 	HasInherit      bool
 	HasFilters      bool
-	_               [5]byte
+	SieveDecides    bool
+	_               [4]byte
 }
 
 type ClassifySieve struct {
@@ -382,6 +387,7 @@ const (
 	ClassifyMapExecs          = "execs"
 	ClassifyMapIdRanges       = "id_ranges"
 	ClassifyMapIds            = "ids"
+	ClassifyMapLanes          = "lanes"
 	ClassifyMapMembers        = "members"
 	ClassifyMapNames          = "names"
 	ClassifyMapOrigins        = "origins"
@@ -468,6 +474,7 @@ type ClassifyMapSpecs struct {
 	Execs        *ebpf.MapSpec `ebpf:"execs"`
 	IdRanges     *ebpf.MapSpec `ebpf:"id_ranges"`
 	Ids          *ebpf.MapSpec `ebpf:"ids"`
+	Lanes        *ebpf.MapSpec `ebpf:"lanes"`
 	Members      *ebpf.MapSpec `ebpf:"members"`
 	Names        *ebpf.MapSpec `ebpf:"names"`
 	Origins      *ebpf.MapSpec `ebpf:"origins"`
@@ -520,6 +527,7 @@ type ClassifyMaps struct {
 	Execs        *ebpf.Map `ebpf:"execs"`
 	IdRanges     *ebpf.Map `ebpf:"id_ranges"`
 	Ids          *ebpf.Map `ebpf:"ids"`
+	Lanes        *ebpf.Map `ebpf:"lanes"`
 	Members      *ebpf.Map `ebpf:"members"`
 	Names        *ebpf.Map `ebpf:"names"`
 	Origins      *ebpf.Map `ebpf:"origins"`
@@ -543,6 +551,7 @@ func (m *ClassifyMaps) Close() error {
 		m.Execs,
 		m.IdRanges,
 		m.Ids,
+		m.Lanes,
 		m.Members,
 		m.Names,
 		m.Origins,

@@ -7,19 +7,37 @@
 static __always_inline int judge_exec(struct task_struct *task, struct linux_binprm *exec,
                                       const struct cred *cred, struct file *executable)
 {
-	struct scratch *s = begin(CAUSE_EXEC, task);
-	__u32 zero = 0;
+	struct control *shared = get_control();
 
-	if (!s || !in_scope(s))
-		return 0;
+	if (!shared)
+		return OUTCOME_OUT_OF_SCOPE;
+	__u32 generation = READ_ONCE(shared->generation);
+	struct settings *settings = &shared->settings[generation & 1];
+
+	if (!in_scope(settings, address_of(task), task->tgid))
+		return OUTCOME_OUT_OF_SCOPE;
+	if (settings->sieve_decides && settings->owner == instance && !shared->has_holds &&
+	    is_ruled_out(generation, exec, executable) && READ_ONCE(shared->generation) == generation)
+		return OUTCOME_UNMATCHED;
+
+	struct scratch *s = begin(CAUSE_EXEC, task);
+
+	/* A new daemon may have another scope. */
+	if (!s || (s->generation != generation && !in_scope(&s->settings, s->task, s->pid)))
+		return OUTCOME_OUT_OF_SCOPE;
 	observe(s, task, cred, executable);
 	set_given_length(s, bpf_probe_read_kernel_str(s->given, GIVEN_BYTES, exec->filename));
+	return judge(s);
+}
 
-	__u64 outcome = (__u32)judge(s);
-	__u64 *counts = bpf_map_lookup_elem(&execs, &zero);
+static __always_inline int count_exec(__u32 outcome)
+{
+	__u32 zero = 0;
+	__u64 index = outcome, *counts = bpf_map_lookup_elem(&execs, &zero);
 
-	if (counts && outcome <= OUTCOME_LOST)
-		counts[outcome]++;
+	barrier_var(index);
+	if (counts && index <= OUTCOME_LOST)
+		counts[index]++;
 	return 0;
 }
 
@@ -27,13 +45,17 @@ static __always_inline int judge_exec(struct task_struct *task, struct linux_bin
 SEC("tp_btf/sched_prepare_exec")
 int BPF_PROG(on_exec_start, struct task_struct *task, struct linux_binprm *exec)
 {
-	return judge_exec(task, exec, exec->cred, exec->file);
+	task = UNTRUSTED(task);
+	exec = UNTRUSTED(exec);
+	return count_exec(judge_exec(task, exec, exec->cred, exec->file));
 }
 
 SEC("tp_btf/sched_process_exec")
 int BPF_PROG(on_exec, struct task_struct *task, int old_pid, struct linux_binprm *exec)
 {
-	return judge_exec(task, exec, task->real_cred, task->mm->exe_file);
+	task = UNTRUSTED(task);
+	exec = UNTRUSTED(exec);
+	return count_exec(judge_exec(task, exec, task->real_cred, task->mm->exe_file));
 }
 
 /* One thread speaks for a process: the leader, unless that has exited. */
@@ -46,7 +68,7 @@ static __always_inline bool speaks_for_process(struct task_struct *task)
 SEC("fentry/commit_creds")
 int BPF_PROG(on_credentials, struct cred *new)
 {
-	struct task_struct *task = bpf_get_current_task_btf();
+	struct task_struct *task = current_task();
 	const struct cred *old = task->real_cred;
 
 	if (new->euid.val == old->euid.val &&new->egid.val == old->egid.val)
@@ -55,7 +77,7 @@ int BPF_PROG(on_credentials, struct cred *new)
 		return 0;
 	struct scratch *s = begin(CAUSE_CREDENTIALS, task);
 
-	if (!s || !in_scope(s))
+	if (!s || !in_scope(&s->settings, s->task, s->pid))
 		return 0;
 	observe(s, task, new, task->mm->exe_file);
 	/* Exec leaves the path that it was given on the stack, just after the environment. */
@@ -67,7 +89,7 @@ int BPF_PROG(on_credentials, struct cred *new)
 SEC("tp_btf/task_newtask")
 int BPF_PROG(on_fork, struct task_struct *child, __u64 flags)
 {
-	struct task_struct *task = bpf_get_current_task_btf();
+	struct task_struct *task = current_task();
 	__u32 parent_pid = task->tgid;
 
 	if (flags & CLONE_THREAD)
@@ -78,8 +100,7 @@ int BPF_PROG(on_fork, struct task_struct *child, __u64 flags)
 		return 0;
 	/* This runs after the fork has let go of the cgroup lock, so the parent's move may have come
 	 * and gone since the child took its cgroups. */
-	bool left_behind =
-	    is_pending(parent_pid, parent) || BPF_CORE_READ(child, cgroups) != BPF_CORE_READ(task, cgroups);
+	bool left_behind = is_pending(parent_pid, parent) || child->cgroups != task->cgroups;
 	bool follows = left_behind && !parent->sticky && !(flags & CLONE_INTO_CGROUP);
 
 	if (!follows && !parent->sticky && !parent->inherits)

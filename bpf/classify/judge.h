@@ -2,6 +2,7 @@
 /* Decides what becomes of a process whose program or ids have changed. */
 #pragma once
 
+#include "lanes.h"
 #include "match.h"
 #include "names.h"
 #include "queue.h"
@@ -37,6 +38,7 @@ GLOBAL int place(struct scratch *s, struct process *known)
 		record_step(s, known);
 		return submit(s);
 	}
+	s->target_known = false;
 	if (!s->step.open && in_destination(s)) {
 		if (s->step.flags & RULE_INHERIT) {
 			record_step(s, NULL);
@@ -49,7 +51,11 @@ GLOBAL int place(struct scratch *s, struct process *known)
 	if (s->origin_known && s->origin.leave)
 		return OUTCOME_LEFT;
 	record_step(s, NULL);
-	return submit(s);
+	int outcome = submit(s);
+
+	if (outcome == OUTCOME_QUEUED && s->target_known && s->origin_known && s->cause != CAUSE_SCAN)
+		send_to_lane(s);
+	return outcome;
 }
 
 /* Needs observe() and s->given. */

@@ -2,7 +2,7 @@
 /* The fields of the kernel's structs that classification reads. */
 #pragma once
 
-#include "base.h"
+#include "peek.h"
 
 #define CLONE_THREAD 0x10000
 #define CLONE_INTO_CGROUP 0x200000000ULL
@@ -21,10 +21,6 @@ typedef struct {
 typedef struct {
 	__u32 val;
 } kgid_t;
-
-struct list_head {
-	struct list_head *next;
-} __core;
 
 struct qstr {
 	__u32 len;

@@ -2,11 +2,10 @@
 /* Finds the classes that a process's names belong to. */
 #pragma once
 
-#include "state.h"
+#include "sieve.h"
 
 #define MAX_LEVELS 128
 #define MAX_STACKED_MOUNTS 8
-#define GOLDEN_RATIO 0x9e3779b97f4a7c15ULL
 
 /* Returns false if the path is full. */
 static __always_inline bool prepend(struct scratch *s, const void *name, __u64 length)
@@ -43,18 +42,18 @@ GLOBAL int climb(struct scratch *s)
 	struct dentry *dentry = (void *)s->walk.dentry;
 	struct vfsmount *vfsmount = (void *)s->walk.vfsmount;
 
-	if (dentry == BPF_CORE_READ(vfsmount, mnt_root)) {
+	if (dentry == PEEK(vfsmount, mnt_root)) {
 		__u64 offset = bpf_core_field_offset(struct mount, mnt);
 		struct mount *mount = (void *)vfsmount - offset;
-		struct mount *parent = BPF_CORE_READ(mount, mnt_parent);
+		struct mount *parent = PEEK(mount, mnt_parent);
 
-		s->walk.dentry = (__u64)BPF_CORE_READ(mount, mnt_mountpoint);
+		s->walk.dentry = (__u64)PEEK(mount, mnt_mountpoint);
 		s->walk.vfsmount = (__u64)parent + offset;
 		return parent == mount ? COMPLETE : MORE;
 	}
-	if (!prepend(s, BPF_CORE_READ(dentry, d_name.name), BPF_CORE_READ(dentry, d_name.len)))
+	if (!prepend(s, PEEK(dentry, d_name.name), PEEK(dentry, d_name.len)))
 		return TOO_LONG;
-	s->walk.dentry = (__u64)BPF_CORE_READ(dentry, d_parent);
+	s->walk.dentry = (__u64)PEEK(dentry, d_parent);
 	/* A memfd is its own parent. */
 	return s->walk.dentry == (__u64)dentry ? COMPLETE : MORE;
 }
@@ -140,26 +139,12 @@ GLOBAL int look_up_name(struct scratch *s, __u64 from, __u64 slot, int exact, in
 	return 0;
 }
 
-/* Whether some rule may name the base name that the path ends in. sieveBit() in Go must agree. */
-static __always_inline bool passes_sieve(struct scratch *s)
-{
-	__u32 parity = s->generation & 1;
-	struct sieve *sieve = bpf_map_lookup_elem(&sieves, &parity);
-	__u64 base = s->base & (PATH_BYTES - 1), length = PATH_BYTES - base;
-	__u64 first = *(__u64 *)&s->path[base];
-	__u64 last = length > 8 ? *(__u64 *)&s->path[PATH_BYTES - 8] : 0;
-	__u64 bit =
-	    ((first * GOLDEN_RATIO >> 32) + first + last + length) * GOLDEN_RATIO >> (64 - SIEVE_BITS_LOG2);
-
-	return !sieve || sieve->words[bit / 64] >> bit % 64 & 1;
-}
-
 /* Takes a path that has just its base name, and returns whether the rest is needed. */
 GLOBAL int look_up_base(struct scratch *s, __u64 slot)
 {
 	if (!s || !s->base)
 		return false;
-	s->may_be_named = passes_sieve(s);
+	s->may_be_named = passes_sieve(s->generation, *(__u64 *)&s->path[PATH_BYTES - 8]);
 	look_up_name(s, s->base, slot, s->may_be_named && s->settings.has_names,
 	             s->settings.has_name_prefixes);
 	if (s->settings.needs_program && !s->step.program[0])

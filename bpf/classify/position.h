@@ -11,21 +11,19 @@
 
 static __always_inline struct cgroup *parent_of(struct cgroup *cgroup)
 {
-	return BPF_CORE_READ(cgroup, self.parent, cgroup);
+	return PEEK(cgroup, self.parent, cgroup);
 }
 
 /* A process that rctl has paused in a leaf named corral.pause* counts as being in the parent. */
 static __always_inline __u64 id_of(struct cgroup *cgroup)
 {
-	struct kernfs_node *node = BPF_CORE_READ(cgroup, kn);
-	__u64 start = 0;
+	struct kernfs_node *node = PEEK(cgroup, kn);
 
-	bpf_probe_read_kernel(&start, sizeof(start), BPF_CORE_READ(node, name));
-	if (start == 0x702e6c6172726f63 /* "corral.p" */) {
+	if (peek_word(PEEK(node, name)) == 0x702e6c6172726f63 /* "corral.p" */) {
 		cgroup = parent_of(cgroup);
-		node = BPF_CORE_READ(cgroup, kn);
+		node = PEEK(cgroup, kn);
 	}
-	return BPF_CORE_READ(node, id);
+	return PEEK(node, id);
 }
 
 /* Returns the slot's bit if it is a wanted one. */
@@ -35,7 +33,7 @@ GLOBAL int note_cgroup(struct scratch *s, __u64 address, __u32 wanted)
 
 	if (!s)
 		return 0;
-	__u32 hierarchy = BPF_CORE_READ(cgroup, root, hierarchy_id);
+	__u32 hierarchy = PEEK(cgroup, root, hierarchy_id);
 
 	for (__u32 slot = 0; slot < MAX_HIERARCHIES && slot < s->settings.hierarchy_count; slot++) {
 		if (s->settings.hierarchy_ids[slot] != hierarchy)
@@ -53,20 +51,20 @@ GLOBAL int read_position(struct scratch *s, __u32 wanted)
 	if (!s)
 		return 0;
 	struct task_struct *task = (void *)s->task;
-	struct css_set *set = BPF_CORE_READ(task, cgroups);
+	struct css_set *set = PEEK(task, cgroups);
 	struct list_head *head = (void *)set + bpf_core_field_offset(struct css_set, cgrp_links);
 	struct list_head *node = head;
 
 	__builtin_memset(&s->here, 0, sizeof(s->here));
 	s->here.generation = s->generation;
 	for (int i = 0; i < MAX_LINKS; i++) {
-		node = BPF_CORE_READ(node, next);
+		node = PEEK(node, next);
 		if (node == head || !node || !wanted)
 			break;
 		struct cgrp_cset_link *link =
 		    (void *)node - bpf_core_field_offset(struct cgrp_cset_link, cgrp_link);
 
-		wanted &= ~note_cgroup(s, (__u64)BPF_CORE_READ(link, cgrp), wanted);
+		wanted &= ~note_cgroup(s, (__u64)PEEK(link, cgrp), wanted);
 	}
 	return 0;
 }
@@ -115,21 +113,26 @@ GLOBAL int in_destination(struct scratch *s)
 	read_position(s, s->step.hierarchies);
 	for (int slot = 0; slot < MAX_HIERARCHIES; slot++)
 		difference |= destination->cgroup_ids[slot] ^ s->here.position.cgroup_ids[slot];
+	/* Or the compiler would branch at each slot. */
+	barrier_var(difference);
+	if (difference) {
+		s->target = *destination;
+		s->target_known = true;
+	}
 	return !difference;
 }
 
 /* Whether Corral may touch the process at all. */
-GLOBAL int in_scope(struct scratch *s)
+GLOBAL int in_scope(struct settings *settings, __u64 task_address, __u32 pid)
 {
-	if (!s || s->pid == 1 || s->pid == s->settings.daemon_pid)
+	if (!settings || pid == 1 || pid == settings->daemon_pid)
 		return false;
-	if (!s->settings.only_under)
+	if (!settings->only_under)
 		return true;
-	struct task_struct *task = (void *)s->task;
-	struct cgroup *cgroup = BPF_CORE_READ(task, cgroups, dfl_cgrp);
+	struct cgroup *cgroup = PEEK((struct task_struct *)task_address, cgroups, dfl_cgrp);
 
 	for (int depth = 0; depth < MAX_CGROUP_DEPTH && cgroup; depth++) {
-		if (BPF_CORE_READ(cgroup, kn, id) == s->settings.only_under)
+		if (PEEK(cgroup, kn, id) == settings->only_under)
 			return true;
 		cgroup = parent_of(cgroup);
 	}

@@ -54,6 +54,7 @@ GLOBAL int remember(struct scratch *s)
 {
 	if (!(s = as_map_value(s)))
 		return false;
+	note_holds(&s->process);
 	if (!bpf_map_update_elem(&processes, &s->pid, &s->process, BPF_ANY))
 		return true;
 	report_map_full(s);

@@ -69,10 +69,14 @@ struct settings {
 	__u32 hierarchy_ids[MAX_HIERARCHIES];
 	bool has_names, has_name_prefixes, has_paths, has_path_prefixes;
 	bool needs_program, has_inherit, has_filters;
+	/* Every rule names a program in full, so what the sieve stops matches nothing. */
+	bool sieve_decides;
 };
 
 struct control {
 	__u32 generation;
+	/* Whether any process has been sticky or has inherited a rule. */
+	bool has_holds;
 	/* Decisions that found the ring or a map full. */
 	__u64 ring_full, map_full;
 	/* By the parity of the generation. */
@@ -136,7 +140,7 @@ struct class_ref {
 SPARSE_MAP(names, BPF_MAP_TYPE_HASH, 2 * MAX_RULES, struct name_key, struct class_ref);
 SPARSE_MAP(prefixes, BPF_MAP_TYPE_LPM_TRIE, 4 * MAX_RULES, struct prefix_key, struct class_ref);
 
-/* A bit for the base name of each key in `names`, by the parity of the generation. Most programs
+/* A bit for the end of each key in `names`, by the parity of the generation. Most programs
  * are in no rule, and this spares them the lookups and the building of their path. */
 struct sieve {
 	__u64 words[(1 << SIEVE_BITS_LOG2) / 64];

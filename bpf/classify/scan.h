@@ -31,6 +31,8 @@ struct scan_request scan_request;
 
 struct listed {
 	__u64 exec_id, start_ns, given_address;
+	/* The same for the processes that were forked from one exec. */
+	__u64 image;
 	__u32 pid, tid, uid;
 	enum outcome outcome;
 };
@@ -152,6 +154,7 @@ GLOBAL int settle(struct scratch *s, struct process *known)
 	process->generation = s->generation;
 	process->inherits = process->steps[0].flags & RULE_INHERIT;
 	process->supersedes = true;
+	note_holds(process);
 	if (bpf_map_update_elem(&pending, &ticket, process, BPF_EXIST))
 		return 0;
 	if (READ_ONCE(known->seen_ns) == ticket.seen_ns) {
@@ -182,7 +185,7 @@ static __always_inline int visit(struct scratch *s, struct task_struct *task)
 		settle(s, known);
 		return OUTCOME_OUT_OF_SCOPE;
 	}
-	if (!in_scope(s))
+	if (!in_scope(&s->settings, s->task, s->pid))
 		return OUTCOME_OUT_OF_SCOPE;
 	if (mode == SCAN_LIST)
 		return OUTCOME_TRY_AGAIN;
@@ -215,7 +218,10 @@ int scan(struct bpf_iter__task *context)
 {
 	struct task_struct *task = context->task;
 
-	if (!task || (scan_request.pid && scan_request.pid != task->tgid) || !speaks_for_process(task))
+	if (!task)
+		return 0;
+	task = UNTRUSTED(task);
+	if ((scan_request.pid && scan_request.pid != task->tgid) || !speaks_for_process(task))
 		return 0;
 	struct scratch *s = begin(CAUSE_SCAN, task);
 
@@ -227,6 +233,7 @@ int scan(struct bpf_iter__task *context)
 	    .exec_id = BPF_CORE_READ(task, self_exec_id),
 	    .start_ns = task->start_time,
 	    .given_address = task->mm->env_end,
+	    .image = (__u64)task->mm->exe_file,
 	    .pid = task->tgid,
 	    .tid = task->pid,
 	    .uid = task->real_cred->euid.val,

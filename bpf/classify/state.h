@@ -4,6 +4,7 @@
 
 #include "facts.h"
 #include "kernel.h"
+#include "order.h"
 
 enum {
 	MAX_STEPS = 3,
@@ -125,6 +126,9 @@ struct scratch {
 	struct prefix_key prefix;
 	struct origin_key here;
 	struct destination_key destination;
+	/* Where s->step leads, if the daemon has said so. */
+	bool target_known;
+	struct position target;
 	struct process process;
 	char given[GIVEN_BYTES + NAME_BYTES];
 	char path[PATH_BYTES + NAME_BYTES];
@@ -166,6 +170,14 @@ static __always_inline struct scratch *scratch_for(enum cause cause)
 	return bpf_map_lookup_elem(&scratch, &slot);
 }
 
+static __always_inline void note_holds(const struct process *process)
+{
+	struct control *shared = get_control();
+
+	if (shared && !shared->has_holds && (process->sticky || process->inherits))
+		shared->has_holds = true;
+}
+
 static __always_inline struct process *find_process(__u32 pid)
 {
 	return bpf_map_lookup_elem(&processes, &pid);
@@ -178,7 +190,7 @@ static __always_inline struct scratch *begin(enum cause cause, struct task_struc
 	if (!s || !load_settings(s))
 		return NULL;
 	s->cause = cause;
-	s->task = (__u64)task;
+	s->task = address_of(task);
 	s->pid = task->tgid;
 	return s;
 }

@@ -139,7 +139,7 @@ func TestPlacement(t *testing.T) {
 		realTime := 0
 		for _, thread := range threads {
 			tid, _ := strconv.Atoi(thread.Name())
-			if attr, err := unix.SchedGetAttr(tid, 0); err == nil && attr.Policy == unix.SCHED_FIFO {
+			if attr, err := unix.SchedGetAttr(tid, 0); err == nil && attr.Policy == unix.SCHED_FIFO && attr.Priority == 1 {
 				realTime++
 			}
 		}

@@ -9,7 +9,12 @@ import (
 
 // TakeThread binds the goroutine to its thread for good, so that the priority ends with it.
 // After an error the thread is an ordinary one.
-func TakeThread() error {
+func TakeThread() error { return takeThread(1) }
+
+// TakeUrgentThread gives a thread that goes before those of TakeThread.
+func TakeUrgentThread() error { return takeThread(2) }
+
+func takeThread(priority uint32) error {
 	runtime.LockOSThread()
-	return unix.SchedSetAttr(0, &unix.SchedAttr{Policy: unix.SCHED_FIFO, Priority: 1, Flags: unix.SCHED_FLAG_RESET_ON_FORK}, 0)
+	return unix.SchedSetAttr(0, &unix.SchedAttr{Policy: unix.SCHED_FIFO, Priority: priority, Flags: unix.SCHED_FLAG_RESET_ON_FORK}, 0)
 }

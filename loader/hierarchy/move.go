@@ -49,6 +49,9 @@ func (p *Procs) Move(pid int) error {
 	return err
 }
 
+// FD returns the descriptor, which takes a pid in decimal.
+func (p *Procs) FD() int { return p.fd }
+
 // Close closes the file.
 func (p *Procs) Close() error { return unix.Close(p.fd) }
 

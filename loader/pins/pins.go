@@ -74,13 +74,15 @@ func Load(dir string, spec *ebpf.CollectionSpec, options Options) (*Set, error) 
 			return nil, err
 		}
 	}
+	mapsOnly := *spec
+	mapsOnly.Programs = nil
 	var err error
-	s.Collection, err = ebpf.NewCollectionWithOptions(spec, ebpf.CollectionOptions{MapReplacements: reusable, Cache: options.Cache})
-	if err != nil {
+	if s.Collection, err = ebpf.NewCollectionWithOptions(&mapsOnly, ebpf.CollectionOptions{MapReplacements: reusable}); err != nil {
 		return nil, err
 	}
-	for name, program := range spec.Programs {
-		s.attachAs[name] = program.AttachType
+	if err := s.Add(spec, options.Cache); err != nil {
+		s.Close()
+		return nil, err
 	}
 	return s, nil
 }
@@ -88,14 +90,12 @@ func Load(dir string, spec *ebpf.CollectionSpec, options Options) (*Set, error) 
 // Add loads more programs, all or none, from a spec with the same maps. Every CPU takes a share,
 // since verifying is most of a start.
 func (s *Set) Add(spec *ebpf.CollectionSpec, cache *btf.Cache) error {
-	shared := maps.Clone(s.Maps)
-	maps.DeleteFunc(shared, func(name string, _ *ebpf.Map) bool { return strings.HasPrefix(name, ".") })
 	shares := splitPrograms(spec, runtime.GOMAXPROCS(0))
 	loaded, failures := make([]*ebpf.Collection, len(shares)), make([]error, len(shares))
 	var loading sync.WaitGroup
 	for i, share := range shares {
 		loading.Go(func() {
-			loaded[i], failures[i] = ebpf.NewCollectionWithOptions(share, ebpf.CollectionOptions{MapReplacements: shared, Cache: cache})
+			loaded[i], failures[i] = ebpf.NewCollectionWithOptions(share, ebpf.CollectionOptions{MapReplacements: s.Maps, Cache: cache})
 		})
 	}
 	loading.Wait()

@@ -1,0 +1,45 @@
+/* SPDX-License-Identifier: (MIT OR GPL-2.0-only) */
+/* Has a plain move made on this CPU, before the process can go on. */
+#pragma once
+
+#include "state.h"
+
+_Static_assert(sizeof(struct process) <= DECISION_BYTES && MAX_HIERARCHIES == ORDER_SLOTS,
+               "order.h is out of date");
+
+/* By CPU. The daemon sets both sizes. */
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY_OF_MAPS);
+	__uint(max_entries, 1);
+	__type(key, __u32);
+	__array(
+	    values, struct {
+		    __uint(type, BPF_MAP_TYPE_RINGBUF);
+		    __uint(max_entries, 4096);
+	    });
+} lanes SEC(".maps");
+
+/* Needs s->process to be queued, and s->target. A lane that is missing or full loses nothing. */
+GLOBAL int send_to_lane(struct scratch *s)
+{
+	__u32 cpu = bpf_get_smp_processor_id();
+	void *lane = bpf_map_lookup_elem(&lanes, &cpu);
+	struct move_order *order;
+
+	if (!s || !lane || !(order = bpf_ringbuf_reserve(lane, sizeof(*order), 0)))
+		return 0;
+	order->pid = s->pid;
+	order->seen_ns = s->process.seen_ns;
+	order->generation = s->generation;
+	for (int slot = 0; slot < MAX_HIERARCHIES; slot++) {
+		__u64 id = s->target.cgroup_ids[slot], difference = id ^ s->process.position.cgroup_ids[slot];
+
+		/* A branch here would double the verifier's paths at each slot. */
+		barrier_var(difference);
+		difference |= -difference;
+		barrier_var(difference);
+		order->cgroup_ids[slot] = id & (__s64)difference >> 63;
+	}
+	bpf_ringbuf_submit(order, 0);
+	return 0;
+}
