@@ -52,7 +52,8 @@ func (c *Config) Check(unified bool, accounts Accounts, ds *source.Diagnostics) 
 // maxHints bounds the search for near misses, which is quadratic.
 const maxHints = 50
 
-// CheckDestinations warns of each destination that the configuration does not provide for.
+// CheckDestinations warns of each destination that the configuration does not provide for, at the
+// first rule that names it.
 func (c *Config) CheckDestinations(destinations []Destination, unified bool, ds *source.Diagnostics) {
 	declared := map[string]bool{}
 	known := map[string]bool{"": true}
@@ -74,9 +75,13 @@ func (c *Config) CheckDestinations(destinations []Destination, unified bool, ds 
 	for _, d := range destinations {
 		noteParents(parents, groupNameOf(d.Pattern), d.Controllers)
 	}
-	hints := 0
+	hints, checked := 0, map[string]bool{}
 	for _, d := range destinations {
 		name := groupNameOf(d.Pattern)
+		if checked[name] {
+			continue
+		}
+		checked[name] = true
 		if !known[name] && !underTemplate(name, declared) {
 			hint := ""
 			if hints++; hints <= maxHints {

@@ -43,7 +43,7 @@ func TestCheck(t *testing.T) {
 func TestCheckDestinations(t *testing.T) {
 	config := mustLoad(t, "group web/shop { cpu { } } group batch { cpu { } } group 5% { } template users/%u { cpu { } }")
 	var destinations []Destination
-	for i, pattern := range strings.Fields(`web/shop batch 5\% users/%u web bacth user/%u`) {
+	for i, pattern := range strings.Fields(`web/shop batch 5\% users/%u web bacth user/%u bacth web`) {
 		destinations = append(destinations, Destination{source.Position{File: "r", Line: i + 1}, []string{"cpu"}, pattern})
 	}
 	misses := []string{`^r:6: warning: .*did you mean "batch"`, `^r:7: warning: .*did you mean "users/%u"`}
