@@ -22,6 +22,7 @@ import (
 	"corral/internal/config"
 	"corral/internal/control"
 	"corral/internal/events"
+	"corral/internal/hugepages"
 	"corral/internal/limits"
 	"corral/internal/placement"
 	"corral/loader"
@@ -82,6 +83,7 @@ func Run(ctx context.Context, options Options) error {
 	if err := loader.CheckHost(); err != nil {
 		return err
 	}
+	hugepages.Refuse()
 	if options.DryRun {
 		options.PinDir = ""
 	}

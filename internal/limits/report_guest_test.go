@@ -40,7 +40,7 @@ func waitFor(t *testing.T, path, pattern string) {
 
 func TestV2MatchesReachTheLogTheHookAndEvents(t *testing.T) {
 	addAccounts(t)
-	hook := guest.Write(t, filepath.Join(guest.Dir(t), "hook"), "#!/bin/sh\necho \"$RCTL_RUID $RCTL_RESOURCE $RCTL_USAGE\" >>\"$0.out\"\n")
+	hook := guest.Write(t, filepath.Join(guest.Dir(t), "hook"), "#!/bin/sh\necho \"$RCTL_RUID $RCTL_RESOURCE $RCTL_USAGE\" $(grep THP_enabled /proc/$$/status) >>\"$0.out\"\n")
 	guest.Must(t, os.Chmod(hook, 0o755))
 	daemon := guest.StartDaemon(t, guest.Setup{
 		Limits: "user:joe:maxproc:log=1\nuser:joe:maxproc:devctl=1\nuser:ann:maxproc:deny=1\n",
@@ -53,7 +53,13 @@ func TestV2MatchesReachTheLogTheHookAndEvents(t *testing.T) {
 	const notice = `!system=RCTL subsystem=rule type=matched rule=user:3001:maxproc:devctl=1 pid=\d+ ruid=3001 jail=0`
 	waitFor(t, asText, `match +`+notice)
 	waitFor(t, asJSON, `"kind":"match".*"notice":"`+notice)
-	waitFor(t, hook+".out", `3001 maxproc 2\n`)
+	waitFor(t, hook+".out", `3001 maxproc 2 THP_enabled: 1\n`)
+	guest.Eventually(t, func() error {
+		if status := guest.Read(t, fmt.Sprintf("/proc/%d/status", daemon.PID())); !strings.Contains(status, "THP_enabled:\t0") {
+			return fmt.Errorf("the daemon takes huge pages:\n%s", status)
+		}
+		return nil
+	})
 
 	logLine := regexp.MustCompile(`rctl: rule "user:3001:maxproc:log=1" matched by pid \d+ \(sh\), uid 3001, jail 0.* count=(\d+)`)
 	guest.Eventually(t, func() error {
