@@ -22,13 +22,14 @@ const clockTick = 10 * time.Millisecond
 // Unload undoes what an Engine with that PinDir left: it thaws, restores rlimits, and removes the
 // pins. No Engine may be open on it. The settings of jails' controllers belong to package hierarchy.
 func Unload(pinDir string) error {
+	dir := pinDirIn(pinDir)
+	thaw := func() error { return hierarchy.DissolveLeaves(pauseTag(pinDir), "/") }
 	spec, err := account.LoadAccount()
 	if err != nil {
-		return err
+		return errors.Join(err, thaw(), pins.Remove(dir))
 	}
-	dir := pinDirIn(pinDir)
 	// The pins go last: until then, children are still recorded with the rlimits that they inherit.
-	return errors.Join(stopJudging(dir, spec), hierarchy.DissolveLeaves(pauseTag(pinDir), "/"), restoreRlimits(dir, spec), pins.Remove(dir))
+	return errors.Join(stopJudging(dir, spec), thaw(), restoreRlimits(dir, spec), pins.Remove(dir))
 }
 
 // stopJudging ends every rule at once. The kernel detaches unpinned programs later, one by one,
