@@ -18,6 +18,7 @@ import (
 	"sync/atomic"
 
 	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/btf"
 	"github.com/cilium/ebpf/link"
 	"github.com/cilium/ebpf/ringbuf"
 
@@ -56,10 +57,10 @@ type Engine struct {
 	hooks    *hooks
 	settings account.AccountSettings
 	// installed is false until the first SetRules: till then the pinned rules are not ours to change.
-	installed bool
-	closed    bool
-	rules     []rctl.Rule
-	ruleSets  ruleSets
+	installed      bool
+	seeded, closed bool
+	rules          []rctl.Rule
+	ruleSets       ruleSets
 	// lastRuleSet only grows, so that no process is left holding the number of a later set.
 	lastRuleSet uint32
 	// shaping is whether any process may have been given rlimits.
@@ -70,8 +71,8 @@ type Engine struct {
 	accountOverflows uint64
 }
 
-// Open loads the programs, takes over what is pinned, and counts what is already running. The
-// previous daemon's rules stay in force until the first SetRules.
+// Open loads the programs and takes over what is pinned. The previous daemon's rules stay in force
+// until the first SetRules.
 func Open(options Options) (*Engine, error) {
 	if namespace, _ := os.Readlink("/proc/self/ns/pid"); namespace != initialPIDNamespace {
 		return nil, errors.New("accounting needs the host's pid namespace; in a container, use --pid=host")
@@ -82,6 +83,8 @@ func Open(options Options) (*Engine, error) {
 	if options.OnlyUnder != "" {
 		options.OnlyUnder = path.Join("/", options.OnlyUnder)
 	}
+	types := cmp.Or(options.KernelTypes, btf.NewCache())
+	options.KernelTypes = nil
 	e := &Engine{options: options, log: cmp.Or(options.Log, slog.Default()), pauseTag: pauseTag(options.PinDir), chores: newChores()}
 	e.capped = map[string]jailCaps{}
 	e.failures = newFailures(e.log)
@@ -91,7 +94,7 @@ func Open(options Options) (*Engine, error) {
 		e.failures.note(failedPause, hierarchy.DissolveLeaves(e.pauseTag, options.OnlyUnder))
 	}
 	var err error
-	if e.hooks, err = loadHooks(pinDirIn(options.PinDir), options.capacities); err != nil {
+	if e.hooks, err = loadHooks(pinDirIn(options.PinDir), options.capacities, types); err != nil {
 		return nil, fmt.Errorf("load the accounting programs: %w", err)
 	}
 	if err := e.start(); err != nil {
@@ -143,7 +146,24 @@ func (e *Engine) start() (err error) {
 	if e.pass, err = link.AttachIter(link.IterOptions{Program: e.hooks.Programs[account.AccountProgPass]}); err != nil {
 		return fmt.Errorf("attach the task iterator: %w", err)
 	}
-	return errors.Join(e.seed(), e.dropDeadHeritage())
+	return nil
+}
+
+// CountRunning takes on what was there before Open. Whatever needs that does it too, so a call only
+// gets the work done sooner.
+func (e *Engine) CountRunning() {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.seedOnce()
+}
+
+func (e *Engine) seedOnce() {
+	if e.seeded || e.closed {
+		return
+	}
+	err := errors.Join(e.seed(), e.dropDeadHeritage())
+	e.failures.note(failedScan, err)
+	e.seeded = err == nil
 }
 
 // configure keeps the pinned settings that describe the pinned rules, and replaces the others.

@@ -1,6 +1,7 @@
 package accounting
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -84,21 +85,15 @@ type hooks struct {
 	types *btf.Cache
 }
 
-func loadHooks(pinDir string, capacities map[string]uint32) (*hooks, error) {
-	h := &hooks{capacities: capacities, refusals: map[*hookGroup]error{coreHooks: nil}, attached: map[*hookGroup]bool{}}
+func loadHooks(pinDir string, capacities map[string]uint32, types *btf.Cache) (*hooks, error) {
+	h := &hooks{capacities: capacities, types: types, refusals: map[*hookGroup]error{coreHooks: nil}, attached: map[*hookGroup]bool{}}
 	spec, err := h.specFor(slices.Concat(coreHooks.programs, iterators))
 	if err != nil {
 		return nil, err
 	}
 	options := pinOptions
 	options.Cache = h.types
-	mapsOnly := *spec
-	mapsOnly.Programs = nil
-	if h.Set, err = pins.Load(pinDir, &mapsOnly, options); err != nil {
-		return nil, err
-	}
-	if err := h.Add(spec, h.types); err != nil {
-		h.Close()
+	if h.Set, err = pins.Load(pinDir, spec, options); err != nil {
 		return nil, err
 	}
 	if errors.Is(h.load(mapWalkers), unix.EPERM) {
@@ -123,7 +118,7 @@ func (h *hooks) specFor(programs []string) (*ebpf.CollectionSpec, error) {
 		for name, capacity := range h.capacities {
 			spec.Maps[name].MaxEntries = capacity
 		}
-		h.spec, h.types = spec, btf.NewCache()
+		h.spec, h.types = spec, cmp.Or(h.types, btf.NewCache())
 	}
 	kernel, err := h.types.Kernel()
 	if err != nil {

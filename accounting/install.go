@@ -28,6 +28,7 @@ func (e *Engine) install(rules []rctl.Rule, sets ruleSets) error {
 		return errClosed
 	}
 	defer e.chores.ask(choreTidy)
+	e.seedOnce()
 	next := e.compile(rules, sets)
 	wanted, err := e.admit(next)
 	if err != nil {
@@ -87,7 +88,8 @@ func (e *Engine) prepare(t *table, wanted map[*hookGroup]bool) error {
 	}
 	stale, queuesStale := false, wanted[messageHooks] && !e.hooks.attached[messageHooks]
 	for resource, kinds := range t.ruled() {
-		stale = stale || kinds != 0 && e.settings.Ruled[resource] == 0
+		justCounted := e.seeded && !e.installed && slices.Contains([]rctl.Resource{rctl.MaxProc, rctl.NThr}, rctl.Resource(resource))
+		stale = stale || kinds != 0 && e.settings.Ruled[resource] == 0 && !justCounted
 		e.settings.Ruled[resource] |= kinds
 	}
 	if err := e.saveSettings(); err != nil {

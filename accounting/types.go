@@ -6,12 +6,16 @@ package accounting
 import (
 	"log/slog"
 
+	"github.com/cilium/ebpf/btf"
+
 	"corral/loader/hierarchy"
 	"corral/rules/rctl"
 )
 
 // Options configures an Engine.
 type Options struct {
+	// KernelTypes spares Open reading them again. It may be nil.
+	KernelTypes *btf.Cache
 	// PinDir is the daemon's directory in bpffs. With "" nothing outlives the Engine.
 	PinDir string
 	// OnlyUnder is a v2 cgroup. Processes outside it are neither counted nor acted on.

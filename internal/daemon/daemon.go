@@ -15,6 +15,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/cilium/ebpf/btf"
 	"github.com/prometheus/client_golang/prometheus"
 
 	"corral/accounting"
@@ -88,6 +89,9 @@ func Run(ctx context.Context, options Options) error {
 		options.PinDir = ""
 	}
 	d := &daemon{Options: options, started: time.Now(), accounts: accounts.NewCache()}
+	// Parsed beside the files. Whoever needs them next meets any error.
+	kernelTypes := btf.NewCache()
+	go func() { _, _ = kernelTypes.Kernel() }()
 	var ds source.Diagnostics
 	files := d.read(&ds)
 	if ds.Has(source.Error) {
@@ -110,7 +114,7 @@ func Run(ctx context.Context, options Options) error {
 		return err
 	}
 
-	closeParts, err := d.open()
+	closeParts, err := d.open(kernelTypes)
 	if err != nil {
 		return err
 	}
@@ -147,7 +151,7 @@ func Run(ctx context.Context, options Options) error {
 	return <-enforcement
 }
 
-func (d *daemon) open() (closeParts func(), err error) {
+func (d *daemon) open(kernelTypes *btf.Cache) (closeParts func(), err error) {
 	d.tree = hierarchy.NewManager(hierarchy.Options{Root: d.CgroupRoot, StateDir: d.StateDir, DryRun: d.DryRun, Log: d.Log})
 	// Side by side, since the verifier takes a while over each.
 	var limitsErr error
@@ -155,12 +159,12 @@ func (d *daemon) open() (closeParts func(), err error) {
 	opening.Go(func() {
 		d.limits, limitsErr = limits.Open(limits.Options{
 			Settings: d.Limits, StateDir: d.StateDir, Bus: &d.bus,
-			Engine: accounting.Options{PinDir: d.PinDir, OnlyUnder: d.OnlyUnder, DryRun: d.DryRun, Log: d.Log, Caps: d.tree.Tighten},
+			Engine: accounting.Options{PinDir: d.PinDir, OnlyUnder: d.OnlyUnder, DryRun: d.DryRun, Log: d.Log, Caps: d.tree.Tighten, KernelTypes: kernelTypes},
 		})
 	})
 	d.classifier, err = loader.Open(loader.Options{
 		PinDir: d.PinDir, OnlyUnder: d.OnlyUnder, Leave: d.Leave, Warm: d.Warm, DryRun: d.DryRun,
-		Prepare: d.tree.Prepare, Accounts: d.accounts, Events: &d.bus, Log: d.Log,
+		Prepare: d.tree.Prepare, Accounts: d.accounts, Events: &d.bus, Log: d.Log, KernelTypes: kernelTypes,
 	})
 	opening.Wait()
 	closeParts = func() {

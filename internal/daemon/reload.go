@@ -68,6 +68,7 @@ func (d *daemon) apply(files *config.Files, ds *source.Diagnostics) {
 	if *ds = append(*ds, d.tree.Apply(files.Tree)...); ds.Has(source.Error) {
 		return
 	}
+	go d.limits.CountRunning()
 	err := d.classifier.Install(files.Bound, d.tree.Mounts(), ds)
 	if err == nil {
 		// Last, because a signal cannot be taken back.

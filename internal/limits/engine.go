@@ -12,6 +12,7 @@ import (
 type engine interface {
 	Run(context.Context) error
 	Close()
+	CountRunning()
 	Features() []feature.Feature
 	Check(rctl.Rule) error
 	SetRules([]rctl.Rule) error
@@ -50,6 +51,7 @@ func (noEngine) Run(ctx context.Context) error {
 	return nil
 }
 
+func (noEngine) CountRunning()                                           {}
 func (noEngine) Close()                                                  {}
 func (noEngine) SetRules([]rctl.Rule) error                              { return nil }
 func (noEngine) ProcessRules() ([]rctl.Rule, error)                      { return nil, nil }

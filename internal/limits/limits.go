@@ -79,13 +79,16 @@ func Open(options Options) (*Limits, error) {
 			return nil, err
 		}
 	}
-	options.Engine.OnMatch = l.report
+	options.Engine.OnMatch, l.options.Engine.KernelTypes = l.report, nil
 	if l.engine, err = accounting.Open(options.Engine); err != nil {
 		l.log.Error("accounting cannot start; only placement will work", "error", err)
 		l.engine = noEngine{err}
 	}
 	return l, nil
 }
+
+// CountRunning does the slow part of the first Apply, and may run beside other work.
+func (l *Limits) CountRunning() { l.engine.CountRunning() }
 
 // Run enforces the rules until ctx ends.
 func (l *Limits) Run(ctx context.Context) error {
