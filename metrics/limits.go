@@ -2,10 +2,12 @@ package metrics
 
 import (
 	"cmp"
+	"fmt"
 	"maps"
 	"slices"
 
 	"github.com/prometheus/client_golang/prometheus"
+	dto "github.com/prometheus/client_model/go"
 
 	"corral/accounting"
 	"corral/accounting/action"
@@ -21,30 +23,29 @@ var (
 
 // NewLimits exports usage, limits and matches from one snapshot a scrape. userName may block,
 // hook may be nil, and a maxSubjects of 0 is the default.
-func NewLimits(snapshot func() (accounting.Snapshot, error), userName func(uint32) (string, error), hook *action.Hook, maxSubjects int) prometheus.Collector {
+func NewLimits(snapshot func() (accounting.Snapshot, error), userName func(uint32) (string, error), hook *action.Hook, maxSubjects int) prometheus.Gatherer {
 	maxSubjects = cmp.Or(max(maxSubjects, 0), DefaultMaxSubjects)
 	users := &userNames{lookup: userName}
 	admitted := &admission[rctl.Subject]{capacity: maxSubjects}
 	if hook == nil {
 		hook = new(action.Hook)
 	}
-	descs := []*prometheus.Desc{ruleLimitDesc, ruleUsageDesc, ruleMatchesDesc, limitFailuresDesc, hookRunsDesc, accountMaps.entries, accountMaps.capacity}
-	for _, family := range usageFamilies {
-		descs = append(descs, family.desc)
-	}
-	return collector{descs, func(out chan<- prometheus.Metric) {
+	return prometheus.GathererFunc(func() ([]*dto.MetricFamily, error) {
 		now, err := snapshot()
 		if err != nil {
-			out <- prometheus.NewInvalidMetric(ruleUsageDesc, err)
-			return
+			return nil, fmt.Errorf("measure usage: %w", err)
 		}
 		subjects := foldSubjects(now.Subjects, admitted)
 		limits := foldBudgets(now.Limits, maxSubjects)
 		names := subjectNames(users.of(usersIn(subjects, limits)))
-		collectUsage(out, subjects, names)
-		collectRules(out, limits, names)
-		collectHealth(out, now, hook)
-	}}
+		checked := prometheus.NewRegistry()
+		checked.MustRegister(collector{collect: func(out chan<- prometheus.Metric) {
+			collectRules(out, limits, names)
+			collectHealth(out, now, hook)
+		}})
+		families, err := checked.Gather()
+		return append(families, gatherUsage(subjects, names)...), err
+	})
 }
 
 func collectHealth(out chan<- prometheus.Metric, now accounting.Snapshot, hook *action.Hook) {

@@ -40,9 +40,9 @@ func withProcesses(subjects ...rctl.Subject) (usage []accounting.SubjectUsage) {
 	return usage
 }
 
-func limitsRegistry(now *accounting.Snapshot, userName func(uint32) (string, error), maxSubjects int) *prometheus.Registry {
-	registry := prometheus.NewRegistry()
-	registry.MustRegister(NewLimits(func() (accounting.Snapshot, error) { return *now, nil }, userName, nil, maxSubjects))
+func limitsRegistry(now *accounting.Snapshot, userName func(uint32) (string, error), maxSubjects int) *Registry {
+	registry := &Registry{Registry: prometheus.NewRegistry()}
+	registry.RegisterLimits(NewLimits(func() (accounting.Snapshot, error) { return *now, nil }, userName, nil, maxSubjects))
 	return registry
 }
 
@@ -155,4 +155,20 @@ func BenchmarkScrapeOf1000Subjects(b *testing.B) {
 	for b.Loop() {
 		serve.ServeHTTP(&httptest.ResponseRecorder{}, request)
 	}
+}
+
+func TestAScrapeHasEachFamilyAndSeriesOnce(t *testing.T) {
+	registry := limitsRegistry(&accounting.Snapshot{
+		Subjects: withProcesses(jail("twin"), user(1), jail("twin")),
+		Maps:     []accounting.Occupancy{{Name: "accounts", Used: 1}},
+	}, func(uint32) (string, error) { return "twin", nil }, 0)
+	registry.MustRegister(collector{collect: func(out chan<- prometheus.Metric) { classifyMaps.collect(out, "pending", 2, 0) }})
+
+	families, err := registry.Gather()
+	if checked, checkErr := (prometheus.Gatherers{registry}).Gather(); err != nil || checkErr != nil || len(checked) != len(families) {
+		t.Errorf("%d families became %d when checked: %v, %v", len(families), len(checked), err, checkErr)
+	}
+	wantSeries(t, registry, `"maxproc"`, processCount("jail", "twin", 1), processCount("user", "twin", 1))
+	wantSeries(t, registry, "corral_bpf_map_entries",
+		`corral_bpf_map_entries{map="accounts",part="account"} 1`, `corral_bpf_map_entries{map="pending",part="classify"} 2`)
 }

@@ -1,18 +1,57 @@
 package metrics
 
 import (
+	"errors"
 	"runtime"
+	"slices"
 	"strconv"
+	"strings"
+	"sync"
+	"sync/atomic"
 	"unicode/utf8"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
+	dto "github.com/prometheus/client_model/go"
 
 	"corral/internal/feature"
 )
 
+// Registry gathers from its collectors and, side by side with them, from the limits.
+type Registry struct {
+	*prometheus.Registry
+	limits atomic.Pointer[prometheus.Gatherer]
+}
+
+// RegisterLimits takes the result of NewLimits.
+func (r *Registry) RegisterLimits(limits prometheus.Gatherer) { r.limits.Store(&limits) }
+
+// Gather is not that of prometheus.Gatherers, which would check every series again.
+func (r *Registry) Gather() ([]*dto.MetricFamily, error) {
+	var ofLimits []*dto.MetricFamily
+	var limitsErr error
+	var gathering sync.WaitGroup
+	if limits := r.limits.Load(); limits != nil {
+		gathering.Go(func() { ofLimits, limitsErr = (*limits).Gather() })
+	}
+	others, err := r.Registry.Gather()
+	gathering.Wait()
+
+	all := slices.Concat(ofLimits, others)
+	slices.SortStableFunc(all, func(a, b *dto.MetricFamily) int { return strings.Compare(a.GetName(), b.GetName()) })
+	var merged []*dto.MetricFamily
+	for _, family := range all {
+		if last := len(merged) - 1; last >= 0 && merged[last].GetName() == family.GetName() {
+			merged[last].Metric = append(merged[last].Metric, family.Metric...)
+		} else {
+			merged = append(merged, family)
+		}
+	}
+	return merged, errors.Join(err, limitsErr)
+}
+
 // NewRegistry returns a registry with the daemon's build, its own use of resources, and its features.
-func NewRegistry(version string, features func() []feature.Feature) *prometheus.Registry {
+func NewRegistry(version string, features func() []feature.Feature) *Registry {
 	build := prometheus.NewGauge(prometheus.GaugeOpts{
 		Name:        "corral_build_info",
 		Help:        "Always 1; the labels name the build.",
@@ -33,7 +72,7 @@ func NewRegistry(version string, features func() []feature.Feature) *prometheus.
 			out <- prometheus.MustNewConstMetric(degraded, prometheus.GaugeValue, value, f.Name)
 		}
 	}})
-	return registry
+	return &Registry{Registry: registry}
 }
 
 // collector reads its figures at each scrape, so the series of what has gone disappear with it.

@@ -2,6 +2,7 @@
 package metrics
 
 import (
+	"bufio"
 	"context"
 	"errors"
 	"fmt"
@@ -87,9 +88,19 @@ func handler(registry prometheus.Gatherer, log *slog.Logger) http.Handler {
 		if peer, err := netip.ParseAddrPort(request.RemoteAddr); err == nil && peer.Addr().IsLoopback() {
 			request.Header.Del("Accept-Encoding")
 		}
-		scrape.ServeHTTP(response, request)
+		buffered := bufferedResponse{response, bufio.NewWriterSize(response, 64<<10)}
+		scrape.ServeHTTP(buffered, request)
+		_ = buffered.body.Flush()
 		release.Reset(time.Second)
 	})
 	mux.Handle("GET /{$}", http.RedirectHandler("metrics", http.StatusFound))
 	return mux
 }
+
+// bufferedResponse spares a system call for each 4 KB that the encoder writes.
+type bufferedResponse struct {
+	http.ResponseWriter
+	body *bufio.Writer
+}
+
+func (r bufferedResponse) Write(data []byte) (int, error) { return r.body.Write(data) }

@@ -1,33 +1,26 @@
 package metrics
 
 import (
+	"cmp"
 	"slices"
 	"strings"
 
-	"github.com/prometheus/client_golang/prometheus"
 	dto "github.com/prometheus/client_model/go"
 
 	"corral/accounting"
 	"corral/rules/rctl"
 )
 
-type usageFamily struct {
-	desc      *prometheus.Desc
-	isCounter bool
-}
-
-func newUsageFamily(name, help string) usageFamily {
-	return usageFamily{prometheus.NewDesc(name, help, []string{"name", "resource", "subject"}, nil), strings.HasSuffix(name, "_total")}
-}
+type usageFamily struct{ name, help string }
 
 // usageFamilies is indexed by rctl.Unit.
 var usageFamilies = [...]usageFamily{
-	rctl.Count:               newUsageFamily("corral_usage_objects", "Processes, threads, descriptors, terminals and SysV objects that a subject holds."),
-	rctl.Bytes:               newUsageFamily("corral_usage_bytes", "Memory, swap, core dumps and SysV storage of a subject."),
-	rctl.Seconds:             newUsageFamily("corral_usage_seconds_total", "CPU and wall-clock time of a subject's processes, living and dead."),
-	rctl.Percent:             newUsageFamily("corral_usage_cores", "A subject's recent CPU use; 1 is a pcpu of 100."),
-	rctl.BytesPerSecond:      newUsageFamily("corral_usage_bytes_per_second", "A subject's recent rate of reading and writing."),
-	rctl.OperationsPerSecond: newUsageFamily("corral_usage_operations_per_second", "A subject's recent rate of read and write operations."),
+	rctl.Count:               {"corral_usage_objects", "Processes, threads, descriptors, terminals and SysV objects that a subject holds."},
+	rctl.Bytes:               {"corral_usage_bytes", "Memory, swap, core dumps and SysV storage of a subject."},
+	rctl.Seconds:             {"corral_usage_seconds_total", "CPU and wall-clock time of a subject's processes, living and dead."},
+	rctl.Percent:             {"corral_usage_cores", "A subject's recent CPU use; 1 is a pcpu of 100."},
+	rctl.BytesPerSecond:      {"corral_usage_bytes_per_second", "A subject's recent rate of reading and writing."},
+	rctl.OperationsPerSecond: {"corral_usage_operations_per_second", "A subject's recent rate of read and write operations."},
 }
 
 // foldSubjects sums those past the cap into one subject of each kind.
@@ -58,28 +51,26 @@ func foldSubjects(subjects []accounting.SubjectUsage, admitted *admission[rctl.S
 	return folded
 }
 
-// usageSeries shares its label pairs with its neighbours. These are nearly all the series of a
-// scrape, and a constant metric would allocate its own.
+// usageSeries is one allocation, and shares its label pairs with its neighbours.
 type usageSeries struct {
-	family *usageFamily
+	metric dto.Metric
+	gauge  dto.Gauge
 	labels [3]*dto.LabelPair
 	value  float64
 }
 
-func (s *usageSeries) Desc() *prometheus.Desc { return s.family.desc }
-
-func (s *usageSeries) Write(out *dto.Metric) error {
-	out.Label = s.labels[:]
-	if s.family.isCounter {
-		out.Counter = &dto.Counter{Value: &s.value}
-	} else {
-		out.Gauge = &dto.Gauge{Value: &s.value}
+// gatherUsage builds its families itself. They are nearly all of a scrape, and a registry's check
+// of each series would add a third to its time.
+func gatherUsage(subjects []accounting.SubjectUsage, names subjectNames) []*dto.MetricFamily {
+	if len(subjects) == 0 {
+		return nil
 	}
-	return nil
-}
+	families := make([]*dto.MetricFamily, len(usageFamilies))
+	for unit, family := range usageFamilies {
+		families[unit] = &dto.MetricFamily{Name: &family.name, Help: &family.help, Type: dto.MetricType_GAUGE.Enum()}
+	}
+	families[rctl.Seconds].Type = dto.MetricType_COUNTER.Enum()
 
-// collectUsage sends the series in the order that the registry sorts them into, which makes that cheap.
-func collectUsage(out chan<- prometheus.Metric, subjects []accounting.SubjectUsage, names subjectNames) {
 	pair := func(name, value string) *dto.LabelPair { return &dto.LabelPair{Name: &name, Value: &value} }
 	var resources []rctl.Resource
 	var resourcePairs [rctl.NumResources]*dto.LabelPair
@@ -87,16 +78,33 @@ func collectUsage(out chan<- prometheus.Metric, subjects []accounting.SubjectUsa
 		resources, resourcePairs[resource] = append(resources, resource), pair("resource", resource.String())
 	}
 	slices.SortFunc(resources, func(a, b rctl.Resource) int { return strings.Compare(a.String(), b.String()) })
-	slices.SortFunc(subjects, func(a, b accounting.SubjectUsage) int {
-		return strings.Compare(names.of(a.Subject), names.of(b.Subject))
-	})
 
-	for _, s := range subjects {
+	for _, s := range inLabelOrder(subjects, names) {
 		name, kind := pair("name", names.of(s.Subject)), pair("subject", s.Subject.Kind.String())
-		series := new([rctl.NumResources]usageSeries)
+		all := new([rctl.NumResources]usageSeries)
 		for _, r := range resources {
-			series[r] = usageSeries{&usageFamilies[r.Unit()], [...]*dto.LabelPair{name, resourcePairs[r], kind}, inBaseUnit(r, s.Usage[r])}
-			out <- &series[r]
+			series, family := &all[r], families[r.Unit()]
+			series.labels, series.value = [...]*dto.LabelPair{name, resourcePairs[r], kind}, inBaseUnit(r, s.Usage[r])
+			if series.metric.Label = series.labels[:]; family.GetType() == dto.MetricType_COUNTER {
+				series.metric.Counter = &dto.Counter{Value: &series.value}
+			} else {
+				series.gauge.Value, series.metric.Gauge = &series.value, &series.gauge
+			}
+			family.Metric = append(family.Metric, &series.metric)
 		}
 	}
+	return families
+}
+
+// inLabelOrder keeps the first of subjects whose labels are equal, since a series may appear once.
+func inLabelOrder(subjects []accounting.SubjectUsage, names subjectNames) []*accounting.SubjectUsage {
+	ordered := make([]*accounting.SubjectUsage, len(subjects))
+	for i := range subjects {
+		ordered[i] = &subjects[i]
+	}
+	compare := func(a, b *accounting.SubjectUsage) int {
+		return cmp.Or(strings.Compare(names.of(a.Subject), names.of(b.Subject)), strings.Compare(a.Subject.Kind.String(), b.Subject.Kind.String()))
+	}
+	slices.SortStableFunc(ordered, compare)
+	return slices.CompactFunc(ordered, func(a, b *accounting.SubjectUsage) bool { return compare(a, b) == 0 })
 }

@@ -16,7 +16,6 @@ import (
 	"time"
 
 	"github.com/cilium/ebpf/btf"
-	"github.com/prometheus/client_golang/prometheus"
 
 	"corral/accounting"
 	"corral/internal/accounts"
@@ -186,9 +185,10 @@ func (d *daemon) open(kernelTypes *btf.Cache) (closeParts func(), err error) {
 	return closeParts, nil
 }
 
-func (d *daemon) register(registry *prometheus.Registry) {
+func (d *daemon) register(registry *metrics.Registry) {
 	registry.MustRegister(metrics.NewClassification(d.classifier), metrics.NewClassifierMaps(d.classifier), &d.reloads,
-		metrics.NewCgroups(d.tree, d.Limits.MaxSubjects), d.limits.Collector())
+		metrics.NewCgroups(d.tree, d.Limits.MaxSubjects))
+	registry.RegisterLimits(d.limits.Metrics())
 }
 
 // refusal leaves the warnings out, so that they do not bury the errors.

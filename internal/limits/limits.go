@@ -135,7 +135,7 @@ func (l *Limits) Features() []feature.Feature {
 	return append(l.engine.Features(), saved)
 }
 
-// Collector exports usage, limits and matches.
-func (l *Limits) Collector() prometheus.Collector {
+// Metrics exports usage, limits and matches.
+func (l *Limits) Metrics() prometheus.Gatherer {
 	return metrics.NewLimits(l.engine.Snapshot, accounts.System{}.UserName, l.hook, l.options.MaxSubjects)
 }
