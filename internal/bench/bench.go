@@ -132,14 +132,16 @@ func (b *bench) background(group string, command *exec.Cmd) error {
 const startGroup = sandbox.Work + "/start"
 
 // workload runs the workload program as bench0 to its end, and returns its output.
-func (b *bench) workload(words ...string) (io.Reader, error) {
+func (b *bench) workload(words ...string) (io.Reader, error) { return b.runAs("workload", words...) }
+
+func (b *bench) runAs(name string, words ...string) (io.Reader, error) {
 	// A file, because a pipe would wake this process for every line.
 	output, err := os.OpenFile(b.path("output"), os.O_WRONLY|os.O_CREATE|os.O_TRUNC|os.O_APPEND, 0o644)
 	if err != nil {
 		return nil, err
 	}
 	defer output.Close()
-	command := sandbox.As(b.uid, exec.CommandContext(b.ctx, b.path("workload"), words...))
+	command := sandbox.As(b.uid, exec.CommandContext(b.ctx, b.path(name), words...))
 	command.Stdout, command.Stderr, command.Env = output, os.Stderr, []string{}
 	if err := b.box.Start(command, startGroup); err != nil {
 		return nil, err
@@ -151,9 +153,10 @@ func (b *bench) workload(words ...string) (io.Reader, error) {
 	return bytes.NewReader(text), err
 }
 
-// execsPerSecond forks, executes and waits for a program that no rule matches, on every CPU.
-func (b *bench) execsPerSecond(count int) (float64, error) {
-	output, err := b.workload("storm", fmt.Sprint(count), b.path("workload"))
+// execsPerSecond has the workload, under one of its names, fork, execute and wait for itself on
+// every CPU.
+func (b *bench) execsPerSecond(name string, count int) (float64, error) {
+	output, err := b.runAs(name, "storm", fmt.Sprint(count), b.path(name))
 	if err != nil {
 		return 0, err
 	}

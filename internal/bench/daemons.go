@@ -18,9 +18,11 @@ const usualRules = 100
 // ruleSet is name rules that match nothing, half by path, and then the rules that match.
 type ruleSet struct {
 	count, users int
+	// byUser adds a rule that names no program, for an account that runs nothing.
+	byUser bool
 }
 
-var usual = ruleSet{usualRules, 1}
+var usual = ruleSet{count: usualRules, users: 1}
 
 func (r ruleSet) text(destination string) string {
 	var text strings.Builder
@@ -29,6 +31,9 @@ func (r ruleSet) text(destination string) string {
 	}
 	for user := range r.users {
 		fmt.Fprintf(&text, "bench%d:probe pids %s\n", user, destination)
+	}
+	if r.byUser {
+		fmt.Fprintf(&text, "bench%d pids %s\n", accountCount-1, destination)
 	}
 	return text.String()
 }

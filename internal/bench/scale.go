@@ -21,8 +21,9 @@ type atScale struct {
 
 func scale(b *bench) error {
 	var small, large atScale
+	var ofSubjects samples
 	for range b.runs {
-		if err := errors.Join(b.scaleRun(1000, &small), b.scaleRun(10_000, &large)); err != nil {
+		if err := errors.Join(b.scaleRun(1000, &small), b.scaleRun(10_000, &large), b.scrapeSubjects(&ofSubjects)); err != nil {
 			return err
 		}
 	}
@@ -40,13 +41,16 @@ func scale(b *bench) error {
 	compare("Scrape", " ms", small.scrape, large.scrape, 100)
 	compare("Resident memory", " MB", small.residentMB, large.residentMB, 0)
 	compare("BPF map memory", " MB", small.mapsMB, large.mapsMB, 0)
+	fmt.Println()
+	heading("Measure", corral.name, "Target")
+	row("Scrape with 1,000 subjects of one process each", ofSubjects.show(" ms"), verdict("100 ms", ofSubjects.median() < 100))
 	return nil
 }
 
 func millisecondsSince(started time.Time) float64 { return microseconds(time.Since(started)) / 1e3 }
 
 func (b *bench) scaleRun(size int, into *atScale) error {
-	rules := ruleSet{size, size / 10}
+	rules := ruleSet{count: size, users: size / 10}
 	timeStart := func(c contender, starts *samples, then func(running) error) error {
 		release, err := b.hold(size, rules.users)
 		if err != nil {
@@ -73,11 +77,24 @@ func (b *bench) reloadAndScrape(d running, into *atScale) error {
 	}
 	into.reload = append(into.reload, millisecondsSince(started))
 
+	return errors.Join(b.timeScrape(&into.scrape), into.addMemory(d.pid))
+}
+
+func (b *bench) scrapeSubjects(into *samples) error {
+	release, err := b.hold(accountCount, accountCount)
+	if err != nil {
+		return err
+	}
+	return errors.Join(b.with(corral, usual, func(running) error { return b.timeScrape(into) }), release())
+}
+
+// timeScrape adds the median of three.
+func (b *bench) timeScrape(into *samples) error {
 	var scrapes samples
 	for range 3 {
-		// Apart, so that none is served from the one before.
+		// Apart, so that each finds the caches cold.
 		time.Sleep(settleTime)
-		started = time.Now()
+		started := time.Now()
 		response, err := http.Get("http://" + b.address + "/metrics")
 		if err != nil {
 			return err
@@ -88,6 +105,6 @@ func (b *bench) reloadAndScrape(d running, into *atScale) error {
 		}
 		scrapes = append(scrapes, millisecondsSince(started))
 	}
-	into.scrape = append(into.scrape, scrapes.median())
-	return into.addMemory(d.pid)
+	*into = append(*into, scrapes.median())
+	return nil
 }

@@ -36,6 +36,17 @@ func (s samples) show(unit string) string {
 	return text
 }
 
+// medianBounds is the median's 95% confidence interval, by ranks.
+func (s samples) medianBounds() (lowest, highest float64) {
+	reach := min(0.5, 0.98/math.Sqrt(float64(len(s))))
+	return s.quantile(0.5 - reach), s.quantile(0.5 + reach)
+}
+
+func (s samples) showBounded(unit string) string {
+	lowest, highest := s.medianBounds()
+	return fmt.Sprintf("%s%s (%s to %s)", number(s.median()), unit, number(lowest), number(highest))
+}
+
 // number keeps three significant digits, and all of the integer part.
 func number(value float64) string {
 	switch size := math.Abs(value); {
