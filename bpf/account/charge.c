@@ -94,14 +94,23 @@ static __always_inline void delete_holder(struct holder_key key)
 		bpf_map_delete_elem(&objects, &key);
 }
 
+static __always_inline bool is_ruled(__u64 resource)
+{
+	struct settings *config = single(&settings);
+
+	return config && IN_RANGE(resource, NUM_RESOURCES + 1) && config->ruled[resource];
+}
+
 /* Adds to the owner's accounts, and notes their new totals. */
-__noinline int spread(struct charge *charge, __u64 resource, __s64 delta, bool judged)
+__noinline int spread(struct charge *charge, __u64 resource, __s64 delta, __u32 how)
 {
 	struct task_struct *task = current_task();
 	struct owner *owner;
 
 	if (!charge || !charge->owner.jails[0])
 		return 0;
+	bool judged = how & CLAIM || (how & WATCH && is_ruled(charge->resource));
+
 	owner = &charge->owner;
 	if (!(owner->uncounted & UNCOUNTED_USER)) {
 		charge->user = add_to_user(owner->uid, resource, delta, &charge->classes,
@@ -151,13 +160,6 @@ __noinline int book(struct charge *charge, struct holder_key *key, __s64 value, 
 	return true;
 }
 
-static __always_inline bool is_ruled(__u64 resource)
-{
-	struct settings *config = single(&settings);
-
-	return config && IN_RANGE(resource, NUM_RESOURCES + 1) && config->ruled[resource];
-}
-
 /* Changes one amount of one holder, applies the rules, and reports whether a claim was refused.
  * A claim is charged first and taken back if refused, so that of two which race for the last
  * unit exactly one gets it. */
@@ -178,8 +180,7 @@ __noinline int change(struct holder_key *key, enum resource resource, __s64 valu
 	}
 	if (!charge.delta && how & (SET | RAISE) && !(how & CLAIM))
 		return false;
-	spread(&charge, resource < NUM_RESOURCES ? resource : PCPU, charge.delta,
-	       how & CLAIM || (how & WATCH && is_ruled(resource)));
+	spread(&charge, resource < NUM_RESOURCES ? resource : PCPU, charge.delta, how);
 
 	if (how & CLAIM)
 		judge(&charge, how);
@@ -190,7 +191,7 @@ __noinline int change(struct holder_key *key, enum resource resource, __s64 valu
 		judge(&charge, how);
 	}
 	if (charge.refused && resource != NSEMOP && book(&charge, key, -charge.delta, ADD))
-		spread(&charge, resource, charge.delta, false);
+		spread(&charge, resource, charge.delta, ADD);
 	return charge.refused;
 }
 
