@@ -10,7 +10,7 @@ import (
 
 // Applicable returns the rules that cover a process.
 func (e *Engine) Applicable(pid int) ([]Applied, error) {
-	e.mu.Lock()
+	e.lockSeeded()
 	defer e.mu.Unlock()
 	covers := func(process *sample) []cover {
 		if process.Identity.Exempt {
@@ -36,7 +36,7 @@ func (e *Engine) ApplicableTo(subject rctl.Subject) ([]Applied, error) {
 	if err != nil {
 		return nil, err
 	}
-	e.mu.Lock()
+	e.lockSeeded()
 	defer e.mu.Unlock()
 	m, err := e.measureRates(func(*measurement) bool { return anyRate(covers) }, nil)
 	if err != nil {

@@ -152,12 +152,13 @@ func (e *Engine) start() (err error) {
 // CountRunning takes on what was there before Open. Whatever needs that does it too, so a call only
 // gets the work done sooner.
 func (e *Engine) CountRunning() {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	e.seedOnce()
+	e.lockSeeded()
+	e.mu.Unlock()
 }
 
-func (e *Engine) seedOnce() {
+// lockSeeded takes e.mu, for a caller that relies on the totals.
+func (e *Engine) lockSeeded() {
+	e.mu.Lock()
 	if e.seeded || e.closed {
 		return
 	}

@@ -222,7 +222,7 @@ func (r *rig) now(t testing.TB, subject rctl.Subject) (usage Usage) {
 	t.Helper()
 	holders, err := r.holdersOf(subject)
 	guest.Must(t, err)
-	r.Engine.mu.Lock()
+	r.lockSeeded()
 	defer r.Engine.mu.Unlock()
 	m, err := r.measure(0, nil)
 	guest.Must(t, err)

@@ -16,6 +16,8 @@ func (e *Engine) SetRules(rules []rctl.Rule) error {
 	if i := slices.IndexFunc(rules, func(rule rctl.Rule) bool { return rule.Subject.Kind == rctl.Process }); i >= 0 {
 		return rctl.Refuse(rctl.Invalid, "%v is a process rule", rules[i])
 	}
+	// That finds the users to ask NSS about.
+	e.CountRunning()
 	e.resolveClasses(rules, nssPatience)
 	e.mu.Lock()
 	defer e.mu.Unlock()
@@ -28,7 +30,6 @@ func (e *Engine) install(rules []rctl.Rule, sets ruleSets) error {
 		return errClosed
 	}
 	defer e.chores.ask(choreTidy)
-	e.seedOnce()
 	next := e.compile(rules, sets)
 	wanted, err := e.admit(next)
 	if err != nil {

@@ -66,7 +66,6 @@ type measurement struct {
 
 // measure runs a pass. Rates are 0 unless there is an earlier reading no older than maxAge.
 func (e *Engine) measure(maxAge time.Duration, visit func(*sample)) (m *measurement, err error) {
-	e.seedOnce()
 	m = &measurement{now: e.history.blankReading(), accounts: map[subjectKey]*account.AccountAccount{}}
 	census := newCensus()
 	err = e.runPass(func(process *sample) {

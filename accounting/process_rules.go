@@ -53,7 +53,7 @@ func (e *Engine) AddProcessRule(rule rctl.Rule) error {
 	if rule.Subject.Kind != rctl.Process {
 		return rctl.Refuse(rctl.Invalid, "%v is not a process rule", rule)
 	}
-	e.mu.Lock()
+	e.lockSeeded()
 	defer e.mu.Unlock()
 	pid := rule.Subject.ID
 	process, err := e.findProcess(pid)
@@ -114,7 +114,7 @@ func (e *Engine) heirs() (heirs []heir, err error) {
 
 // ProcessRules returns the rules of every process, oldest first. A clone has the pid of its holder.
 func (e *Engine) ProcessRules() ([]rctl.Rule, error) {
-	e.mu.Lock()
+	e.lockSeeded()
 	defer e.mu.Unlock()
 	if len(e.ruleSets) == 0 {
 		return nil, nil
@@ -131,7 +131,7 @@ func (e *Engine) ProcessRules() ([]rctl.Rule, error) {
 
 // RemoveProcessRules removes those that match, as ProcessRules gives them, and returns how many.
 func (e *Engine) RemoveProcessRules(match func(rctl.Rule) bool) (int, error) {
-	e.mu.Lock()
+	e.lockSeeded()
 	defer e.mu.Unlock()
 	total := 0
 	for range forkRaceRounds {

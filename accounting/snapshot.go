@@ -13,7 +13,7 @@ import (
 
 // Snapshot measures everything once, and waits for nothing.
 func (e *Engine) Snapshot() (Snapshot, error) {
-	e.mu.Lock()
+	e.lockSeeded()
 	defer e.mu.Unlock()
 	budgets := e.newBudgetFinder()
 	m, err := e.measure(maxAverageInterval, budgets.see)

@@ -16,6 +16,7 @@ var errSlowNSS = errors.New("the account database is not answering")
 // Usage measures a subject. It takes half a second if the rates have not just been measured. A
 // user, class or jail that does not exist uses nothing.
 func (e *Engine) Usage(subject rctl.Subject) (Usage, error) {
+	e.CountRunning()
 	if subject.Kind == rctl.Process {
 		e.mu.Lock()
 		defer e.mu.Unlock()
