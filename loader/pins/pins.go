@@ -90,6 +90,8 @@ func Load(dir string, spec *ebpf.CollectionSpec, options Options) (*Set, error) 
 // Add loads more programs, all or none, from a spec with the same maps. Every CPU takes a share,
 // since verifying is most of a start.
 func (s *Set) Add(spec *ebpf.CollectionSpec, cache *btf.Cache) error {
+	cache = cmp.Or(cache, btf.NewCache())
+	dropMissingCasts(spec, cache)
 	shares := splitPrograms(spec, runtime.GOMAXPROCS(0))
 	loaded, failures := make([]*ebpf.Collection, len(shares)), make([]error, len(shares))
 	var loading sync.WaitGroup
