@@ -172,3 +172,14 @@ func TestAScrapeHasEachFamilyAndSeriesOnce(t *testing.T) {
 	wantSeries(t, registry, "corral_bpf_map_entries",
 		`corral_bpf_map_entries{map="accounts",part="account"} 1`, `corral_bpf_map_entries{map="pending",part="classify"} 2`)
 }
+
+func TestAPanicInASnapshotReachesTheCaller(t *testing.T) {
+	registry := &Registry{Registry: prometheus.NewRegistry()}
+	registry.RegisterLimits(NewLimits(func() (accounting.Snapshot, error) { panic("fault") }, numberedName, nil, 0))
+	defer func() {
+		if got := recover(); got != "fault" {
+			t.Errorf("recovered %v", got)
+		}
+	}()
+	_, _ = registry.Gather()
+}

@@ -28,13 +28,14 @@ func (r *Registry) RegisterLimits(limits prometheus.Gatherer) { r.limits.Store(&
 
 // Gather is not that of prometheus.Gatherers, which would check every series again.
 func (r *Registry) Gather() ([]*dto.MetricFamily, error) {
-	var ofLimits []*dto.MetricFamily
-	var limitsErr error
+	var ofLimits, others []*dto.MetricFamily
+	var limitsErr, err error
 	var gathering sync.WaitGroup
+	gathering.Go(func() { others, err = r.Registry.Gather() })
+	// On the caller's goroutine, where a panic ends the request and not the daemon.
 	if limits := r.limits.Load(); limits != nil {
-		gathering.Go(func() { ofLimits, limitsErr = (*limits).Gather() })
+		ofLimits, limitsErr = (*limits).Gather()
 	}
-	others, err := r.Registry.Gather()
 	gathering.Wait()
 
 	all := slices.Concat(ofLimits, others)
