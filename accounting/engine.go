@@ -18,7 +18,6 @@ import (
 	"sync/atomic"
 
 	"github.com/cilium/ebpf"
-	"github.com/cilium/ebpf/btf"
 	"github.com/cilium/ebpf/link"
 	"github.com/cilium/ebpf/ringbuf"
 
@@ -83,7 +82,8 @@ func Open(options Options) (*Engine, error) {
 	if options.OnlyUnder != "" {
 		options.OnlyUnder = path.Join("/", options.OnlyUnder)
 	}
-	types := cmp.Or(options.KernelTypes, btf.NewCache())
+	// The options are kept, and the types are large.
+	types := options.KernelTypes
 	options.KernelTypes = nil
 	e := &Engine{options: options, log: cmp.Or(options.Log, slog.Default()), pauseTag: pauseTag(options.PinDir), chores: newChores()}
 	e.capped = map[string]jailCaps{}

@@ -107,7 +107,7 @@ func (s *startedPaths) readUntilStuck(processes []listed, slots []atomic.Pointer
 	go func() {
 		defer close(done)
 		for i := from; i < len(processes); i++ {
-			if s.addStuck(processes[i].Uid, 0) == 0 {
+			if !s.isStuck(processes[i].Uid) {
 				slots[i].Store(new(s.readOne(int(processes[i].Tid), processes[i].GivenAddress)))
 			}
 			if !at.CompareAndSwap(int64(i), int64(i+1)) {
@@ -133,18 +133,19 @@ func (s *startedPaths) readUntilStuck(processes []listed, slots []atomic.Pointer
 	}
 }
 
-// addStuck returns how many reads of the user's are stuck now.
-func (s *startedPaths) addStuck(uid uint32, more int) int {
+func (s *startedPaths) isStuck(uid uint32) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	count := s.stuckReads[uid] + more
-	if count == 0 {
-		delete(s.stuckReads, uid)
-		return 0
-	}
+	return s.stuckReads[uid] > 0
+}
+
+func (s *startedPaths) addStuck(uid uint32, more int) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
 	if s.stuckReads == nil {
 		s.stuckReads = map[uint32]int{}
 	}
-	s.stuckReads[uid] = count
-	return count
+	if s.stuckReads[uid] += more; s.stuckReads[uid] == 0 {
+		delete(s.stuckReads, uid)
+	}
 }
