@@ -65,9 +65,9 @@ format:
 	gofmt -w .
 	clang-format-19 -i $(C_SOURCES)
 
-# No -trimpath for golangci-lint: the build cache would hand it cgo files by their paths in another checkout.
+# No -trimpath: the build cache would hand these tools cgo files by their paths in another checkout.
 lint: $(TOOL_CACHE)/golangci-lint
-	go vet -trimpath -tags guest,soak,manual ./...
+	go vet -tags guest,soak,manual ./...
 	$(TOOL_CACHE)/golangci-lint run $(ARGS)
 	clang-format-19 --dry-run --Werror $(C_SOURCES)
 
