@@ -58,7 +58,8 @@ func (s *session) boot(ctx context.Context, g guest, script string, progress *pr
 		}
 	}
 	ended := emulator.Wait()
-	fmt.Printf("=== %s: took %.0f s\n", g.name, time.Since(started).Seconds())
+	fmt.Printf("=== %s: took %.0f s, and %.0f s of CPU\n", g.name, time.Since(started).Seconds(),
+		(emulator.ProcessState.UserTime() + emulator.ProcessState.SystemTime()).Seconds())
 
 	status, err := os.ReadFile(filepath.Join(dir, job.StatusFile))
 	if err != nil {
