@@ -66,6 +66,7 @@ func TestAForkBombGetsExactlyItsAmount(t *testing.T) {
 func TestRacersShareAnAmountExactly(t *testing.T) {
 	r := commonRig(t)
 	tidy(t)
+	r.keepPassing(t)
 	const racers, amount = 4, 100
 	for _, load := range loads {
 		if load.size != 1 {
@@ -86,13 +87,13 @@ func TestRacersShareAnAmountExactly(t *testing.T) {
 			done, _ := w.finish(t)
 			total += done
 		}
-		// The bounds of docs/kernels.md. Both are 0 on a kernel that skips no hook.
-		missed, inFlight := int64(r.skippedHooks()-missedBefore), min(int64(r.skippedHooks()), 1)*racers
-		most := amount + missed + inFlight
+		// Each hook that a preempting kernel skips can let one more through, but for a fork.
+		missed := int64(r.skippedHooks() - missedBefore)
+		most := amount + missed
 		if load.step == "fork" || load.step == "thread" {
 			most = amount
 		}
-		if total < amount-inFlight || total > most {
+		if total < amount || total > most {
 			t.Errorf("%s: racers got %d of %d, with %d hooks skipped", load.step, total, amount, missed)
 		}
 		for _, w := range workers {

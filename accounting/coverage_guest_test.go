@@ -74,3 +74,56 @@ func TestMemoryThatWasFreedUnwatchedIsNotJudged(t *testing.T) {
 		t.Error("a process within the amount was signalled")
 	}
 }
+
+//guest:also newest arm64
+func TestASmallProcessIsWatchedOnlyNearItsAmount(t *testing.T) {
+	r, n := commonRig(t, rctl.MemoryUse, rctl.SwapUse), newTenant()
+	tidy(t)
+	r.set(t, parse(t, "user:%d:memoryuse:sigusr1=64m/process", n.uid))
+	small, large := n.start(t), n.start(t)
+	guest.Eventually(t, func() error {
+		small.must(t, "release", 1, 0)
+		r.now(t, n.subject(rctl.User))
+		before := r.inAccount(n.uid).Memoryuse
+		if small.must(t, "touch", 1, 8*mib); r.inAccount(n.uid).Memoryuse != before {
+			return errors.New("its account is written as it grows")
+		}
+		return nil
+	})
+	for crossings := range int64(2) {
+		large.must(t, "touch", 1, 58*mib)
+		large.waitSignals(t, crossings)
+		large.must(t, "release", 1, 0)
+		large.must(t, "touch", 1, 70*mib)
+		large.waitSignals(t, crossings+1)
+		large.must(t, "release", 1, 0)
+	}
+
+	// A rule on the sum must count what the small one has taken unseen.
+	large.kill()
+	small.must(t, "touch", 1, 4*mib)
+	r.set(t, parse(t, "user:%d:memoryuse:sigusr1=64m", n.uid))
+	if got := r.inAccount(n.uid).Memoryuse; got < 12*mib {
+		t.Errorf("the account has %d bytes", got)
+	}
+}
+
+func TestMapsGrowWithTheRules(t *testing.T) {
+	r, n := commonRig(t), newTenant()
+	tidy(t)
+	rules := []rctl.Rule{parse(t, "user:%d:maxproc:deny=1", n.uid)}
+	r.set(t, rules...)
+	w, capacity := n.start(t), r.kernel.Maps.Limits.MaxEntries()
+	w.expect(t, "fork", 0, 0, unix.EAGAIN)
+
+	for uid := range capacity {
+		rules = append(rules, parse(t, "user:%d:nthr:deny=1", 100000+uid))
+	}
+	r.set(t, rules...)
+	w.expect(t, "fork", 0, 0, unix.EAGAIN)
+	tenant{uid: 100000 + capacity - 1}.start(t).expect(t, "thread", 0, 0, unix.EAGAIN)
+	snapshot, err := r.Snapshot()
+	if guest.Must(t, err); snapshot.Limits[0].Matches != 2 {
+		t.Errorf("two denials were counted as %+v", snapshot.Limits[0])
+	}
+}

@@ -119,14 +119,14 @@ var (
 
 // commonRig is the engine that tests share, since loading one is slow. Its rules end with the test.
 // Rules on an unused uid keep every hook attached meanwhile: attaching is slow too.
-func commonRig(t *testing.T) *rig {
+func commonRig(t *testing.T, withoutBallast ...rctl.Resource) *rig {
 	t.Helper()
 	var ballast []rctl.Rule
 	for resource := range rctl.Resource(rctl.NumResources) {
 		action := "deny"
 		if resource.IsIO() {
 			action = "throttle"
-		} else if !resource.Deniable() || guest.Machine() == "arm64" {
+		} else if !resource.Deniable() || guest.Machine() == "arm64" || slices.Contains(withoutBallast, resource) {
 			continue
 		}
 		ballast = append(ballast, parse(t, "user:49999:%v:%s=1", resource, action))

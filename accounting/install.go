@@ -62,7 +62,10 @@ func (e *Engine) install(rules []rctl.Rule, sets table.RuleSets) error {
 	// Programs with maps of their own would miscount, and deny wrongly, while they are detached one by one.
 	silenced := e.kernel.Hooks.ZeroReplaced(account.AccountMapSettings)
 	sameExemptions := maps.Equal(old.Exemptions, next.Exemptions)
-	isNew := func(rule rctl.Rule) bool { return old.IDs[rule] == 0 || !sameExemptions }
+	// No process has a new process rule yet, and no exemption lifts one.
+	isNew := func(rule rctl.Rule) bool {
+		return (old.IDs[rule] == 0 || !sameExemptions) && rule.Subject.Kind != rctl.Process
+	}
 	e.failures.Note(failures.Binding, errors.Join(silenced, e.kernel.Hooks.Commit(), e.dismantle(next, wanted), e.review(old, isNew)))
 	return nil
 }
@@ -98,7 +101,7 @@ func (e *Engine) prepare(t *table.Table, wanted map[*kernel.HookGroup]bool) erro
 	stale, queuesStale := false, wanted[kernel.MessageHooks] && !e.kernel.Hooks.Attached[kernel.MessageHooks]
 	if t.CoversMore(e.table.Load()) {
 		var err error
-		if stale, err = e.kernel.Hooks.CoverEveryone(); err != nil {
+		if stale, err = e.kernel.CoverEveryone(); err != nil {
 			return err
 		}
 	}

@@ -73,5 +73,5 @@ func (e *Engine) Snapshot() (Snapshot, error) {
 }
 
 func (e *Engine) occupancy(name string, used int) Occupancy {
-	return Occupancy{Name: name, Used: used, Max: int(e.kernel.Hooks.Maps[name].MaxEntries())}
+	return Occupancy{Name: name, Used: used, Max: int(e.kernel.Hooks.Capacity(name))}
 }

@@ -10,6 +10,8 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/cilium/ebpf"
+
 	"corral/internal/accounts"
 	"corral/internal/guest"
 	"corral/loader/internal/kernel"
@@ -74,7 +76,7 @@ func TestV2TakingOverThePins(t *testing.T) {
 	old.stop()
 	pids := []int{start()}
 
-	next := openHarness(t, Options{mapSizes: map[string]uint32{"ids": 1000}})
+	next := openHarness(t, Options{mapSizes: map[string]uint32{"id_ranges": 1000}})
 	pids = append(pids, start())
 	next.install(t, rule+"\n5001 pids placed")
 	pids = append(pids, start())
@@ -86,8 +88,31 @@ func TestV2TakingOverThePins(t *testing.T) {
 	if hits := next.hitsByRule(t)["rules:1"]; hits != 3 {
 		t.Errorf("three execs were counted as %d", hits)
 	}
-	if rebuilt := next.kernel.RebuiltMaps(); !slices.Equal(rebuilt, []string{"ids"}) {
+	if rebuilt := next.kernel.RebuiltMaps(); !slices.Equal(rebuilt, []string{"id_ranges"}) {
 		t.Errorf("rebuilt %q", rebuilt)
+	}
+
+	// Maps grow: first under a daemon, and then out of those that it has left.
+	many := rule
+	for _, count := range []int{1500, 3000} {
+		for i := strings.Count(many, "\n"); i < count; i++ {
+			many += fmt.Sprintf("\n%d:program%[1]d pids many", 6000+i)
+		}
+		if count > 1500 {
+			next.stop()
+			next = openHarness(t, Options{})
+		}
+		next.install(t, many+"\n5002:actor pids last")
+		guest.WaitInCgroup(t, startAs(t, 5002), "pids", "/last")
+		pinned, err := ebpf.LoadPinnedMap(next.options.PinDir+"/classify/maps/rules", nil)
+		guest.Must(t, err)
+		keys, err := kernel.KeysOf[[16]byte](pinned)
+		if guest.Must(t, errors.Join(err, pinned.Close())); len(keys) != count+2 {
+			t.Errorf("the pinned map has %d rules, want %d", len(keys), count+2)
+		}
+		if hits := next.hitsByRule(t)["rules:1"]; hits != 3 {
+			t.Errorf("three execs were counted as %d", hits)
+		}
 	}
 	if links := guest.MustRun(t, "ls", next.options.PinDir+"/classify/links"); links != "on_credentials\non_exec_start\non_exit\non_first_wakeup\non_fork\non_move\non_new_memory\non_setgid\n" {
 		t.Errorf("the links are:\n%s", links)

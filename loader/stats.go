@@ -92,7 +92,7 @@ func (c *Classifier) Occupancy() ([]Occupancy, error) {
 		all = append(all, Occupancy{Map: classify.ClassifyMapRules, Used: len(p.Rules)})
 	}
 	for i := range all {
-		all[i].Capacity = int(c.kernel.Table(all[i].Map).MaxEntries())
+		all[i].Capacity = c.kernel.Capacity(all[i].Map)
 	}
 	return all, errors.Join(processesErr, pendingErr, membersErr, destinationsErr)
 }

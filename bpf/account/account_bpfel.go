@@ -259,7 +259,7 @@ type AccountProcess struct {
 	Threads         uint32
 	BorrowsMemory   bool
 	ReportedStale   bool
-	_               [2]byte
+	FilesClaimed    uint16
 	PausedUntilNs   uint64
 	PauseAskedNs    uint64
 	ClaimedNs       uint64
@@ -418,6 +418,7 @@ const (
 	AccountMapInherited          = "inherited"
 	AccountMapInquiries          = "inquiries"
 	AccountMapLimits             = "limits"
+	AccountMapLimitsHolder       = "limits_holder"
 	AccountMapMembers            = "members"
 	AccountMapMeters             = "meters"
 	AccountMapNamedClasses       = "named_classes"
@@ -427,6 +428,7 @@ const (
 	AccountMapObjects            = "objects"
 	AccountMapProcesses          = "processes"
 	AccountMapRules              = "rules"
+	AccountMapRulesHolder        = "rules_holder"
 	AccountMapSettings           = "settings"
 	AccountMapStatus             = "status"
 	AccountMapTallies            = "tallies"
@@ -504,6 +506,7 @@ const (
 	AccountVarEventType          = "event_type"
 	AccountVarForksJudgedSinceNs = "forks_judged_since_ns"
 	AccountVarJailCount          = "jail_count"
+	AccountVarNegligiblePages    = "negligible_pages"
 	AccountVarObjectCount        = "object_count"
 	AccountVarReviewedRules      = "reviewed_rules"
 	AccountVarRulesEpoch         = "rules_epoch"
@@ -635,6 +638,7 @@ type AccountMapSpecs struct {
 	Inherited        *ebpf.MapSpec `ebpf:"inherited"`
 	Inquiries        *ebpf.MapSpec `ebpf:"inquiries"`
 	Limits           *ebpf.MapSpec `ebpf:"limits"`
+	LimitsHolder     *ebpf.MapSpec `ebpf:"limits_holder"`
 	Members          *ebpf.MapSpec `ebpf:"members"`
 	Meters           *ebpf.MapSpec `ebpf:"meters"`
 	NamedClasses     *ebpf.MapSpec `ebpf:"named_classes"`
@@ -644,6 +648,7 @@ type AccountMapSpecs struct {
 	Objects          *ebpf.MapSpec `ebpf:"objects"`
 	Processes        *ebpf.MapSpec `ebpf:"processes"`
 	Rules            *ebpf.MapSpec `ebpf:"rules"`
+	RulesHolder      *ebpf.MapSpec `ebpf:"rules_holder"`
 	Settings         *ebpf.MapSpec `ebpf:"settings"`
 	Status           *ebpf.MapSpec `ebpf:"status"`
 	Tallies          *ebpf.MapSpec `ebpf:"tallies"`
@@ -662,6 +667,7 @@ type AccountVariableSpecs struct {
 	EventType          *ebpf.VariableSpec `ebpf:"event_type"`
 	ForksJudgedSinceNs *ebpf.VariableSpec `ebpf:"forks_judged_since_ns"`
 	JailCount          *ebpf.VariableSpec `ebpf:"jail_count"`
+	NegligiblePages    *ebpf.VariableSpec `ebpf:"negligible_pages"`
 	ObjectCount        *ebpf.VariableSpec `ebpf:"object_count"`
 	ReviewedRules      *ebpf.VariableSpec `ebpf:"reviewed_rules"`
 	RulesEpoch         *ebpf.VariableSpec `ebpf:"rules_epoch"`
@@ -700,6 +706,7 @@ type AccountMaps struct {
 	Inherited        *ebpf.Map `ebpf:"inherited"`
 	Inquiries        *ebpf.Map `ebpf:"inquiries"`
 	Limits           *ebpf.Map `ebpf:"limits"`
+	LimitsHolder     *ebpf.Map `ebpf:"limits_holder"`
 	Members          *ebpf.Map `ebpf:"members"`
 	Meters           *ebpf.Map `ebpf:"meters"`
 	NamedClasses     *ebpf.Map `ebpf:"named_classes"`
@@ -709,6 +716,7 @@ type AccountMaps struct {
 	Objects          *ebpf.Map `ebpf:"objects"`
 	Processes        *ebpf.Map `ebpf:"processes"`
 	Rules            *ebpf.Map `ebpf:"rules"`
+	RulesHolder      *ebpf.Map `ebpf:"rules_holder"`
 	Settings         *ebpf.Map `ebpf:"settings"`
 	Status           *ebpf.Map `ebpf:"status"`
 	Tallies          *ebpf.Map `ebpf:"tallies"`
@@ -730,6 +738,7 @@ func (m *AccountMaps) Close() error {
 		m.Inherited,
 		m.Inquiries,
 		m.Limits,
+		m.LimitsHolder,
 		m.Members,
 		m.Meters,
 		m.NamedClasses,
@@ -739,6 +748,7 @@ func (m *AccountMaps) Close() error {
 		m.Objects,
 		m.Processes,
 		m.Rules,
+		m.RulesHolder,
 		m.Settings,
 		m.Status,
 		m.Tallies,
@@ -758,6 +768,7 @@ type AccountVariables struct {
 	EventType          *ebpf.Variable `ebpf:"event_type"`
 	ForksJudgedSinceNs *ebpf.Variable `ebpf:"forks_judged_since_ns"`
 	JailCount          *ebpf.Variable `ebpf:"jail_count"`
+	NegligiblePages    *ebpf.Variable `ebpf:"negligible_pages"`
 	ObjectCount        *ebpf.Variable `ebpf:"object_count"`
 	ReviewedRules      *ebpf.Variable `ebpf:"reviewed_rules"`
 	RulesEpoch         *ebpf.Variable `ebpf:"rules_epoch"`

@@ -18,6 +18,8 @@
 
 /* The daemon draws a new one after each change of rules or classes. While it is 0, everyone is covered. */
 __u64 rules_epoch __attribute__((aligned(CACHE_LINE)));
+/* Set in an epoch that has rules on jails. Without any, the user alone decides. */
+#define CGROUPS_MATTER 2
 /* The high bits of each are those of its key. */
 static __u64 coverages[COVERAGE_SLOTS] __attribute__((aligned(CACHE_LINE)));
 
@@ -38,8 +40,7 @@ __noinline __u32 bit_if_limited(__u32 resource, __u32 kinds, enum kind kind, __u
 {
 	struct limit_key key = {{kind, id}, resource};
 
-	return kinds_ruled(resource) & kinds && (!kind || bpf_map_lookup_elem(&limits, &key)) ? BIT(resource)
-	                                                                                      : 0;
+	return kinds_ruled(resource) & kinds && (!kind || LOOK_UP_GROWING(limits, &key)) ? BIT(resource) : 0;
 }
 
 __noinline __u32 limited_resources(__u32 kinds, enum kind kind, __u32 id)
@@ -73,7 +74,7 @@ __noinline __u32 work_out_coverage(struct owner *owner)
 
 static __always_inline __u64 coverage_key(__u64 epoch, __u32 uid, __u32 cgroup_id)
 {
-	__u64 key = (((__u64)uid << 32 | cgroup_id) ^ epoch) * GOLDEN_RATIO;
+	__u64 key = (((__u64)uid << 32 | (epoch & CGROUPS_MATTER ? cgroup_id : 0)) ^ epoch) * GOLDEN_RATIO;
 
 	key = (key ^ key >> 32) * GOLDEN_RATIO;
 	return key ^ key >> 32;
@@ -127,13 +128,18 @@ __noinline __u32 coverage_of_process(__u64 key)
 	return with_process_rules(coverage_under(owner, READ_ONCE(rules_epoch), innermost_jail(owner)), key);
 }
 
+static __always_inline __u32 cgroup_for_key(__u64 task_address, __u64 epoch)
+{
+	return epoch & CGROUPS_MATTER ? PEEK(jail_of(task_address), kn, id) : 0;
+}
+
 __noinline __u32 learn_coverage(__u64 task_address, __u64 epoch, __u32 uid, __u32 cgroup_id)
 {
 	struct owner owner = {};
 
 	find_owner(task_address, &owner);
 	/* Its user or cgroup may have changed since the caller looked. */
-	if (owner.uid != uid || (__u32)PEEK(jail_of(task_address), kn, id) != cgroup_id)
+	if (owner.uid != uid || cgroup_for_key(task_address, epoch) != cgroup_id)
 		return ALL_COVERED;
 	return coverage_under(&owner, epoch, cgroup_id);
 }
@@ -149,7 +155,7 @@ static __always_inline bool is_watched(struct task_struct *task, __u32 resources
 		return true;
 	const struct cred *cred = leader->real_cred;
 	__u32 uid = cred->user_ns->level ? user_of(leader) : cred->uid.val;
-	__u32 cgroup_id = PEEK(jail_of(address_of(leader)), kn, id);
+	__u32 cgroup_id = cgroup_for_key(address_of(leader), epoch);
 	__u64 coverage = cached_coverage(coverage_key(epoch, uid, cgroup_id));
 
 	if (coverage > ALL_COVERED)

@@ -13,8 +13,18 @@ static __always_inline bool watches_files(void)
 	return is_watched(current_task(), BIT(OPENFILES));
 }
 
+__noinline int note_file_claim(void)
+{
+	struct process *process = process_at(current_process());
+
+	if (process)
+		process->files_claimed = file_clock();
+	return 0;
+}
+
 static __always_inline bool claim_files(__s64 more, __u32 how)
 {
+	note_file_claim();
 	__s64 wanted = count_files(bpf_get_current_task()) + more;
 
 	return change_process(current_process(), OPENFILES, wanted, RAISE | CLAIM | WATCH | how);
@@ -114,18 +124,25 @@ int BPF_PROG(deny_open)
 	return judge_new_file(true);
 }
 
+/* No other hook follows such a refusal, and no pass corrects a process that keeps trying. */
+static __always_inline int judge_copied_file(void)
+{
+	if (!watches_files() || !claim_files(1, 0))
+		return 0;
+	recount_files();
+	return -EMFILE;
+}
+
 SEC("fmod_ret/security_file_fcntl")
 int BPF_PROG(deny_dupfd, struct file *file, unsigned int command)
 {
-	return (command == F_DUPFD || command == F_DUPFD_CLOEXEC) && watches_files() && claim_files(1, 0)
-	           ? -EMFILE
-	           : 0;
+	return command == F_DUPFD || command == F_DUPFD_CLOEXEC ? judge_copied_file() : 0;
 }
 
 SEC("fmod_ret/security_file_receive")
 int BPF_PROG(deny_passed_fd)
 {
-	return watches_files() && claim_files(1, 0) ? -EMFILE : 0;
+	return judge_copied_file();
 }
 
 /* dup makes no file, so its refused claim is still open. */

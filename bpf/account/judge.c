@@ -179,7 +179,7 @@ __noinline int report(struct charge *charge, __u32 rule, enum event_kind kind, _
 __noinline int count_match(__u32 id, __u32 uid, bool is_denial)
 {
 	struct tally_key key = {id, uid};
-	struct rule *rule = bpf_map_lookup_elem(&rules, &key.rule);
+	struct rule *rule = LOOK_UP_GROWING(rules, &key.rule);
 	__u64 now = bpf_ktime_get_boot_ns();
 	struct tally *tally;
 

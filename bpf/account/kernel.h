@@ -137,7 +137,7 @@ struct bpf_array {
 } __core;
 
 struct mm_struct {
-	unsigned long total_vm, locked_vm, data_vm, stack_vm, def_flags;
+	unsigned long total_vm, locked_vm, data_vm, stack_vm, def_flags, hiwater_rss;
 	struct percpu_counter rss_stat[4];
 	struct task_struct *owner;
 	struct file *exe_file;

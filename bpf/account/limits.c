@@ -130,7 +130,7 @@ __noinline int judge_slot(struct charge *charge, __u64 slot)
 
 	if (!key.subject.kind)
 		return 0;
-	list = bpf_map_lookup_elem(&limits, &key);
+	list = LOOK_UP_GROWING(limits, &key);
 #pragma nounroll
 	for (__u64 i = 0; list && i < MAX_LIMITS && i < list->count; i++)
 		apply_limit(charge, slot, &list->limits[i]);

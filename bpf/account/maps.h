@@ -1,6 +1,7 @@
 /* SPDX-License-Identifier: (MIT OR GPL-2.0-only) */
 /* The maps, and the types that the daemon shares with the programs. */
 #pragma once
+#include "growing.h"
 #include "kernel.h"
 #include "userns.h"
 
@@ -147,6 +148,7 @@ struct process {
 	__u32 threads; /* entries of the threads map that refer to it */
 	bool borrows_memory;
 	bool reported_stale;
+	__u16 files_claimed; /* when it last claimed a descriptor, by file_clock(); or 0 */
 	__u64 paused_until_ns;
 	__u64 pause_asked_ns;
 	__u64 claimed_ns;           /* when it last claimed a mapping */
@@ -409,9 +411,9 @@ HASH(heritage, struct process_id, struct inheritance, 1 << 17);
 /* The least anonymous memory that a process has had since its fork, until it calls exec. */
 HASH(inherited, struct process_id, __s64, 1 << 16);
 HASH(gauges, struct limit_key, struct gauge, 1 << 14);
-HASH(limits, struct limit_key, struct limit_list, 1 << 17);
+GROWING_HASH(limits, struct limit_key, struct limit_list, 1 << 17);
 HASH(exemptions, struct limit_key, bool, 1 << 14);
-HASH(rules, __u32, struct rule, 1 << 17);
+GROWING_HASH(rules, __u32, struct rule, 1 << 17);
 HASH(members, __u32, struct classes, 1 << 16);
 HASH(named_users, __u32, bool, 1 << 15);
 HASH(named_classes, __u32, struct name, 1 << 12);

@@ -143,6 +143,29 @@ static __always_inline void measure_files(struct process *process, struct task_s
 	set_amount(process, OPENFILES, count_files(address_of(task)), how);
 }
 
+/* In thirtieths of a second, and never 0. */
+static __always_inline __u16 file_clock(void)
+{
+	return bpf_ktime_get_boot_ns() >> 25 | 1;
+}
+
+#define FILE_CLOCK_SECOND (SECOND >> 25)
+
+/* A claim comes a moment before or after its descriptor. A pass that counted in between would give
+ * the unit to another process, or take one that a refused call never gets. */
+static __always_inline void measure_files_at_rest(struct process *process, struct task_struct *task)
+{
+	__s64 count = count_files(address_of(task));
+	__u16 claimed = READ_ONCE(process->files_claimed);
+
+	/* Without an epoch, the process may have been unwatched until now. */
+	if (claimed && (__u16)(file_clock() - claimed) < FILE_CLOCK_SECOND && READ_ONCE(rules_epoch))
+		return;
+	if (claimed)
+		process->files_claimed = 0;
+	set_amount(process, OPENFILES, count, WATCH);
+}
+
 static __always_inline void measure_sizes(struct process *process, struct task_struct *task, __u32 resources,
                                           __u32 how)
 {
@@ -150,7 +173,8 @@ static __always_inline void measure_sizes(struct process *process, struct task_s
 
 	if (resources & MAPPING_RESOURCES && mm)
 		measure_mappings(process, mm, how);
-	if (resources & PAGE_RESOURCES)
+	if (resources & PAGE_RESOURCES && mm &&
+	    (process->sample.usage.memoryuse || !has_stayed_negligible(mm)))
 		measure_pages(process, task, how);
 	if (resources & BIT(OPENFILES))
 		measure_files(process, task, how);

@@ -15,10 +15,12 @@ int BPF_PROG(on_rss, struct mm_struct *mm)
 	struct task_struct *task = current_task();
 	struct process *process;
 
+	mm = UNTRUSTED(mm);
 	if (bpf_core_field_exists(mm->owner))
 		task = mm->owner;
 	/* On arm64 a read through NULL can sleep, after which the kernel skips this for good. */
-	if (!task || task->mm != mm || task->flags & PF_EXITING || !is_watched(task, PAGE_RESOURCES) ||
+	if (!task || address_of(task->mm) != address_of(mm) || task->flags & PF_EXITING ||
+	    has_stayed_negligible(mm) || !is_watched(task, PAGE_RESOURCES) ||
 	    !is_worth_reading(address_of(mm)) || !(process = process_at(address_of(task->signal))))
 		return 0;
 	struct footprint now = {};
@@ -59,7 +61,7 @@ int BPF_PROG(on_new_page, struct page *page)
 	return 0;
 }
 
-static __always_inline bool watches_mappings(void)
+static __noinline bool watches_mappings(void)
 {
 	return is_watched(current_task(), MAPPING_RESOURCES | PAGE_RESOURCES);
 }

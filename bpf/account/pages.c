@@ -117,6 +117,17 @@ __noinline int read_footprint(__u64 mm_address, struct footprint *bytes)
 	return 0;
 }
 
+/* While every rule on memory is per process, none needs to know of a process with fewer pages. */
+__s64 negligible_pages;
+
+/* The kernel notes the peak before it unmaps anything, so no larger amount can be on record. */
+static __always_inline bool has_stayed_negligible(struct mm_struct *mm)
+{
+	__s64 few = READ_ONCE(negligible_pages);
+
+	return few && (__s64)mm->hiwater_rss < few && read_totals(mm).resident < few;
+}
+
 /* A fall that goes unseen could get another process signalled, so less of that is let pass. */
 static __always_inline bool has_drifted(__s64 from, __s64 to)
 {

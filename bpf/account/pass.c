@@ -32,7 +32,7 @@ static __always_inline void measure_process(struct process *process, struct task
 	if (bpf_ktime_get_boot_ns() - process->claimed_ns > SECOND)
 		measure_mappings(process, task->mm, WATCH);
 	measure_pages(process, task, WATCH);
-	measure_files(process, task, WATCH);
+	measure_files_at_rest(process, task);
 }
 
 /* A rule that is removed and added again must fire again. */
@@ -41,7 +41,7 @@ __noinline int drop_dead_latches(__u64 key)
 	struct process *process = process_at(key);
 
 	for (int i = 0; process && i < MAX_LATCHES; i++)
-		if (process->latched[i] && !bpf_map_lookup_elem(&rules, &process->latched[i]))
+		if (process->latched[i] && !LOOK_UP_GROWING(rules, &process->latched[i]))
 			process->latched[i] = 0;
 	return 0;
 }

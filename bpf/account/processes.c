@@ -238,6 +238,30 @@ int BPF_PROG(on_first_wakeup, struct task_struct *task)
 	return 0;
 }
 
+/* If its fork reserved the unit, that changes hands: counted twice for an instant, it could cost
+ * another fork the last one. */
+__noinline int count_adopted(__u64 key, __u64 task_address, enum resource resource, __u32 how)
+{
+	struct object *reservation = bpf_map_lookup_elem(&fork_reservations, &task_address);
+	struct charge charge = {.resource = resource};
+
+	if (!book(&charge, &(struct holder_key){.kind = HOLDER_PROCESS, .id = key}, 1, how) || !charge.delta)
+		return 0;
+	if (reservation) {
+		__s64 *reserved =
+		    resource == MAXPROC ? &reservation->usage.maxproc : &reservation->usage.nthr;
+
+		bpf_spin_lock(&reservation->lock);
+		if (same_owner(&reservation->owner, &charge.owner) &&
+		    reservation->owner.uncounted == charge.owner.uncounted) {
+			charge.delta -= *reserved;
+			*reserved = 0;
+		}
+		bpf_spin_unlock(&reservation->lock);
+	}
+	return spread(&charge, resource, charge.delta, ADD);
+}
+
 /* Takes on a thread whose birth no hook saw. Its past I/O is no part of any present rate. */
 static __always_inline struct thread *adopt(struct task_struct *task)
 {
@@ -250,7 +274,7 @@ static __always_inline struct thread *adopt(struct task_struct *task)
 		process->borrows_memory = task->vfork_done;
 		identify(process, task);
 		rebind(process, task);
-		change_process(key, MAXPROC, 1, SET);
+		count_adopted(key, address_of(task), MAXPROC, SET);
 		change_process(key, CPUTIME, task->signal->sum_sched_runtime, BACKLOG);
 		process->unshaped_until_ns = bpf_ktime_get_boot_ns() + STALE_RLIMITS_NS;
 		if (is_ruled(RLIMITS))
@@ -260,7 +284,7 @@ static __always_inline struct thread *adopt(struct task_struct *task)
 		return NULL;
 	/* A thread that did not fit in the map was charged at its process's birth. */
 	if (process->sample.usage.nthr < process->threads)
-		change_process(key, NTHR, 1, ADD);
+		count_adopted(key, address_of(task), NTHR, ADD);
 	retire(&reservation);
 	change_process(key, CPUTIME, ADVANCE(task, cpu_ns, task->se.sum_exec_runtime), BACKLOG);
 	if (bpf_core_field_exists(task->ioac.read_bytes) && bpf_core_field_exists(task->ioac.syscr)) {

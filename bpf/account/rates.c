@@ -3,7 +3,8 @@
 /* SPDX-License-Identifier: (MIT OR GPL-2.0-only) */
 /* CPU time and I/O as they are used, for the rules that cannot wait for a pass. */
 
-#define CPU_STEP_NS MILLISECOND
+/* About a millisecond. */
+#define CPU_STEP_NS (1 << 20)
 #define IO_STEP (32 << 10)
 
 #define IO_RESOURCES (BIT(READBPS) | BIT(WRITEBPS) | BIT(READIOPS) | BIT(WRITEIOPS))
@@ -27,14 +28,16 @@ static __always_inline void check_user(struct thread *thread, struct task_struct
 	}
 }
 
-/* At every tick and every switch away from the task. */
+/* At every tick, wake-up and switch away from the task. Most of those end within a step. */
 SEC("tp_btf/sched_stat_runtime")
-int BPF_PROG(on_runtime, struct task_struct *task)
+int BPF_PROG(on_runtime, struct task_struct *task, __u64 ran)
 {
 	task = UNTRUSTED(task);
+	if (task->se.sum_exec_runtime % CPU_STEP_NS >= ran)
+		return 0;
 	struct thread *thread = watched_thread(task, BIT(CPUTIME) | BIT(PCPU) | IO_RESOURCES);
 
-	if (thread && task->se.sum_exec_runtime - thread->cpu_ns >= CPU_STEP_NS) {
+	if (thread) {
 		check_user(thread, task);
 		settle(thread, task, WATCH);
 	}

@@ -13,7 +13,7 @@ __noinline int announce_threads(__u64 key)
 	for (__u64 level = 1; level < MAX_DEPTH; level++) {
 		struct limit_key ruled = {{JAIL, process->sample.owner.jails[level]}, MAXPROC};
 
-		if (bpf_map_lookup_elem(&limits, &ruled))
+		if (LOOK_UP_GROWING(limits, &ruled))
 			return announce(EVENT_THREADS, 0);
 	}
 	return 0;

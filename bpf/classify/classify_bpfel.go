@@ -437,8 +437,10 @@ type ClassifyVerdictKey struct {
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
 	ClassifyMapChains            = "chains"
+	ClassifyMapChainsHolder      = "chains_holder"
 	ClassifyMapChosen            = "chosen"
 	ClassifyMapClasses           = "classes"
+	ClassifyMapClassesHolder     = "classes_holder"
 	ClassifyMapControl           = "control"
 	ClassifyMapDeferred          = "deferred"
 	ClassifyMapDestinations      = "destinations"
@@ -447,14 +449,18 @@ const (
 	ClassifyMapHomes             = "homes"
 	ClassifyMapIdRanges          = "id_ranges"
 	ClassifyMapIds               = "ids"
+	ClassifyMapIdsHolder         = "ids_holder"
 	ClassifyMapMembers           = "members"
 	ClassifyMapNames             = "names"
+	ClassifyMapNamesHolder       = "names_holder"
 	ClassifyMapOrigins           = "origins"
 	ClassifyMapPending           = "pending"
 	ClassifyMapPrefixes          = "prefixes"
 	ClassifyMapProcesses         = "processes"
 	ClassifyMapRuleHits          = "rule_hits"
+	ClassifyMapRuleHitsHolder    = "rule_hits_holder"
 	ClassifyMapRules             = "rules"
+	ClassifyMapRulesHolder       = "rules_holder"
 	ClassifyMapScratch           = "scratch"
 	ClassifyMapSieves            = "sieves"
 	ClassifyMapVerdicts          = "verdicts"
@@ -541,29 +547,35 @@ type ClassifyProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type ClassifyMapSpecs struct {
-	Chains       *ebpf.MapSpec `ebpf:"chains"`
-	Chosen       *ebpf.MapSpec `ebpf:"chosen"`
-	Classes      *ebpf.MapSpec `ebpf:"classes"`
-	Control      *ebpf.MapSpec `ebpf:"control"`
-	Deferred     *ebpf.MapSpec `ebpf:"deferred"`
-	Destinations *ebpf.MapSpec `ebpf:"destinations"`
-	Execs        *ebpf.MapSpec `ebpf:"execs"`
-	ExpressRings *ebpf.MapSpec `ebpf:"express_rings"`
-	Homes        *ebpf.MapSpec `ebpf:"homes"`
-	IdRanges     *ebpf.MapSpec `ebpf:"id_ranges"`
-	Ids          *ebpf.MapSpec `ebpf:"ids"`
-	Members      *ebpf.MapSpec `ebpf:"members"`
-	Names        *ebpf.MapSpec `ebpf:"names"`
-	Origins      *ebpf.MapSpec `ebpf:"origins"`
-	Pending      *ebpf.MapSpec `ebpf:"pending"`
-	Prefixes     *ebpf.MapSpec `ebpf:"prefixes"`
-	Processes    *ebpf.MapSpec `ebpf:"processes"`
-	RuleHits     *ebpf.MapSpec `ebpf:"rule_hits"`
-	Rules        *ebpf.MapSpec `ebpf:"rules"`
-	Scratch      *ebpf.MapSpec `ebpf:"scratch"`
-	Sieves       *ebpf.MapSpec `ebpf:"sieves"`
-	Verdicts     *ebpf.MapSpec `ebpf:"verdicts"`
-	Wakeups      *ebpf.MapSpec `ebpf:"wakeups"`
+	Chains         *ebpf.MapSpec `ebpf:"chains"`
+	ChainsHolder   *ebpf.MapSpec `ebpf:"chains_holder"`
+	Chosen         *ebpf.MapSpec `ebpf:"chosen"`
+	Classes        *ebpf.MapSpec `ebpf:"classes"`
+	ClassesHolder  *ebpf.MapSpec `ebpf:"classes_holder"`
+	Control        *ebpf.MapSpec `ebpf:"control"`
+	Deferred       *ebpf.MapSpec `ebpf:"deferred"`
+	Destinations   *ebpf.MapSpec `ebpf:"destinations"`
+	Execs          *ebpf.MapSpec `ebpf:"execs"`
+	ExpressRings   *ebpf.MapSpec `ebpf:"express_rings"`
+	Homes          *ebpf.MapSpec `ebpf:"homes"`
+	IdRanges       *ebpf.MapSpec `ebpf:"id_ranges"`
+	Ids            *ebpf.MapSpec `ebpf:"ids"`
+	IdsHolder      *ebpf.MapSpec `ebpf:"ids_holder"`
+	Members        *ebpf.MapSpec `ebpf:"members"`
+	Names          *ebpf.MapSpec `ebpf:"names"`
+	NamesHolder    *ebpf.MapSpec `ebpf:"names_holder"`
+	Origins        *ebpf.MapSpec `ebpf:"origins"`
+	Pending        *ebpf.MapSpec `ebpf:"pending"`
+	Prefixes       *ebpf.MapSpec `ebpf:"prefixes"`
+	Processes      *ebpf.MapSpec `ebpf:"processes"`
+	RuleHits       *ebpf.MapSpec `ebpf:"rule_hits"`
+	RuleHitsHolder *ebpf.MapSpec `ebpf:"rule_hits_holder"`
+	Rules          *ebpf.MapSpec `ebpf:"rules"`
+	RulesHolder    *ebpf.MapSpec `ebpf:"rules_holder"`
+	Scratch        *ebpf.MapSpec `ebpf:"scratch"`
+	Sieves         *ebpf.MapSpec `ebpf:"sieves"`
+	Verdicts       *ebpf.MapSpec `ebpf:"verdicts"`
+	Wakeups        *ebpf.MapSpec `ebpf:"wakeups"`
 }
 
 // ClassifyVariableSpecs contains global variables before they are loaded into the kernel.
@@ -604,36 +616,44 @@ func (o *ClassifyObjects) Close() error {
 //
 // It can be passed to LoadClassifyObjects or ebpf.CollectionSpec.LoadAndAssign.
 type ClassifyMaps struct {
-	Chains       *ebpf.Map `ebpf:"chains"`
-	Chosen       *ebpf.Map `ebpf:"chosen"`
-	Classes      *ebpf.Map `ebpf:"classes"`
-	Control      *ebpf.Map `ebpf:"control"`
-	Deferred     *ebpf.Map `ebpf:"deferred"`
-	Destinations *ebpf.Map `ebpf:"destinations"`
-	Execs        *ebpf.Map `ebpf:"execs"`
-	ExpressRings *ebpf.Map `ebpf:"express_rings"`
-	Homes        *ebpf.Map `ebpf:"homes"`
-	IdRanges     *ebpf.Map `ebpf:"id_ranges"`
-	Ids          *ebpf.Map `ebpf:"ids"`
-	Members      *ebpf.Map `ebpf:"members"`
-	Names        *ebpf.Map `ebpf:"names"`
-	Origins      *ebpf.Map `ebpf:"origins"`
-	Pending      *ebpf.Map `ebpf:"pending"`
-	Prefixes     *ebpf.Map `ebpf:"prefixes"`
-	Processes    *ebpf.Map `ebpf:"processes"`
-	RuleHits     *ebpf.Map `ebpf:"rule_hits"`
-	Rules        *ebpf.Map `ebpf:"rules"`
-	Scratch      *ebpf.Map `ebpf:"scratch"`
-	Sieves       *ebpf.Map `ebpf:"sieves"`
-	Verdicts     *ebpf.Map `ebpf:"verdicts"`
-	Wakeups      *ebpf.Map `ebpf:"wakeups"`
+	Chains         *ebpf.Map `ebpf:"chains"`
+	ChainsHolder   *ebpf.Map `ebpf:"chains_holder"`
+	Chosen         *ebpf.Map `ebpf:"chosen"`
+	Classes        *ebpf.Map `ebpf:"classes"`
+	ClassesHolder  *ebpf.Map `ebpf:"classes_holder"`
+	Control        *ebpf.Map `ebpf:"control"`
+	Deferred       *ebpf.Map `ebpf:"deferred"`
+	Destinations   *ebpf.Map `ebpf:"destinations"`
+	Execs          *ebpf.Map `ebpf:"execs"`
+	ExpressRings   *ebpf.Map `ebpf:"express_rings"`
+	Homes          *ebpf.Map `ebpf:"homes"`
+	IdRanges       *ebpf.Map `ebpf:"id_ranges"`
+	Ids            *ebpf.Map `ebpf:"ids"`
+	IdsHolder      *ebpf.Map `ebpf:"ids_holder"`
+	Members        *ebpf.Map `ebpf:"members"`
+	Names          *ebpf.Map `ebpf:"names"`
+	NamesHolder    *ebpf.Map `ebpf:"names_holder"`
+	Origins        *ebpf.Map `ebpf:"origins"`
+	Pending        *ebpf.Map `ebpf:"pending"`
+	Prefixes       *ebpf.Map `ebpf:"prefixes"`
+	Processes      *ebpf.Map `ebpf:"processes"`
+	RuleHits       *ebpf.Map `ebpf:"rule_hits"`
+	RuleHitsHolder *ebpf.Map `ebpf:"rule_hits_holder"`
+	Rules          *ebpf.Map `ebpf:"rules"`
+	RulesHolder    *ebpf.Map `ebpf:"rules_holder"`
+	Scratch        *ebpf.Map `ebpf:"scratch"`
+	Sieves         *ebpf.Map `ebpf:"sieves"`
+	Verdicts       *ebpf.Map `ebpf:"verdicts"`
+	Wakeups        *ebpf.Map `ebpf:"wakeups"`
 }
 
 func (m *ClassifyMaps) Close() error {
 	return _ClassifyClose(
 		m.Chains,
+		m.ChainsHolder,
 		m.Chosen,
 		m.Classes,
+		m.ClassesHolder,
 		m.Control,
 		m.Deferred,
 		m.Destinations,
@@ -642,14 +662,18 @@ func (m *ClassifyMaps) Close() error {
 		m.Homes,
 		m.IdRanges,
 		m.Ids,
+		m.IdsHolder,
 		m.Members,
 		m.Names,
+		m.NamesHolder,
 		m.Origins,
 		m.Pending,
 		m.Prefixes,
 		m.Processes,
 		m.RuleHits,
+		m.RuleHitsHolder,
 		m.Rules,
+		m.RulesHolder,
 		m.Scratch,
 		m.Sieves,
 		m.Verdicts,

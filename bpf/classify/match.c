@@ -29,7 +29,7 @@ GLOBAL int offer(struct scratch *s, struct candidate *candidate)
 	for (int i = 0; candidate && fails(candidate, failing_flags, failing_filters); i++) {
 		if (i == MAX_CHAIN || !(key.index = candidate->next))
 			return 0;
-		candidate = bpf_map_lookup_elem(&chains, &key);
+		candidate = LOOK_UP_GROWING(chains, &key);
 	}
 	if (!candidate || !candidate->order || candidate->order >= s->best.order)
 		return 0;
@@ -47,7 +47,7 @@ GLOBAL int offer_id(struct scratch *s, struct class *class, __u32 index, __u32 k
 	if (kind == KIND_USER ? class->has_users : class->has_groups) {
 		struct id_key key = {s->generation, index, kind, id};
 
-		offer(s, bpf_map_lookup_elem(&ids, &key));
+		offer(s, LOOK_UP_GROWING(ids, &key));
 	}
 	if (kind == KIND_USER ? class->has_user_ranges : class->has_group_ranges) {
 		struct range_key key = {128, s->generation, index, kind, __builtin_bswap32(id)};
@@ -94,7 +94,7 @@ GLOBAL int offer_name(struct scratch *s, __u32 index)
 	index ^= s->name_limits;
 	for (int i = 0; i < MAX_NESTED_PREFIXES && index; i++) {
 		struct index_key key = {s->generation, index};
-		struct class *class = bpf_map_lookup_elem(&classes, &key);
+		struct class *class = LOOK_UP_GROWING(classes, &key);
 
 		if (!class)
 			break;
@@ -139,7 +139,7 @@ GLOBAL int decide(struct scratch *s)
 
 static __always_inline void count_hit(__u64 rule_id)
 {
-	struct hits *counter = rule_id ? bpf_map_lookup_elem(&rule_hits, &rule_id) : NULL;
+	struct hits *counter = rule_id ? LOOK_UP_GROWING(rule_hits, &rule_id) : NULL;
 
 	if (counter)
 		__sync_fetch_and_add(&counter->hits, 1);
@@ -149,7 +149,7 @@ static __always_inline void count_hit(__u64 rule_id)
 static __always_inline struct candidate *inherit_rule(struct scratch *s, const struct match *match)
 {
 	struct rule_key key = {match->rule_id, s->generation};
-	struct rule *rule = bpf_map_lookup_elem(&rules, &key);
+	struct rule *rule = LOOK_UP_GROWING(rules, &key);
 
 	return rule && rule->match.flags & RULE_INHERIT ? &rule->match : NULL;
 }

@@ -143,7 +143,7 @@ GLOBAL int look_up_name(struct scratch *s, __u64 from, __u64 slot, int exact, in
 	/* The bytes after path[PATH_BYTES] stay zero, so this pads the key as well. */
 	bpf_probe_read_kernel(s->name.name, NAME_BYTES, &s->path[from]);
 	s->name.generation = s->generation;
-	if (exact && (found = bpf_map_lookup_elem(&names, &s->name)))
+	if (exact && (found = LOOK_UP_GROWING(names, &s->name)))
 		s->match.classes[slot] = found->class | limits_in(s, slot);
 	if (!prefix)
 		return 0;

@@ -3,7 +3,7 @@
  * current in one store, and then deletes the old one. */
 #pragma once
 
-#include "base.h"
+#include "growing.h"
 
 enum capacity {
 	MAX_HIERARCHIES = 16,
@@ -115,14 +115,14 @@ struct rule {
 	char text[128];
 };
 
-SPARSE_MAP(rules, BPF_MAP_TYPE_HASH, MAX_RULES, struct rule_key, struct rule);
+GROWING_HASH(rules, struct rule_key, struct rule, MAX_RULES);
 
 struct hits {
 	__u64 hits;
 };
 
 /* By rule id alone, so that counts survive a reload. */
-SPARSE_MAP(rule_hits, BPF_MAP_TYPE_HASH, MAX_RULES, __u64, struct hits);
+GROWING_HASH(rule_hits, __u64, struct hits, MAX_RULES);
 
 struct name_key {
 	__u32 generation;
@@ -141,7 +141,7 @@ struct class_ref {
 };
 
 /* A path has up to four spellings. */
-SPARSE_MAP(names, BPF_MAP_TYPE_HASH, 2 * MAX_RULES, struct name_key, struct class_ref);
+GROWING_HASH(names, struct name_key, struct class_ref, 2 * MAX_RULES);
 SPARSE_MAP(prefixes, BPF_MAP_TYPE_LPM_TRIE, 4 * MAX_RULES, struct prefix_key, struct class_ref);
 
 /* A bit for the end of each key in `names`, by the parity of the generation. Most programs
@@ -162,8 +162,8 @@ struct index_key {
 	__u32 index;
 };
 
-SPARSE_MAP(classes, BPF_MAP_TYPE_HASH, 2 * MAX_RULES, struct index_key, struct class);
-SPARSE_MAP(chains, BPF_MAP_TYPE_HASH, MAX_RULES / 2, struct index_key, struct candidate);
+GROWING_HASH(classes, struct index_key, struct class, 2 * MAX_RULES);
+GROWING_HASH(chains, struct index_key, struct candidate, MAX_RULES / 2);
 
 struct id_key {
 	__u32 generation;
@@ -180,5 +180,5 @@ struct range_key {
 	__be32 first_id_be;
 };
 
-SPARSE_MAP(ids, BPF_MAP_TYPE_HASH, 2 * MAX_RULES, struct id_key, struct candidate);
+GROWING_HASH(ids, struct id_key, struct candidate, 2 * MAX_RULES);
 SPARSE_MAP(id_ranges, BPF_MAP_TYPE_LPM_TRIE, 64 * MAX_RULES, struct range_key, struct candidate);

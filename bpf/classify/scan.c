@@ -186,7 +186,7 @@ GLOBAL int expect(struct scratch *s, struct process *known)
 	if (known && known->inherits && inherit_rule(s, &known->steps[0]))
 		return OUTCOME_INHERITED;
 	struct rule_key key = {scan_request.match.rule_id, s->generation};
-	struct rule *rule = bpf_map_lookup_elem(&rules, &key);
+	struct rule *rule = LOOK_UP_GROWING(rules, &key);
 
 	if (!rule)
 		return OUTCOME_TRY_AGAIN;

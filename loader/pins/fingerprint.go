@@ -11,7 +11,7 @@ import (
 )
 
 // spareNames are those that fields had in a release which kept them zero. Padding has none.
-var spareNames = map[string]string{"private_bytes": "unused", "taken": ""}
+var spareNames = map[string]string{"private_bytes": "unused", "taken": "", "files_claimed": ""}
 
 // fingerprint changes when a field is renamed, moved or resized. The kernel compares sizes only,
 // and would let two swapped fields pass.

@@ -45,19 +45,23 @@ type Set struct {
 	// were pinned with another layout.
 	Reused, Rebuilt []string
 
-	dir       string
-	suffix    string
-	layouts   map[string]string
-	attachAs  map[string]ebpf.AttachType
-	fresh     []string
-	links     map[string]link.Link
-	committed bool
+	dir      string
+	suffix   string
+	layouts  map[string]string
+	attachAs map[string]ebpf.AttachType
+	growing  map[string]*growing
+	// fresh maps are yet to be pinned, and so are those that have grown out of a reused one.
+	fresh, grown []string
+	links        map[string]link.Link
+	committed    bool
 }
 
 // Load loads the spec against the maps pinned in dir. With dir "" nothing is pinned.
 func Load(dir string, spec *ebpf.CollectionSpec, options Options) (*Set, error) {
 	s := &Set{dir: dir, suffix: rand.Text(), links: map[string]link.Link{}}
 	s.layouts, s.attachAs = map[string]string{}, map[string]ebpf.AttachType{}
+	mapsOnly := *spec
+	mapsOnly.Maps, mapsOnly.Programs = s.startSmall(spec.Maps), nil
 	reusable := map[string]*ebpf.Map{}
 	if dir != "" {
 		for _, kind := range kinds {
@@ -65,7 +69,7 @@ func Load(dir string, spec *ebpf.CollectionSpec, options Options) (*Set, error) 
 				return nil, err
 			}
 		}
-		opened, err := s.sortMaps(spec.Maps, options)
+		opened, err := s.sortMaps(mapsOnly.Maps, options)
 		for name, pinned := range opened {
 			defer pinned.Close()
 			if slices.Contains(s.Reused, name) {
@@ -76,13 +80,13 @@ func Load(dir string, spec *ebpf.CollectionSpec, options Options) (*Set, error) 
 			return nil, err
 		}
 	}
-	mapsOnly := *spec
-	mapsOnly.Programs = nil
 	var err error
 	if s.Collection, err = ebpf.NewCollectionWithOptions(&mapsOnly, ebpf.CollectionOptions{MapReplacements: reusable}); err != nil {
 		return nil, err
 	}
-	if err := s.Add(spec, options.Cache); err != nil {
+	filled := make(chan error)
+	go func() { filled <- s.fillHolders() }()
+	if err := errors.Join(s.Add(spec, options.Cache), <-filled); err != nil {
 		s.Close()
 		return nil, err
 	}
@@ -98,8 +102,10 @@ func (s *Set) Add(spec *ebpf.CollectionSpec, cache *btf.Cache) error {
 		return fmt.Errorf("read the kernel's BTF: %w", err)
 	}
 	dropMissingCasts(spec, kernel)
+	spec = new(*spec)
+	spec.Maps = withoutGrowing(s, spec.Maps)
 	// Modules are kept out: the library decodes their types into the kernel's without its lock.
-	options := ebpf.CollectionOptions{MapReplacements: s.Maps, Cache: cache, Programs: ebpf.ProgramOptions{KernelTypes: kernel}}
+	options := ebpf.CollectionOptions{MapReplacements: withoutGrowing(s, s.Maps), Cache: cache, Programs: ebpf.ProgramOptions{KernelTypes: kernel}}
 	shares := splitPrograms(spec, runtime.GOMAXPROCS(0))
 	loaded, failures := make([]*ebpf.Collection, len(shares)), make([]error, len(shares))
 	var loading sync.WaitGroup
@@ -146,7 +152,7 @@ func splitPrograms(spec *ebpf.CollectionSpec, most int) []*ebpf.CollectionSpec {
 func (s *Set) sortMaps(specs map[string]*ebpf.MapSpec, options Options) (map[string]*ebpf.Map, error) {
 	opened := map[string]*ebpf.Map{}
 	for name, spec := range specs {
-		if strings.HasPrefix(name, ".") || slices.Contains(options.Private, name) {
+		if strings.HasPrefix(name, ".") || strings.HasSuffix(name, holderSuffix) || slices.Contains(options.Private, name) {
 			continue
 		}
 		s.layouts[name] = fingerprint(spec)
@@ -241,10 +247,10 @@ func (s *Set) Commit() error {
 		return nil
 	}
 	s.committed = true
-	for _, name := range s.fresh {
+	for _, name := range slices.Concat(s.fresh, s.grown) {
 		// The fingerprint goes first and comes back last: a map without one is rebuilt.
 		_ = os.Remove(s.path("layout", name))
-		if err := s.replace("maps", name, s.Maps[name].Pin); err != nil {
+		if err := s.replace("maps", name, s.Map(name).Pin); err != nil {
 			return err
 		}
 		if err := os.Symlink(s.layouts[name], s.path("layout", name)); err != nil {
@@ -266,6 +272,9 @@ func (s *Set) Commit() error {
 func (s *Set) Close() {
 	for _, attached := range s.links {
 		_ = attached.Close()
+	}
+	for name := range s.growing {
+		_ = s.Map(name).Close()
 	}
 	s.Collection.Close()
 }

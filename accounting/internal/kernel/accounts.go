@@ -55,5 +55,5 @@ func (k *Objects) RecoverFromFullMaps() error {
 	// A user may hold something that is still in a batch.
 	err := errors.Join(k.CatchUp(), k.SaveSettings(), k.IterateMap(account.AccountProgSyncUsers, k.Maps.Accounts))
 	k.Settings.ExpireUsers = false
-	return errors.Join(err, k.SaveSettings(), k.Hooks.SpareUncovered())
+	return errors.Join(err, k.SaveSettings(), k.SpareUncovered())
 }

@@ -26,8 +26,6 @@ type Hooks struct {
 	capacities map[string]uint32
 	hidden     []string
 	dir        string
-	// sparing is whether the kernel passes over processes that no rule covers.
-	sparing bool
 	// refusals has nil for a group that is loaded.
 	refusals map[*HookGroup]error
 	Attached map[*HookGroup]bool

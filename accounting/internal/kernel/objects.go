@@ -32,7 +32,7 @@ type Options struct {
 
 // Objects are the maps, programs and settings of bpf/account.
 type Objects struct {
-	// Single entries can be read and written without the lock.
+	// Single entries can be read and written without the lock, but for those of Rules and Limits.
 	Maps      account.AccountMaps
 	Failures  *failures.Counter
 	onlyUnder string
@@ -48,6 +48,10 @@ type Objects struct {
 	Closed   bool
 	// LastRuleSet only grows, so that no process is left holding the number of a later set.
 	LastRuleSet uint32
+	// LeastMemory is that of the table in force.
+	LeastMemory uint64
+	// sparing is whether the kernel passes over processes that no rule covers.
+	sparing bool
 	// accountOverflows is the count at which room was last made.
 	accountOverflows uint64
 }
@@ -90,6 +94,13 @@ func (k *Objects) Configure(mounts hierarchy.Mounts, jailMount *hierarchy.Mount,
 		}
 	}
 	return k.SaveSettings()
+}
+
+// MakeRoom keeps every table within half of its maps, so that any two fit side by side.
+func (k *Objects) MakeRoom(rules, limits int) error {
+	err := k.Hooks.Reserve(map[string]int{account.AccountMapRules: 2 * rules, account.AccountMapLimits: 2 * limits})
+	k.Maps.Rules, k.Maps.Limits = k.Hooks.Map(account.AccountMapRules), k.Hooks.Map(account.AccountMapLimits)
+	return err
 }
 
 func (k *Objects) SaveSettings() error { return k.Maps.Settings.Put(uint32(0), &k.Settings) }

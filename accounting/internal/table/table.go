@@ -162,7 +162,25 @@ func (t *Table) CoversMore(old *Table) bool {
 			return true
 		}
 	}
-	return false
+	return t.leastMemory() < old.leastMemory()
+}
+
+// leastMemory is the lowest amount of any rule on memory, or 0 if one looks at swap or at a sum.
+func (t *Table) leastMemory() uint64 {
+	least := uint64(math.MaxInt64)
+	for key, limits := range t.Limits {
+		resource := rctl.Resource(key.Resource)
+		if resource != rctl.MemoryUse && resource != rctl.SwapUse {
+			continue
+		}
+		for _, limit := range limits {
+			if resource == rctl.SwapUse || limit.Per != account.AccountKindPROCESS {
+				return 0
+			}
+			least = min(least, limit.Amount)
+		}
+	}
+	return least
 }
 
 func (t *Table) AnyNotIn(other *Table, is func(rctl.Rule) bool) bool {

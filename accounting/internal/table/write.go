@@ -24,6 +24,9 @@ func (f *InForce) Write(next *Table) error {
 			return err
 		}
 	}
+	if err := f.kernel.MakeRoom(len(next.Rules), len(next.Limits)); err != nil {
+		return err
+	}
 	// Until the end, events may name the rules of either table, and the maps may hold either's entries.
 	both := *next
 	both.Rules, both.Limits = merged(old.Rules, next.Rules), maps.Clone(old.Limits)
@@ -37,7 +40,8 @@ func (f *InForce) Write(next *Table) error {
 		return err
 	}
 	f.current.Store(next)
-	return f.kernel.Hooks.SpareUncovered()
+	f.kernel.LeastMemory = next.leastMemory()
+	return f.kernel.SpareUncovered()
 }
 
 func (f *InForce) writeDifferences(old, next, both *Table) (err error) {

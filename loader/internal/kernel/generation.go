@@ -29,7 +29,31 @@ type generationWriter struct {
 	ranges   *Batch[classify.ClassifyRangeKey, plan.Candidate]
 }
 
+// makeRoom keeps every generation within half of each map, so that any two fit side by side.
+func (k *Objects) makeRoom(p *plan.Plan, table *rules.Table) error {
+	ids, links := 0, 0
+	countLinks := func(spans []rules.Span) {
+		for _, span := range spans {
+			links += max(len(span.Chain)-1, 0)
+		}
+	}
+	countLinks(p.Bound.NamedUsers())
+	for _, class := range table.Classes {
+		ids, links = ids+len(class.Singles), links+max(len(class.Anyone)-1, 0)
+		countLinks(class.Singles)
+		countLinks(class.Spans)
+	}
+	return k.set.Reserve(map[string]int{
+		classify.ClassifyMapRules: 2 * len(p.Rules), classify.ClassifyMapRuleHits: 2 * len(p.Rules),
+		classify.ClassifyMapNames: 2 * len(table.Classes), classify.ClassifyMapClasses: 2 * len(table.Classes),
+		classify.ClassifyMapIds: 2 * ids, classify.ClassifyMapChains: 2 * links,
+	})
+}
+
 func (k *Objects) writeGeneration(p *plan.Plan, table *rules.Table) (classify.ClassifySettings, error) {
+	if err := k.makeRoom(p, table); err != nil {
+		return classify.ClassifySettings{}, err
+	}
 	w := generationWriter{
 		plan:     p,
 		settings: classify.ClassifySettings{HierarchyCount: uint32(len(p.Mounts)), HasInherit: p.HasInherit, HasFilters: len(p.Filters) > 0},

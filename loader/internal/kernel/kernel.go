@@ -156,7 +156,10 @@ func (k *Objects) Close() {
 }
 
 // Table returns the map of that name.
-func (k *Objects) Table(name string) *ebpf.Map { return k.set.Maps[name] }
+func (k *Objects) Table(name string) *ebpf.Map { return k.set.Map(name) }
+
+// Capacity returns how many entries that map can come to hold.
+func (k *Objects) Capacity(name string) int { return int(k.set.Capacity(name)) }
 
 // RebuiltMaps names the pinned maps that could not be reused, since their layout changed.
 func (k *Objects) RebuiltMaps() []string { return k.set.Rebuilt }
