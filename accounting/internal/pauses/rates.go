@@ -67,18 +67,6 @@ func NewRates(pauser *Pauser, controllers *caps.Controllers) *Rates {
 // Wait returns when every queue has ended, which the end of its context brings about.
 func (ts *Rates) Wait() { ts.running.Wait() }
 
-// IsSteady reports whether more than so many have been caught under a rule, and what they took meanwhile is paid for.
-func (ts *Rates) IsSteady(rule uint32, caught int) bool {
-	ts.Lock()
-	defer ts.Unlock()
-	for key, q := range ts.queues {
-		if key.Rule == rule && q.caught() > caught && q.newcomers == 0 && q.debt(q.paid, kernel.BootTime()) < 2*debtSlack {
-			return true
-		}
-	}
-	return false
-}
-
 // queue is the processes that draw on one meter.
 type queue struct {
 	rates     *Rates
@@ -181,16 +169,6 @@ func (ts *Rates) AwaitTurn(ctx context.Context, received *kernel.Event, rule rct
 	t.pausedAt = now
 	ts.pauser.Pause(t.process, q.key.Rule, time.Now().Add(untilItsTurn))
 	return true
-}
-
-// caught leaves out those that have only been spared so far.
-func (q *queue) caught() (count int) {
-	for _, t := range q.waiters {
-		if t.pausedAt != 0 || t.releasedAt != 0 {
-			count++
-		}
-	}
-	return count
 }
 
 // isCrowded tells a crowd from a series of brief processes, whose parent can be made to wait.
