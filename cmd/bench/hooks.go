@@ -20,7 +20,7 @@ func hooks(b *bench) error {
 	const fraction = 7
 	names := []string{"no rule", "`maxproc:deny`", "`openfiles:deny`", "`vmemoryuse:deny`", "`memoryuse:sigkill`"}
 	shares, err := b.compare(comparison{b.runs, settleTime, usual, []load{b.execs(throughputExecs / fraction)}},
-		corralWith(""), corralWith("user:bench0:maxproc:deny=20000"), corralWith("user:bench0:openfiles:deny=1m"),
+		corralWith("", "--accounting", "always"), corralWith("user:bench0:maxproc:deny=20000"), corralWith("user:bench0:openfiles:deny=1m"),
 		corralWith("user:bench0:vmemoryuse:deny=1t"), corralWith("user:bench0:memoryuse:sigkill=1t"))
 	if err != nil {
 		return err
