@@ -23,6 +23,8 @@ type machine struct {
 	prefix  string
 	general bool
 	wide    bool
+	// A machine that is not wide leaves its scenarios to a second boot, unless it is chosen by name.
+	skipsScenarios, onlyScenarios bool
 }
 
 // The BPF LSM is off, as on Ubuntu.
@@ -53,6 +55,9 @@ var machines = []machine{
 func (m machine) arch() string { return cmp.Or(kernels[m.kernel].arch, "amd64") }
 
 func (m machine) runs(t test) bool {
+	if t.scenario && m.skipsScenarios || !t.scenario && m.onlyScenarios {
+		return false
+	}
 	if slices.Contains(t.machines, m.name) {
 		return true
 	}
@@ -69,16 +74,20 @@ func (m machine) runs(t test) bool {
 
 // chooseMachines takes names, and the words "usual" and "wide" for several.
 func chooseMachines(names []string) ([]machine, error) {
-	var chosen []machine
 	for _, name := range names {
-		before := len(chosen)
-		for _, m := range machines {
-			if name == m.name || name == "wide" && m.wide || name == "usual" && !m.wide {
-				chosen = append(chosen, m)
-			}
-		}
-		if len(chosen) == before {
+		if name != "usual" && name != "wide" && !slices.ContainsFunc(machines, func(m machine) bool { return m.name == name }) {
 			return nil, fmt.Errorf("there is no machine %q", name)
+		}
+	}
+	usual, wide := slices.Contains(names, "usual"), slices.Contains(names, "wide")
+	var chosen []machine
+	for _, m := range machines {
+		named := slices.Contains(names, m.name)
+		if !named && !m.wide {
+			m.skipsScenarios, m.onlyScenarios = !wide, !usual
+		}
+		if named || wide || usual && !m.wide {
+			chosen = append(chosen, m)
 		}
 	}
 	return chosen, nil

@@ -22,6 +22,8 @@ type test struct {
 	machines []string
 	// only keeps it off the machines that its name would pick.
 	only bool
+	// scenario is for those that compare Corral with other software or with its manual, or play a whole story.
+	scenario bool
 	// needs are things that are slow to get.
 	needs []string
 }
@@ -39,6 +41,8 @@ func parseTest(name, directives string) (test, error) {
 		switch {
 		case verb == "also", verb == "only":
 			t.machines, t.only = strings.Fields(rest), verb == "only"
+		case verb == "scenario" && rest == "":
+			t.scenario = true
 		case verb == "needs" && slices.Contains([]string{"packages", "release", "libcgroup3"}, rest):
 			t.needs = append(t.needs, rest)
 		default:

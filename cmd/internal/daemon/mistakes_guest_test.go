@@ -23,6 +23,7 @@ func wantAll(t *testing.T, text string, wanted ...string) {
 	}
 }
 
+//guest:scenario
 func TestV2AStartOnBadFilesIsSurvivable(t *testing.T) {
 	const rule = "user:2002:maxproc:deny=1"
 	d := guest.StartDaemon(t, guest.Setup{Rules: "2001 pids placed", Config: "group placed { pids { pids.max = 7; } }", Limits: rule})
