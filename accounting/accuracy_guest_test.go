@@ -202,7 +202,7 @@ func (w *worker) gather(t *testing.T, processes int64, step string, size int64) 
 
 func (r *rig) startCrowd(t *testing.T, w held) {
 	t.Helper()
-	_, err := fmt.Fprintln(w.input)
+	_, err := fmt.Fprintln(w.Input)
 	guest.Must(t, err)
 	r.waitSteady(t, w)
 }

@@ -7,7 +7,6 @@ import (
 	"slices"
 	"syscall"
 	"testing"
-	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -314,10 +313,8 @@ func TestTimesAndRatesAreSignalledAndTold(t *testing.T) {
 
 func (w *worker) waitKilled(t *testing.T, signal syscall.Signal) {
 	t.Helper()
-	defer time.AfterFunc(guest.Deadline, func() { _ = w.command.Process.Signal(unix.SIGQUIT) }).Stop()
-	_ = w.command.Wait()
-	if status := w.command.ProcessState.Sys().(syscall.WaitStatus); status.Signal() != signal {
-		t.Errorf("process %d ended with %v, want %v", w.pid, w.command.ProcessState, signal)
+	if w.WaitEnd().Signal() != signal {
+		t.Errorf("process %d ended with %v, want %v", w.pid, w.Command.ProcessState, signal)
 	}
 }
 

@@ -185,8 +185,8 @@ func TestBriefProcessesAreCharged(t *testing.T) {
 	before := r.now(t, n.subject(rctl.User))[rctl.CPUTime] - w.flow(t, rctl.PCPU)/100
 	w.must(t, "brief", 200, 8*kib)
 	w.kill()
-	rusage := w.command.ProcessState.SysUsage().(*syscall.Rusage)
-	want := (w.command.ProcessState.UserTime() + w.command.ProcessState.SystemTime()).Seconds() + before
+	rusage := w.Command.ProcessState.SysUsage().(*syscall.Rusage)
+	want := (w.Command.ProcessState.UserTime() + w.Command.ProcessState.SystemTime()).Seconds() + before
 	for _, kind := range groupKinds {
 		guest.Eventually(t, func() error { return near("cputime", r.now(t, n.subject(kind))[rctl.CPUTime], want, 0.05) })
 	}
@@ -255,9 +255,7 @@ func TestCountsReturnAfterChurn(t *testing.T) {
 		w.begin(t, "churn", count, int64(n.uid))
 	}
 	for w := range workers {
-		guest.Must(t, w.output.SetReadDeadline(time.Now().Add(5*guest.Deadline)))
-		_, err := w.answers.ReadString('\n')
-		guest.Must(t, err)
+		_, _ = w.FinishWithin(t, 5*guest.Deadline)
 	}
 
 	for subject, want := range map[rctl.Subject]float64{

@@ -3,9 +3,7 @@
 package accounting
 
 import (
-	"bufio"
 	"fmt"
-	"io"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -14,13 +12,11 @@ import (
 	"sync/atomic"
 	"syscall"
 	"testing"
-	"time"
 
 	"github.com/prometheus/procfs"
 	"golang.org/x/sys/unix"
 
 	"corral/internal/guest"
-	"corral/loader/hierarchy"
 	"corral/rules/rctl"
 )
 
@@ -48,15 +44,11 @@ func (n tenant) subject(kind rctl.Kind) rctl.Subject {
 
 var groupKinds = []rctl.Kind{rctl.User, rctl.LoginClass, rctl.Jail}
 
-// worker is testdata/programs/consume.c.
 type worker struct {
-	pid     int
-	uid     uint32
-	command *exec.Cmd
-	input   io.Writer
-	output  *os.File
-	answers *bufio.Reader
-	crowd   []*worker
+	*guest.Worker
+	pid   int
+	uid   uint32
+	crowd []*worker
 }
 
 // start starts a worker as root, moves it into the jail, and has it take the uid.
@@ -72,30 +64,15 @@ func (n tenant) start(t testing.TB) *worker {
 
 func startRoot(t testing.TB) *worker {
 	t.Helper()
-	w := &worker{command: exec.Command("consume", diskFile)}
+	command := exec.Command("consume", diskFile)
 	if _, err := os.Stat(diskFile); err == nil {
-		w.command.Dir = diskDir
+		command.Dir = diskDir
 	}
-	w.command.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
-	var err error
-	w.input, err = w.command.StdinPipe()
-	guest.Must(t, err)
-	output, err := w.command.StdoutPipe()
-	guest.Must(t, err)
-	w.output, w.answers = output.(*os.File), bufio.NewReader(output)
-	guest.Must(t, w.command.Start())
-	w.pid = w.command.Process.Pid
-	t.Cleanup(w.kill)
-	w.must(t, "spin", 0, 0)
-	return w
+	started := guest.StartWorker(t, command)
+	return &worker{Worker: started, pid: started.PID}
 }
 
-func (w *worker) kill() {
-	if w.command.ProcessState == nil {
-		_ = unix.Kill(-w.pid, unix.SIGKILL)
-		_ = w.command.Wait()
-	}
-}
+func (w *worker) kill() { w.Kill() }
 
 func (w *worker) become(t testing.TB, uid uint32) {
 	t.Helper()
@@ -124,38 +101,27 @@ func (w *worker) subject() rctl.Subject { return rctl.Subject{Kind: rctl.Process
 
 func (w *worker) begin(t testing.TB, step string, count, size int64) {
 	t.Helper()
-	_, err := fmt.Fprintln(w.input, step, count, size)
-	guest.Must(t, err)
+	w.Begin(t, step, count, size)
 }
 
 func (w *worker) finish(t testing.TB) (done int64, errno syscall.Errno) {
 	t.Helper()
-	guest.Must(t, w.output.SetReadDeadline(time.Now().Add(guest.Deadline)))
-	if _, err := fmt.Fscanln(w.answers, &done, &errno); err != nil {
-		t.Fatalf("worker %d: %v", w.pid, err)
-	}
-	return done, errno
+	return w.Finish(t)
 }
 
 func (w *worker) do(t testing.TB, step string, count, size int64) (int64, syscall.Errno) {
 	t.Helper()
-	w.begin(t, step, count, size)
-	return w.finish(t)
+	return w.Do(t, step, count, size)
 }
 
-// expect takes a step until it fails, and checks how often it worked.
 func (w *worker) expect(t testing.TB, step string, size, want int64, refusal syscall.Errno) {
 	t.Helper()
-	if done, errno := w.do(t, step, want+2, size); done != want || errno != refusal {
-		t.Fatalf("%s worked %d times and ended with %q, want %d and %q", step, done, errno, want, refusal)
-	}
+	w.Expect(t, step, size, want, refusal)
 }
 
 func (w *worker) must(t testing.TB, step string, count, size int64) {
 	t.Helper()
-	if done, errno := w.do(t, step, count, size); done != count {
-		t.Fatalf("%s worked %d times of %d: %v", step, done, count, errno)
-	}
+	w.Must(t, step, count, size)
 }
 
 func (w *worker) signals(t testing.TB) int64 {
@@ -205,46 +171,27 @@ func (w *worker) flow(t testing.TB, resource rctl.Resource) float64 {
 
 func (w *worker) rlimit(t testing.TB, number int) unix.Rlimit {
 	t.Helper()
-	var limit unix.Rlimit
-	guest.Must(t, unix.Prlimit(w.pid, number, nil, &limit))
-	return limit
+	return guest.RlimitOf(t, w.pid, number)
 }
 
 func (w *worker) waitRlimit(t testing.TB, number int, want unix.Rlimit) {
 	t.Helper()
-	guest.Eventually(t, func() error {
-		if got := w.rlimit(t, number); got != want {
-			return fmt.Errorf("rlimit %d of %d is %+v, want %+v", number, w.pid, got, want)
-		}
-		return nil
-	})
+	guest.WaitRlimit(t, w.pid, number, want)
 }
 
 func (w *worker) children(t testing.TB) (children []*worker) {
 	t.Helper()
-	for pid := range strings.FieldsSeq(guest.Read(t, fmt.Sprintf("/proc/%d/task/%[1]d/children", w.pid))) {
-		child := &worker{uid: w.uid}
-		child.pid, _ = strconv.Atoi(pid)
-		children = append(children, child)
+	for _, pid := range guest.ChildrenOf(t, w.pid) {
+		children = append(children, &worker{pid: pid, uid: w.uid})
 	}
 	return children
 }
 
-func (w *worker) isInLeaf() bool {
-	cgroups, _ := hierarchy.CgroupsOf(w.pid)
-	return strings.Contains(cgroups[0], "corral.pause")
-}
+func (w *worker) isInLeaf() bool { return guest.IsInPauseCgroup(w.pid) }
 
-// waitPaused waits until the worker is in a leaf and has stopped using the CPU.
 func (w *worker) waitPaused(t testing.TB) {
 	t.Helper()
-	guest.Eventually(t, func() error {
-		wchan, _ := w.proc(t).Wchan()
-		if !w.isInLeaf() || wchan != "do_freezer_trap" && wchan != "get_signal" {
-			return fmt.Errorf("process %d is not paused, but in %q", w.pid, wchan)
-		}
-		return nil
-	})
+	guest.WaitPaused(t, w.pid)
 }
 
 // waitRunning waits until a worker that spins for good is outside any leaf, and using the CPU.

@@ -21,7 +21,7 @@ func (h *host) denialsAreCounted(t *testing.T) {
 	limit(t, uid, "maxproc:deny=1")
 	w := startWorker(t, uid)
 	for range denials {
-		w.expect("fork 1 0", 0, unix.EAGAIN)
+		w.Expect(t, "fork", 0, 0, unix.EAGAIN)
 	}
 	guest.Eventually(t, func() error {
 		if got := h.Metric("corral_rule_matches_total", fmt.Sprintf(`"user:%d:`, uid)); got != denials {
@@ -35,14 +35,13 @@ func (h *host) copiesMustFit(t *testing.T) {
 	uid := h.newUID()
 	limit(t, uid, "vmemoryuse:deny=100m")
 	w := startWorker(t, uid)
-	w.expect(fmt.Sprint("reserve 1 ", 40*mib), 1, 0)
-	w.expect("fork 3 0", 1, unix.EAGAIN)
+	w.Must(t, "reserve", 1, 40*mib)
+	w.Expect(t, "fork", 0, 1, unix.EAGAIN)
 	// This leaves less than the 64 KiB of a thread's stack.
-	for _, size := range []int{mib, 32 << 10} {
-		w.begin(fmt.Sprint("reserve 100 ", size))
-		_, _ = w.finish()
+	for _, size := range []int64{mib, 32 << 10} {
+		_, _ = w.Do(t, "reserve", 100, size)
 	}
-	w.expect("thread 1 0", 0, unix.EAGAIN)
+	w.Expect(t, "thread", 0, 0, unix.EAGAIN)
 }
 
 func (h *host) blockingSendFails(t *testing.T) {
@@ -65,13 +64,13 @@ func (h *host) rlimitsOnlyFall(t *testing.T) {
 	}
 	var limits []string
 	for name, resource := range resources {
-		guest.Must(t, errors.Join(unix.Prlimit(roomy.pid, resource, &high, nil), unix.Prlimit(tight.pid, resource, &low, nil)))
+		guest.Must(t, errors.Join(unix.Prlimit(roomy.PID, resource, &high, nil), unix.Prlimit(tight.PID, resource, &low, nil)))
 		limits = append(limits, fmt.Sprintf("%s:deny=%d/process", name, amount))
 	}
 	expect := func(ofRoomy unix.Rlimit) {
 		for _, resource := range resources {
-			waitRlimit(t, roomy.pid, resource, ofRoomy)
-			waitRlimit(t, tight.pid, resource, low)
+			guest.WaitRlimit(t, roomy.PID, resource, ofRoomy)
+			guest.WaitRlimit(t, tight.PID, resource, low)
 		}
 	}
 	lift := limit(t, uid, limits...)
@@ -84,12 +83,12 @@ func (h *host) rootKeepsItsRlimits(t *testing.T) {
 	const amount, kthreadd = 1 << 40, 2
 	w := startWorker(t, 0)
 	limit(t, 0, "vmemoryuse:deny=1t/process", "coredumpsize:deny=1t/process")
-	waitRlimit(t, w.pid, unix.RLIMIT_CORE, unix.Rlimit{Cur: rlimitOf(t, 1, unix.RLIMIT_CORE).Cur, Max: amount})
-	if got := rlimitOf(t, w.pid, unix.RLIMIT_AS); got.Max != unix.RLIM_INFINITY {
+	guest.WaitRlimit(t, w.PID, unix.RLIMIT_CORE, unix.Rlimit{Cur: guest.RlimitOf(t, 1, unix.RLIMIT_CORE).Cur, Max: amount})
+	if got := guest.RlimitOf(t, w.PID, unix.RLIMIT_AS); got.Max != unix.RLIM_INFINITY {
 		t.Errorf("root's address space is limited to %+v", got)
 	}
 	for _, pid := range []int{1, kthreadd, h.PID()} {
-		if got := rlimitOf(t, pid, unix.RLIMIT_CORE); got.Max != unix.RLIM_INFINITY {
+		if got := guest.RlimitOf(t, pid, unix.RLIMIT_CORE); got.Max != unix.RLIM_INFINITY {
 			t.Errorf("the dumps of process %d are limited to %+v", pid, got)
 		}
 	}
@@ -102,19 +101,19 @@ func (h *host) rootHasNoClass(t *testing.T) {
 	const rule = "loginclass:default:nthr:deny=1/process"
 	guest.MustRun(t, "rctl", "-a", rule)
 	defer guest.MustRun(t, "rctl", "-r", rule)
-	startWorker(t, h.newUID()).expect("thread 3 0", 0, unix.EAGAIN)
-	startWorker(t, 0).expect("thread 3 0", 3, 0)
+	startWorker(t, h.newUID()).Expect(t, "thread", 0, 0, unix.EAGAIN)
+	startWorker(t, 0).Must(t, "thread", 3, 0)
 }
 
 func (h *host) roomReleases(t *testing.T) {
 	uid := h.newUID()
 	limit(t, uid, "memoryuse:deny=100m")
 	first, second := startWorker(t, uid), startWorker(t, uid)
-	first.expect(fmt.Sprint("touch 1 ", 80*mib), 1, 0)
-	second.begin(fmt.Sprint("touch 1 ", 90*mib))
+	first.Must(t, "touch", 1, 80*mib)
+	second.Begin(t, "touch", 1, 90*mib)
 	h.waitMetric(t, 1, "corral_held_processes")
-	guest.Must(t, first.command.Process.Kill())
-	if done, refusal := second.finish(); done != 1 {
+	first.Kill()
+	if done, refusal := second.Finish(t); done != 1 {
 		t.Errorf("the held process ended with %q", refusal)
 	}
 }
@@ -125,14 +124,14 @@ func (h *host) pausedTakeSignals(t *testing.T) {
 		uid := h.newUID()
 		w := startWorker(t, uid)
 		if signal != unix.SIGKILL {
-			w.expect(fmt.Sprintf("catch 1 %d", signal), 1, 0)
+			w.Must(t, "catch", 1, int64(signal))
 		}
 		limit(t, uid, "pcpu:deny=0")
-		w.begin("spin -1 1000")
-		w.waitPaused()
-		guest.Must(t, unix.Kill(w.pid, signal))
-		if got := w.waitEnd(); got != status {
-			t.Errorf("after %v its status is %d", signal, got)
+		w.Begin(t, "spin", -1, 1000)
+		guest.WaitPaused(t, w.PID)
+		guest.Must(t, unix.Kill(w.PID, signal))
+		if got := w.WaitEnd(); got.ExitStatus() != status || got.Signaled() && got.Signal() != signal {
+			t.Errorf("after %v its status is %#x", signal, got)
 		}
 	}
 }
@@ -140,25 +139,25 @@ func (h *host) pausedTakeSignals(t *testing.T) {
 func (h *host) idleLeave(t *testing.T) {
 	uid := h.newUID()
 	w := startWorker(t, uid)
-	moveByHand(t, w.pid, "/home")
+	moveByHand(t, w.PID, "/home")
 	limit(t, uid, "pcpu:deny=30")
 	guest.Eventually(t, func() error {
-		w.expect("spin 1 300000", 1, 0)
-		if cgroup, _ := guest.CgroupOf(w.pid, ""); !strings.HasPrefix(cgroup, "/home/corral.pause.") {
+		w.Must(t, "spin", 1, 300000)
+		if cgroup, _ := guest.CgroupOf(w.PID, ""); !strings.HasPrefix(cgroup, "/home/corral.pause.") {
 			return errors.New("it is in " + cgroup)
 		}
 		return nil
 	})
-	guest.WaitInCgroup(t, w.pid, "", "/home")
+	guest.WaitInCgroup(t, w.PID, "", "/home")
 }
 
 func (h *host) failedPausesAreTold(t *testing.T) {
 	uid := h.newUID()
 	w := startWorker(t, uid)
-	guest.Write(t, moveByHand(t, w.pid, "/childless")+"/cgroup.max.descendants", "0")
+	guest.Write(t, moveByHand(t, w.PID, "/childless")+"/cgroup.max.descendants", "0")
 	before := h.Metric("corral_limit_failures_total", "pause")
 	limit(t, uid, "pcpu:deny=0")
-	w.begin("spin -1 1000")
+	w.Begin(t, "spin", -1, 1000)
 	h.waitMetric(t, before+1, "corral_limit_failures_total", "pause")
 	guest.Eventually(t, func() error {
 		if !strings.Contains(h.Log(), "/childless/corral.pause.") {
@@ -188,21 +187,23 @@ func (h *host) withoutDaemonOrGuard(t *testing.T) {
 	// From the file, so that the next daemon need not have it.
 	guest.Write(t, h.LimitsPath, fmt.Sprintf("user:%d:pcpu:deny=0", slow))
 	guest.MustRun(t, "corral", "reload")
-	paused.begin("spin 1 1000000")
-	paused.waitPaused()
+	paused.Begin(t, "spin", 1, 1000000)
+	guest.WaitPaused(t, paused.PID)
 
 	guard := h.guardPID(t)
 	guest.Must(t, unix.Kill(guard, unix.SIGSTOP))
 	h.Stop(unix.SIGKILL)
 	guest.Must(t, unix.Kill(guard, unix.SIGKILL))
-	growing.expect(fmt.Sprint("reserve 1 ", 128*mib), 1, 0)
-	growing.expect("signals 0 0", 1, 0)
-	filling.expect(fmt.Sprint("touch 9 ", 20*mib), 2, unix.ENOMEM)
-	paused.waitPaused()
+	growing.Must(t, "reserve", 1, 128*mib)
+	if signals, _ := growing.Do(t, "signals", 0, 0); signals != 1 {
+		t.Errorf("%d signals", signals)
+	}
+	filling.Expect(t, "touch", 20*mib, 2, unix.ENOMEM)
+	guest.WaitPaused(t, paused.PID)
 
 	guest.Write(t, h.LimitsPath, "")
 	h.Start()
-	if done, refusal := paused.finish(); done != 1 {
+	if done, refusal := paused.Finish(t); done != 1 {
 		t.Errorf("the paused process ended with %q", refusal)
 	}
 }

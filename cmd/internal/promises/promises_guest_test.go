@@ -3,18 +3,11 @@
 package promises
 
 import (
-	"bufio"
 	"fmt"
-	"io"
 	"os"
 	"os/exec"
 	"strconv"
-	"strings"
-	"syscall"
 	"testing"
-	"time"
-
-	"golang.org/x/sys/unix"
 
 	"corral/internal/guest"
 )
@@ -86,77 +79,9 @@ func limit(t *testing.T, uid uint32, limits ...string) (lift func()) {
 	return lift
 }
 
-// worker is testdata/programs/consume.c.
-type worker struct {
-	t       *testing.T
-	pid     int
-	command *exec.Cmd
-	input   io.Writer
-	output  *os.File
-	answers *bufio.Reader
-}
-
-func startWorker(t *testing.T, uid uint32) *worker {
+func startWorker(t *testing.T, uid uint32) *guest.Worker {
 	t.Helper()
-	return startWorkerFrom(t, uid, "consume")
-}
-
-func startWorkerFrom(t *testing.T, uid uint32, program string) *worker {
-	t.Helper()
-	command := guest.As(uid, program)
-	input, err := command.StdinPipe()
-	guest.Must(t, err)
-	output, err := command.StdoutPipe()
-	guest.Must(t, err)
-	w := &worker{t: t, pid: guest.Start(t, command), command: command, input: input, output: output.(*os.File), answers: bufio.NewReader(output)}
-	w.expect("spin 0 0", 0, 0)
-	return w
-}
-
-// begin takes a line of "STEP COUNT SIZE".
-func (w *worker) begin(line string) {
-	w.t.Helper()
-	_, err := fmt.Fprintln(w.input, line)
-	guest.Must(w.t, err)
-}
-
-func (w *worker) finish() (done int, refusal syscall.Errno) {
-	w.t.Helper()
-	guest.Must(w.t, w.output.SetReadDeadline(time.Now().Add(guest.Deadline)))
-	_, err := fmt.Fscanln(w.answers, &done, &refusal)
-	guest.Must(w.t, err)
-	return done, refusal
-}
-
-func (w *worker) expect(line string, wantDone int, wantRefusal syscall.Errno) {
-	w.t.Helper()
-	w.begin(line)
-	if done, refusal := w.finish(); done != wantDone || refusal != wantRefusal {
-		w.t.Fatalf("%q gave %d and %q, want %d and %q", line, done, refusal, wantDone, wantRefusal)
-	}
-}
-
-func (w *worker) waitPaused() {
-	w.t.Helper()
-	guest.Eventually(w.t, func() error {
-		cgroup, err := guest.CgroupOf(w.pid, "")
-		guest.Must(w.t, err)
-		events, _ := os.ReadFile(guest.CgroupDir("", cgroup) + "/cgroup.events")
-		if !strings.Contains(cgroup, "/corral.pause.") || !strings.Contains(string(events), "frozen 1") {
-			return fmt.Errorf("process %d runs in %s", w.pid, cgroup)
-		}
-		return nil
-	})
-}
-
-// waitEnd returns the exit status, or -1 after a signal.
-func (w *worker) waitEnd() int {
-	w.t.Helper()
-	guest.Must(w.t, w.output.SetReadDeadline(time.Now().Add(guest.Deadline)))
-	_, err := io.ReadAll(w.answers)
-	guest.Must(w.t, err)
-	_ = w.command.Wait()
-	return w.command.ProcessState.ExitCode()
+	return guest.StartWorker(t, guest.As(uid, "consume"))
 }
 
 // moveByHand returns the cgroup's directory.
@@ -166,20 +91,4 @@ func moveByHand(t *testing.T, pid int, cgroup string) string {
 	guest.Must(t, os.MkdirAll(dir, 0o755))
 	guest.Write(t, dir+"/cgroup.procs", strconv.Itoa(pid))
 	return dir
-}
-
-func rlimitOf(t *testing.T, pid, resource int) (limit unix.Rlimit) {
-	t.Helper()
-	guest.Must(t, unix.Prlimit(pid, resource, nil, &limit))
-	return limit
-}
-
-func waitRlimit(t *testing.T, pid, resource int, want unix.Rlimit) {
-	t.Helper()
-	guest.Eventually(t, func() error {
-		if got := rlimitOf(t, pid, resource); got != want {
-			return fmt.Errorf("rlimit %d of process %d is %+v, want %+v", resource, pid, got, want)
-		}
-		return nil
-	})
 }

@@ -127,9 +127,9 @@ func (h *host) limitsFollowTheRealUID(t *testing.T) {
 	limit(t, caller, "nthr:deny=4")
 	limit(t, owner, "nthr:deny=2")
 
-	w := startWorkerFrom(t, caller, program)
-	if status := guest.Read(t, fmt.Sprintf("/proc/%d/status", w.pid)); !strings.Contains(status, fmt.Sprintf("Uid:\t%d\t%d", caller, owner)) {
+	w := guest.StartWorker(t, guest.As(caller, program))
+	if status := guest.Read(t, fmt.Sprintf("/proc/%d/status", w.PID)); !strings.Contains(status, fmt.Sprintf("Uid:\t%d\t%d", caller, owner)) {
 		t.Fatalf("the program is not setuid:\n%s", status)
 	}
-	w.expect("thread 9 0", 3, unix.EAGAIN)
+	w.Expect(t, "thread", 0, 3, unix.EAGAIN)
 }
