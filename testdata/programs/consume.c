@@ -91,16 +91,44 @@ static int step_remap(long size)
 	           ?: check((long)mremap(start, PAGE, size, MREMAP_MAYMOVE));
 }
 
+/* Each mapping is at an address where there was none. */
+static int step_fixed(long size)
+{
+	static char *next = (char *)(1L << 36);
+	void *start = mmap(next, size, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED, -1, 0);
+
+	next += size;
+	return check((long)start);
+}
+
+/* Makes the last mapping SIZE bytes longer. */
+static int step_stretch(long size)
+{
+	long old = mappings[mapped - 1].size;
+	void *start = mremap(mappings[mapped - 1].start, old, old + size, MREMAP_MAYMOVE);
+
+	if (start == MAP_FAILED)
+		return errno;
+	mappings[mapped - 1].start = start;
+	mappings[mapped - 1].size += size;
+	return 0;
+}
+
+/* Touches the first SIZE bytes of the last mapping, which asks the kernel for no new one. */
+static int step_fill(long size)
+{
+	int last = (mapped - 1) % MAX_KEPT;
+	char *start = mappings[last].start;
+
+	madvise(start, mappings[last].size, MADV_NOHUGEPAGE);
+	for (long i = 0; i < size; i += PAGE)
+		start[i] = 1;
+	return 0;
+}
+
 static int step_touch(long size)
 {
-	char *start;
-	int error = map(size, PROT_READ | PROT_WRITE, &start);
-
-	if (!error)
-		madvise(start, size, MADV_NOHUGEPAGE);
-	for (long i = 0; !error && i < size; i += PAGE)
-		start[i] = 1;
-	return error;
+	return step_data(size) ?: step_fill(size);
 }
 
 static int step_swap(long size)
@@ -575,7 +603,7 @@ static const struct {
     STEP(release),    STEP(hog),    STEP(protect),   STEP(remap),   STEP(attach),  STEP(pace),
     STEP(cpu),        STEP(shed),   STEP(handover),  STEP(persist), STEP(lockall), STEP(ring),
     STEP(orphan),     STEP(userns), STEP(setresuid), STEP(copy),    STEP(share),   STEP(catch),
-    STEP(memfd),      STEP(append), STEP(crowd),
+    STEP(memfd),      STEP(append), STEP(crowd),     STEP(fixed),   STEP(stretch), STEP(fill),
 };
 
 static void count_signal(int number)
