@@ -202,6 +202,7 @@ func (h *host) withoutDaemonOrGuard(t *testing.T) {
 	guest.WaitPaused(t, paused.PID)
 
 	guest.Write(t, h.LimitsPath, "")
+	h.confine(t, dispensable...)
 	h.Start()
 	if done, refusal := paused.Finish(t); done != 1 {
 		t.Errorf("the paused process ended with %q", refusal)

@@ -21,8 +21,23 @@ import (
 )
 
 const (
-	placedUID      = 5001
-	placementRules = "root:launcher pids launched inherit\n5001 pids placed"
+	placedUID = 5001
+	// These are sorted by program: among other groups, and on a level of their own.
+	amongUID, apartUID = 5002, 5003
+
+	placementRules = `
+root:launcher  pids  launched  inherit
+*:favoured     pids  favoured
+*:script       pids  scripted
+5001           pids  spared    ignore
+5001           pids  placed
+5002           pids  site/%p
+5003           pids  site/programs/%p
+`
+	tree = `
+group site/database { pids { pids.max = 77; } }
+group lent { perm { admin { uid = 5004; dperm = 750; } } devices { devices.deny = "c 1:3 w"; } }
+`
 )
 
 func (h *host) usersOnlyLook(t *testing.T) {
@@ -62,11 +77,13 @@ func connectAs(t *testing.T, uid uint32, socket string, count int) (connections 
 	return connections
 }
 
-// keepSilent has a user pass the quota of connections, and sees that others are still answered. The
-// check that the daemon hangs up is for later, so that nothing waits for that.
+// keepSilent has a user and root pass the quota of connections, and sees that root and others are
+// still answered. The check that the daemon hangs up is for later, so that nothing waits for that.
 func (h *host) keepSilent(t *testing.T) (checkEnded func(*testing.T)) {
 	const quota, extra = 16, 4
-	connections := connectAs(t, h.newUID(), filepath.Join(h.StateDir, "control.sock"), quota+extra)
+	socket := filepath.Join(h.StateDir, "control.sock")
+	connections := connectAs(t, h.newUID(), socket, quota+extra)
+	connectAs(t, 0, socket, quota+extra)
 	for _, uid := range []uint32{0, h.newUID()} {
 		if got := guest.Run(t, guest.As(uid, "corral", "status")); got.Status != 0 {
 			t.Errorf("as uid %d: %+v", uid, got)
@@ -115,6 +132,26 @@ func (h *host) execUndoesAMove(t *testing.T) {
 	guest.WaitInCgroup(t, actor.PID, "pids", "/chosen")
 	actor.Resume()
 	guest.WaitInCgroup(t, actor.Ready(), "pids", "/placed")
+}
+
+func (h *host) namesAreChosen(t *testing.T) {
+	actor, err := exec.LookPath("actor")
+	guest.Must(t, err)
+	for _, choice := range []struct {
+		uid          uint32
+		name, cgroup string
+	}{
+		{amongUID, "database", "/site/database"},
+		{apartUID, "database", "/site/programs/database"},
+		{placedUID, "favoured", "/favoured"},
+		{placedUID, "launcher", "/placed"},
+	} {
+		link := filepath.Join(guest.Dir(t), choice.name)
+		guest.Must(t, os.Symlink(actor, link))
+		pid := guest.StartActor(t, guest.As(choice.uid, link)).Ready()
+		guest.WaitForMoves(t, h.PinDir)
+		guest.WaitInCgroup(t, pid, "pids", choice.cgroup)
+	}
 }
 
 func (h *host) limitsFollowTheRealUID(t *testing.T) {
