@@ -83,6 +83,12 @@ func (h *host) checkPowers(t *testing.T, granted bool) {
 		actor.Ready()
 		guest.WaitForMoves(t, h.PinDir)
 		guest.WaitInCgroup(t, actor.PID, "pids", either(cgroup, "/placed"))
+		guest.Eventually(t, func() error {
+			if logged := strings.Contains(h.Log(), "without CAP_DAC_READ_SEARCH"); logged == granted {
+				return fmt.Errorf("the log tells of its lack: %v", logged)
+			}
+			return nil
+		})
 	})
 	t.Run("SYS_NICE", func(t *testing.T) {
 		if status := guest.MustRun(t, "corral", "status"); !regexp.MustCompile(either("ok", "DEGRADED") + " +realtime_mover").MatchString(status) {

@@ -1,6 +1,9 @@
 package mover
 
 import (
+	"errors"
+	"io/fs"
+
 	"corral/bpf/classify"
 	"corral/loader/internal/kernel"
 	"corral/loader/internal/plan"
@@ -50,6 +53,8 @@ func (m *Mover) examine(p *plan.Plan, here kernel.Position) *location {
 			if cgroups = append(cgroups, cgroup); slot == p.Unified {
 				found.place = units.Locate(cgroup)
 			}
+		} else if errors.Is(err, fs.ErrPermission) {
+			m.reports.Warn("without CAP_DAC_READ_SEARCH, units, --leave and ignore rules protect no cgroup", "error", err)
 		}
 	}
 	found.Leave, found.InUnit = m.options.Leave.Covering(cgroups...) != "", p.Judge.InUnit(found.place)

@@ -99,6 +99,10 @@ func eachDeviceProgram(m *cgroupfs.Mount, cgroup string, visit func(dir int, nam
 	}
 	defer unix.Close(dir)
 	attached, err := link.QueryPrograms(link.QueryOptions{Target: dir, Attach: ebpf.AttachCGroupDevice})
+	// The library takes a refusal of its probe for an old kernel.
+	if errors.Is(err, ebpf.ErrNotSupported) {
+		return errors.New("cannot list device programs: this kernel needs CAP_NET_ADMIN for that, and CONFIG_CGROUP_BPF")
+	}
 	if err != nil {
 		return err
 	}
