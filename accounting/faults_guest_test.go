@@ -96,7 +96,11 @@ func TestV1PinsCarryEnforcementFromOneEngineToTheNext(t *testing.T) {
 	}
 	r.waitUsage(t, early.subject(rctl.User), map[rctl.Resource]float64{rctl.NMsgq: 1, rctl.NSem: 5, rctl.NShm: 1, rctl.PseudoTerminals: 1})
 
-	// As after an upgrade that changed struct process.
+	// As after an upgrade that changed struct process, while NSS hangs.
+	answers := make(chan struct{})
+	stalls.Store(full.uid, answers)
+	stalls.Store(full.subject(rctl.LoginClass).Name, answers)
+	defer close(answers)
 	layout := filepath.Join(pinDir, "account/layout", account.AccountMapProcesses)
 	guest.Must(t, errors.Join(os.Remove(layout), os.Symlink("another", layout)))
 	restart()

@@ -21,6 +21,7 @@ import (
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/btf"
 	"github.com/cilium/ebpf/link"
+	"golang.org/x/sys/unix"
 )
 
 // Options adjusts Load.
@@ -238,6 +239,9 @@ func (s *Set) ZeroReplaced(name string) error {
 	if s.committed || !slices.Contains(s.Rebuilt, name) {
 		return nil
 	}
+	// A call that this set's program let pass before it had its rules may be on its way to theirs.
+	const awaitGracePeriod = 1 // MEMBARRIER_CMD_GLOBAL, which nohz_full refuses
+	_, _, _ = unix.Syscall(unix.SYS_MEMBARRIER, awaitGracePeriod, 0, 0)
 	return Zero(s.dir, name)
 }
 

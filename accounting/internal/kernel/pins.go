@@ -20,7 +20,7 @@ func PinDirIn(daemonDir string) string {
 }
 
 // pinOptions rebuilds the maps that refer to one another together. What only the daemon knew,
-// process rules and the rlimits to restore, outlives such a rebuild.
+// process rules and the rlimits to restore, outlives such a rebuild. So do the classes: NSS may be slow.
 var pinOptions = pins.Options{
 	Private:   []string{account.AccountMapEdits, account.AccountMapGlances, account.AccountMapGauges, account.AccountMapInquiries, account.AccountMapObjectCounts},
 	Dependent: []string{account.AccountMapForkReservations, account.AccountMapBatches},
@@ -29,6 +29,7 @@ var pinOptions = pins.Options{
 		account.AccountMapHeritage, account.AccountMapLimits, account.AccountMapRules,
 		account.AccountMapMeters, account.AccountMapEvents, account.AccountMapInherited, account.AccountMapNamedUsers,
 		account.AccountMapExemptions, account.AccountMapTallies, account.AccountMapUidRanges,
+		account.AccountMapMembers, account.AccountMapNamedClasses,
 	},
 }
 
