@@ -80,15 +80,17 @@ func chooseMachines(names []string) ([]machine, error) {
 		}
 	}
 	usual, wide := slices.Contains(names, "usual"), slices.Contains(names, "wide")
-	var chosen []machine
+	var chosen, short []machine
 	for _, m := range machines {
 		named := slices.Contains(names, m.name)
 		if !named && !m.wide {
 			m.skipsScenarios, m.onlyScenarios = !wide, !usual
 		}
-		if named || wide || usual && !m.wide {
+		if m.onlyScenarios && wide {
+			short = append(short, m)
+		} else if named || wide || usual && !m.wide {
 			chosen = append(chosen, m)
 		}
 	}
-	return chosen, nil
+	return append(chosen, short...), nil
 }
