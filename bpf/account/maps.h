@@ -358,13 +358,7 @@ struct event {
 };
 
 #define HASH(map, key_type, value_type, capacity)                                                            \
-	struct {                                                                                             \
-		__uint(type, BPF_MAP_TYPE_HASH);                                                             \
-		__uint(map_flags, BPF_F_NO_PREALLOC);                                                        \
-		__uint(max_entries, capacity);                                                               \
-		__type(key, key_type);                                                                       \
-		__type(value, value_type);                                                                   \
-	} map SEC(".maps")
+	SPARSE_MAP(map, BPF_MAP_TYPE_HASH, capacity, key_type, value_type)
 
 #define LRU(map, key_type, value_type, capacity)                                                             \
 	struct {                                                                                             \

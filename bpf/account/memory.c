@@ -61,6 +61,7 @@ int BPF_PROG(on_new_page, struct page *page)
 	return 0;
 }
 
+/* Inlined, it takes the chain of calls from deny_mmap past the stack that Linux 6.1 allows. */
 static __noinline bool watches_mappings(void)
 {
 	return is_watched(current_task(), MAPPING_RESOURCES | PAGE_RESOURCES);

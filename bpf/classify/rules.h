@@ -95,15 +95,6 @@ struct {
 	__type(value, struct control);
 } control SEC(".maps");
 
-#define SPARSE_MAP(name, map_type, entries, key_type, value_type)                                            \
-	struct {                                                                                             \
-		__uint(type, map_type);                                                                      \
-		__uint(map_flags, BPF_F_NO_PREALLOC);                                                        \
-		__uint(max_entries, entries);                                                                \
-		__type(key, key_type);                                                                       \
-		__type(value, value_type);                                                                   \
-	} name SEC(".maps")
-
 struct rule_key {
 	__u64 rule_id;
 	__u64 generation;

@@ -62,3 +62,12 @@ enum {
 #define __core __attribute__((preserve_access_index))
 
 #define READ_ONCE(x) (*(volatile typeof(x) *)&(x))
+
+#define SPARSE_MAP(name, map_type, entries, key_type, value_type)                                            \
+	struct {                                                                                             \
+		__uint(type, map_type);                                                                      \
+		__uint(map_flags, BPF_F_NO_PREALLOC);                                                        \
+		__uint(max_entries, entries);                                                                \
+		__type(key, key_type);                                                                       \
+		__type(value, value_type);                                                                   \
+	} name SEC(".maps")

@@ -6,13 +6,7 @@
 #include "base.h"
 
 #define GROWING_HASH(name, key_type, value_type, ceiling)                                                    \
-	struct {                                                                                             \
-		__uint(type, BPF_MAP_TYPE_HASH);                                                             \
-		__uint(map_flags, BPF_F_NO_PREALLOC);                                                        \
-		__uint(max_entries, ceiling);                                                                \
-		__type(key, key_type);                                                                       \
-		__type(value, value_type);                                                                   \
-	} name SEC(".maps");                                                                                 \
+	SPARSE_MAP(name, BPF_MAP_TYPE_HASH, ceiling, key_type, value_type);                                  \
 	struct {                                                                                             \
 		__uint(type, BPF_MAP_TYPE_ARRAY_OF_MAPS);                                                    \
 		__uint(max_entries, 1);                                                                      \

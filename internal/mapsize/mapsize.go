@@ -21,7 +21,7 @@ func Fit(maps map[string]*ebpf.MapSpec, dir string, divisor uint32, names ...str
 	shrinking := shrinkingFor(min(limit("pid_max"), limit("threads-max")), divisor)
 	for _, name := range names {
 		full := maps[name].MaxEntries
-		if pinned := pinnedSize(dir, name); full/divisor <= pinned && pinned <= full {
+		if pinned := Pinned(dir, name); full/divisor <= pinned && pinned <= full {
 			maps[name].MaxEntries = pinned
 		} else {
 			maps[name].MaxEntries = full / shrinking
@@ -45,7 +45,8 @@ func limit(name string) uint64 {
 	return math.MaxUint64
 }
 
-func pinnedSize(dir, name string) uint32 {
+// Pinned returns the capacity of a map that is pinned in dir, or 0.
+func Pinned(dir, name string) uint32 {
 	if dir == "" {
 		return 0
 	}

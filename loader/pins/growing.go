@@ -1,6 +1,7 @@
 package pins
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -12,6 +13,8 @@ import (
 	"sync/atomic"
 
 	"github.com/cilium/ebpf"
+
+	"corral/internal/mapsize"
 )
 
 const (
@@ -38,22 +41,12 @@ func (s *Set) startSmall(specs map[string]*ebpf.MapSpec) map[string]*ebpf.MapSpe
 		}
 		s.growing[name] = &growing{spec: specs[name]}
 		specs[name], specs[holder] = specs[name].Copy(), specs[holder].Copy()
-		specs[name].MaxEntries = min(s.pinnedCapacity(name), specs[name].MaxEntries)
+		specs[name].MaxEntries = min(cmp.Or(mapsize.Pinned(s.dir, name), firstCapacity), specs[name].MaxEntries)
 		// The kernel takes a hash map of any size for this one.
 		specs[holder].InnerMap = specs[name].Copy()
 		specs[holder].InnerMap.MaxEntries = 1
 	}
 	return specs
-}
-
-func (s *Set) pinnedCapacity(name string) uint32 {
-	if s.dir != "" {
-		if pinned, err := ebpf.LoadPinnedMap(s.path("maps", name), nil); err == nil {
-			defer pinned.Close()
-			return pinned.MaxEntries()
-		}
-	}
-	return firstCapacity
 }
 
 // withoutGrowing leaves the maps that programs refer to.
@@ -101,8 +94,8 @@ func (s *Set) Reserve(entries map[string]int) error {
 	for name := range short {
 		if s.committed && s.dir != "" {
 			err = errors.Join(err, s.replace("maps", name, s.Map(name).Pin))
-		} else if !slices.Contains(s.fresh, name) && !slices.Contains(s.grown, name) {
-			s.grown = append(s.grown, name)
+		} else if !slices.Contains(s.fresh, name) {
+			s.fresh = append(s.fresh, name)
 		}
 	}
 	return err

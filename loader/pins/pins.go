@@ -51,10 +51,10 @@ type Set struct {
 	layouts  map[string]string
 	attachAs map[string]ebpf.AttachType
 	growing  map[string]*growing
-	// fresh maps are yet to be pinned, and so are those that have grown out of a reused one.
-	fresh, grown []string
-	links        map[string]link.Link
-	committed    bool
+	// fresh maps are yet to be pinned.
+	fresh     []string
+	links     map[string]link.Link
+	committed bool
 }
 
 // Load loads the spec against the maps pinned in dir. With dir "" nothing is pinned.
@@ -251,7 +251,7 @@ func (s *Set) Commit() error {
 		return nil
 	}
 	s.committed = true
-	for _, name := range slices.Concat(s.fresh, s.grown) {
+	for _, name := range s.fresh {
 		// The fingerprint goes first and comes back last: a map without one is rebuilt.
 		_ = os.Remove(s.path("layout", name))
 		if err := s.replace("maps", name, s.Map(name).Pin); err != nil {
