@@ -3,6 +3,8 @@ package main
 import (
 	"errors"
 	"fmt"
+	"regexp"
+	"slices"
 	"strings"
 	"sync"
 )
@@ -22,12 +24,14 @@ type progress struct {
 	machine, dir string
 	// finished has "DIR TEST" for each result.
 	finished map[string]bool
-	// said is the end of what the running test has printed.
-	said []string
+	// said is the last messages of the running test, each as its first lines.
+	said [][]string
 }
 
-// linesRepeated is how much of a failed test's output the report has: a long log may be kept only by its end.
-const linesRepeated = 8
+// The report repeats this much of a failed test's output: a long log may be kept only by its end.
+const messagesRepeated, linesOfAMessage = 4, 6
+
+var messageStart = regexp.MustCompile(`^\w+\.go:\d+: `)
 
 func (t *tally) follow(machine string) *progress {
 	return &progress{tally: t, machine: machine, finished: map[string]bool{}}
@@ -45,10 +49,19 @@ func (p *progress) see(line string) {
 	case strings.HasPrefix(line, "--- PASS"):
 		p.passed, p.said = p.passed+1, nil
 	case strings.HasPrefix(line, "--- FAIL"), strings.HasPrefix(result, "--- SKIP"):
-		p.failed = append(p.failed, strings.Join(append([]string{p.machine + ": " + result}, p.said...), "\n    "))
+		p.failed = append(p.failed, strings.Join(append([]string{p.machine + ": " + result}, slices.Concat(p.said...)...), "\n    "))
 		p.said = nil
 	case !strings.HasPrefix(result, "--- ") && !strings.HasPrefix(result, "=== "):
-		p.said = append(p.said[max(0, len(p.said)-linesRepeated+1):], fmt.Sprintf("%.300s", result))
+		p.remember(fmt.Sprintf("%.400s", result))
+	}
+}
+
+func (p *progress) remember(line string) {
+	if len(p.said) == 0 || messageStart.MatchString(line) {
+		p.said = append(p.said[max(0, len(p.said)-messagesRepeated+1):], nil)
+	}
+	if last := &p.said[len(p.said)-1]; len(*last) < linesOfAMessage {
+		*last = append(*last, line)
 	}
 }
 
