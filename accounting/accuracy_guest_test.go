@@ -126,24 +126,30 @@ func (w held) flow(t *testing.T, resource rctl.Resource) float64 {
 
 // waitRates measures each worker for at least the window, until its average is within the tolerance.
 // A host that stalls the emulator lets a burst through, and the average recovers as that is paid for.
+// What a worker could not use is never made up, so one that stays short is measured afresh.
 func waitRates(t *testing.T, workers []held, window time.Duration, tolerance float64) {
 	t.Helper()
-	started, before := time.Now(), map[held]float64{}
+	started, before := map[held]time.Time{}, map[held]float64{}
+	begin := func(w held) { started[w], before[w] = time.Now(), w.flow(t, w.rule.Resource) }
 	for _, w := range workers {
-		before[w] = w.flow(t, w.rule.Resource)
+		begin(w)
 	}
 	time.Sleep(window)
+	misses := map[held]error{}
 	guest.Eventually(t, func() (err error) {
 		workers = slices.DeleteFunc(workers, func(w held) bool {
-			seconds := time.Since(started).Seconds()
-			rate := (w.flow(t, w.rule.Resource) - before[w]) / seconds
-			miss := near(w.rule, rate, float64(w.rule.Amount), tolerance)
-			if err = errors.Join(err, miss); miss == nil {
-				t.Logf("%v, %d processes: %.1f%% of the amount over %.1f s", w.rule, 1+len(w.crowd), 100*rate/float64(w.rule.Amount), seconds)
-				w.checkNeverStopped(t)
-				w.kill()
+			if took := time.Since(started[w]); took >= window {
+				rate := (w.flow(t, w.rule.Resource) - before[w]) / took.Seconds()
+				if misses[w] = near(w.rule, rate, float64(w.rule.Amount), tolerance); misses[w] == nil {
+					t.Logf("%v, %d processes: %.1f%% of the amount over %.1f s", w.rule, 1+len(w.crowd), 100*rate/float64(w.rule.Amount), took.Seconds())
+					w.checkNeverStopped(t)
+					w.kill()
+				} else if rate < float64(w.rule.Amount) && took > window*3/2 {
+					begin(w)
+				}
 			}
-			return miss == nil
+			err = errors.Join(err, misses[w])
+			return misses[w] == nil
 		})
 		return err
 	})
@@ -161,10 +167,11 @@ func TestV2RatesAreHeldWithinATwentieth(t *testing.T) {
 	r := commonRig(t)
 	tidy(t)
 	useDisk(t)
-	var workers []held
-	var rules []rctl.Rule
-	for _, processes := range []int64{1, 8, 100} {
-		for i, limit := range []string{"pcpu:deny=10", "writebps:throttle=1m"} {
+	// One kind at a time: on a slow host, a guest has too little CPU time to reach both amounts.
+	for i, limit := range []string{"pcpu:deny=10", "writebps:throttle=1m"} {
+		var workers []held
+		var rules []rctl.Rule
+		for _, processes := range []int64{1, 8, 100} {
 			w, subject := startSubject(t, []rctl.Kind{rctl.User, rctl.Jail}[(int(processes)+i)%2])
 			if i == 0 {
 				w.gather(t, processes, "spin", 1000)
@@ -176,15 +183,15 @@ func TestV2RatesAreHeldWithinATwentieth(t *testing.T) {
 			rule := parse(t, "%v:%s", subject, limit)
 			workers, rules = append(workers, held{w, rule}), append(rules, rule)
 		}
+		r.set(t, rules...)
+		for _, w := range workers {
+			r.startCrowd(t, w)
+		}
+		for _, w := range workers {
+			r.waitSteady(t, w)
+		}
+		waitRates(t, workers, 10*time.Second, 0.05)
 	}
-	r.set(t, rules...)
-	for _, w := range workers {
-		r.startCrowd(t, w)
-	}
-	for _, w := range workers {
-		r.waitSteady(t, w)
-	}
-	waitRates(t, workers, 10*time.Second, 0.05)
 }
 
 // gather forks a crowd that will repeat a step. It comes before the rule, since a child that is born
