@@ -44,7 +44,9 @@ func ByRules(bound *rules.Bound, tree *hierarchy.Manager, leave loader.Leave, ke
 	values := rules.Values{UID: subject.UID, GID: subject.GID, PID: uint32(running.PID), Program: subject.Program()}
 	values.User, _ = names.UserName(subject.UID)
 	values.Group, _ = names.GroupName(subject.GID)
-	usesSlice := systemd.NewJudge(context.Background(), tree.Mounts(), nil, "/").UsesSlice(rule)
+	ctx, entered := context.WithCancel(context.Background())
+	defer entered()
+	usesSlice := systemd.NewJudge(ctx, tree.Mounts(), nil, "/").UsesSlice(rule)
 	for _, target := range rule.Targets {
 		mounts, missing := tree.Mounts().For(target.Controllers)
 		if len(mounts) == 0 {
@@ -56,7 +58,7 @@ func ByRules(bound *rules.Bound, tree *hierarchy.Manager, leave loader.Leave, ke
 				if systemd.SuitsSlice(running.InHierarchy[m.ID], subject.UID) {
 					continue
 				}
-				cgroup, err = keeper.Scope(subject.UID)
+				cgroup, err = keeper.Scope(ctx, subject.UID)
 			}
 			if cgroup == "" && err == nil {
 				cgroup, _, err = tree.Prepare(m, target.Controllers, target.Destination.Pattern(), leave.Expand(target.Destination, values), subject.UID)

@@ -202,7 +202,7 @@ func usersLeaveNothing(t *testing.T, count int) {
 	const census = "systemctl list-units --all --plain --no-legend 'user*' 'corral*' | cut -d' ' -f1; find /sys/fs/cgroup/user.slice -type d; " +
 		"find /run/systemd/transient /run/systemd/system.control -type f; pgrep -P $(pgrep -o -x corral)"
 	configure(t, loginNode(t))
-	before := guest.Run(t, exec.Command("sh", "-c", census)).Stdout
+	guest.Run(t, exec.Command("sh", "-c", "{ "+census+"; } >/run/census"))
 	const atOnce = 25
 	for batch := first; batch < first+count; batch += atOnce {
 		actors := map[int]*guest.Actor{}
@@ -221,7 +221,8 @@ func usersLeaveNothing(t *testing.T, count int) {
 			actor.Kill()
 		}
 	}
-	waitOutput(t, census, strings.TrimSpace(before))
+	// What an earlier test left may still have been on its way out.
+	waitOutput(t, "{ "+census+"; } | grep -vxFf /run/census", "")
 }
 
 func TestServerASlowSystemdDelaysNoOtherPlacement(t *testing.T) {

@@ -2,10 +2,13 @@ package mover
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"io/fs"
 	"slices"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"corral/loader/hierarchy"
 	"corral/loader/internal/express"
@@ -78,14 +81,17 @@ type preparation struct {
 	values   rules.Values
 	scope    string
 	scopeErr error
+	// ctx ends once no process waits to enter.
+	ctx  context.Context
+	done context.CancelFunc
 }
 
 // askForPreparation does what may wait for NSS or systemd, and then joins the user's own line: one
 // user's many destinations must not delay another's first.
 func (m *Mover) askForPreparation(p *plan.Plan, d *destination, match plan.Match) {
 	next := preparation{destination: d, plan: p, values: d.rule.Values(m.ctx, m.options.Accounts, &match)}
-	if d.rule.UsesSlice() {
-		next.scope, next.scopeErr = m.options.Units.Scope(match.Uid)
+	if next.ctx, next.done = context.WithCancel(m.ctx); d.rule.UsesSlice() {
+		next.scope, next.scopeErr = m.options.Units.Scope(next.ctx, match.Uid)
 	}
 	m.Do(func() {
 		if m.preparations[match.Uid] = append(m.preparations[match.Uid], next); len(m.preparations[match.Uid]) == 1 {
@@ -103,6 +109,7 @@ func (m *Mover) prepareNext(uid uint32) {
 	for line := m.preparations[uid]; len(line) > 0; line = line[1:] {
 		next := line[0]
 		if m.destinations[next.key] != next.destination {
+			next.done()
 			continue
 		}
 		if len(next.waiting) == maxWaiting || slices.ContainsFunc(next.waiting, stands) {
@@ -112,12 +119,13 @@ func (m *Mover) prepareNext(uid uint32) {
 		}
 		m.counts.withdrawn.Add(uint64(len(next.waiting)))
 		delete(m.destinations, next.key)
+		next.done()
 	}
 	delete(m.preparations, uid)
 }
 
 func (m *Mover) prepareAndResume(next preparation) {
-	p, d, values, scope, scopeErr := next.plan, next.destination, next.values, next.scope, next.scopeErr
+	p, d, values := next.plan, next.destination, next.values
 	select {
 	case m.preparing <- struct{}{}:
 	case <-m.ctx.Done():
@@ -125,9 +133,8 @@ func (m *Mover) prepareAndResume(next preparation) {
 	}
 	groups := make([]cgroup, len(d.rule.Resolved))
 	for i, target := range d.rule.Resolved {
-		if target.Slot == p.Unified && (scope != "" || scopeErr != nil) {
-			groups[i] = cgroup{slot: target.Slot, cgroup: cmp.Or(scope, units.SliceCgroup(values.UID)), err: scopeErr}
-			m.open(p.Mounts[target.Slot], &groups[i])
+		if target.Slot == p.Unified && (next.scope != "" || next.scopeErr != nil) {
+			groups[i] = m.openScope(next)
 		} else if groups[i] = m.prepare(p.Mounts[target.Slot], target, values); errors.Is(groups[i].err, fs.ErrNotExist) {
 			// It was removed just as it was being made.
 			groups[i] = m.prepare(p.Mounts[target.Slot], target, values)
@@ -136,9 +143,22 @@ func (m *Mover) prepareAndResume(next preparation) {
 	m.Do(func() {
 		<-m.preparing
 		m.resume(d, groups)
+		next.done()
 		m.preparations[values.UID] = m.preparations[values.UID][1:]
 		m.prepareNext(values.UID)
 	})
+}
+
+// openScope asks again if the last process of a running scope has just ended.
+func (m *Mover) openScope(next preparation) cgroup {
+	for again := true; ; again = false {
+		group := cgroup{slot: next.plan.Unified, cgroup: cmp.Or(next.scope, units.SliceCgroup(next.values.UID)), err: next.scopeErr}
+		m.open(next.plan.Mounts[group.slot], &group)
+		if !again || !errors.Is(group.err, fs.ErrNotExist) && !errors.Is(group.err, unix.ENODEV) {
+			return group
+		}
+		next.scope, next.scopeErr = m.options.Units.Scope(next.ctx, next.values.UID)
+	}
 }
 
 func (m *Mover) prepare(mount *hierarchy.Mount, target plan.Target, values rules.Values) cgroup {

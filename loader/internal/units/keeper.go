@@ -200,8 +200,8 @@ func (k *Keeper) Expect(uid uint32) {
 }
 
 // Scope returns a cgroup in the user's slice for their processes from elsewhere, once the slice has
-// its limits. It returns "" if no slice rule is for that account.
-func (k *Keeper) Scope(uid uint32) (string, error) {
+// its limits. It returns "" if no slice rule is for that account. End ctx once they have entered.
+func (k *Keeper) Scope(ctx context.Context, uid uint32) (string, error) {
 	if k == nil {
 		return "", errors.New("only the daemon can put a process in a user's slice")
 	}
@@ -214,7 +214,7 @@ func (k *Keeper) Scope(uid uint32) (string, error) {
 		return SliceCgroup(uid), nil
 	}
 	<-k.updates.request(sliceOf(uid))
-	return k.scopes.open(k.ctx, s.unified, uid)
+	return k.scopes.open(ctx, s.unified, uid)
 }
 
 func (k *Keeper) limitsFor(unit string) (limits, error) {

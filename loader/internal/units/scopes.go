@@ -21,7 +21,7 @@ import (
 )
 
 const (
-	// placeholderStays is the time that the waiting processes have to enter a new scope.
+	// placeholderStays keeps a new scope a little longer, for a process that follows a brief one.
 	placeholderStays = time.Second
 	// maxStarting bounds the placeholders of a scan that finds many users at once.
 	maxStarting = 16
@@ -59,6 +59,7 @@ func scopesOf(unified *hierarchy.Mount, uid uint32) (cgroups []string) {
 	return cgroups
 }
 
+// open keeps a scope that it starts until ctx ends: systemd removes one that is empty.
 func (s *scopes) open(ctx context.Context, unified *hierarchy.Mount, uid uint32) (string, error) {
 	if running := scopesOf(unified, uid); len(running) > 0 {
 		return running[0], nil
@@ -76,12 +77,11 @@ func (s *scopes) open(ctx context.Context, unified *hierarchy.Mount, uid uint32)
 	if err != nil {
 		return "", fmt.Errorf("start a scope's first process: %w", err)
 	}
-	defer func() {
-		time.AfterFunc(placeholderStays, func() {
-			_ = input.Close()
-			_ = placeholder.Wait()
-		})
-	}()
+	context.AfterFunc(ctx, func() {
+		time.Sleep(placeholderStays)
+		_ = input.Close()
+		_ = placeholder.Wait()
+	})
 	// The name of the last one may still be taken.
 	name := fmt.Sprintf("corral-user-%d-%08x.scope", uid, rand.Uint32())
 	if err = s.classifier.Exempt(placeholder.Process.Pid); err == nil {
