@@ -1,6 +1,9 @@
 package main
 
 import (
+	"cmp"
+	"fmt"
+
 	"github.com/spf13/cobra"
 
 	"corral/cmd/internal/tools"
@@ -9,14 +12,12 @@ import (
 // libcgroupTool is the value of toolAnnotation on a command that reads its flags as libcgroup's do.
 const libcgroupTool = "libcgroup"
 
-// Callers look for the first line, which is libcgroup's.
-const toolHelp = `Usage: {{.UseLine}}
-{{or .Long .Short}}
-
-{{.LocalFlags.FlagUsages}}
-Examples:
-{{.Example}}
-`
+// printToolHelp begins with libcgroup's line, which callers look for. It is no template, because
+// with one the linker keeps every exported method, and the daemon maps megabytes more.
+func printToolHelp(command *cobra.Command, _ []string) {
+	fmt.Fprintf(command.OutOrStdout(), "Usage: %s\n%s\n\n%s\nExamples:\n%s\n",
+		command.UseLine(), cmp.Or(command.Long, command.Short), command.LocalFlags().FlagUsages(), command.Example)
+}
 
 // newTool makes one of libcgroup's commands, which report errors by its words and exit statuses.
 func newTool(use, short, example string, run func(host *tools.Host, args []string) error) *cobra.Command {
@@ -26,7 +27,7 @@ func newTool(use, short, example string, run func(host *tools.Host, args []strin
 		Args:                  cobra.ArbitraryArgs,
 		DisableFlagsInUseLine: true,
 	}
-	command.SetHelpTemplate(toolHelp)
+	command.SetHelpFunc(printToolHelp)
 	command.SetFlagErrorFunc(func(command *cobra.Command, err error) error {
 		command.PrintErrf("%s: %v\n%s\n", command.Name(), asGetopt(command, err), tools.UsageHint(command.Name()))
 		return exitStatus(tools.Status(tools.Usagef("%w", err)))

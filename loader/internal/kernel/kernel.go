@@ -13,7 +13,6 @@ import (
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/btf"
-	"github.com/cilium/ebpf/rlimit"
 	"golang.org/x/sys/unix"
 
 	"corral/bpf/classify"
@@ -72,8 +71,6 @@ type Options struct {
 
 // Load loads and attaches the programs, over the maps that an earlier daemon pinned.
 func Load(options Options) (*Objects, error) {
-	// Matters only where BPF memory is not charged to cgroups; a load that needed it fails below.
-	_ = rlimit.RemoveMemlock()
 	spec, err := classify.LoadClassify()
 	if err != nil {
 		return nil, err
