@@ -175,6 +175,19 @@ func TestKernelAgreesWithTheReferenceMatcher(t *testing.T) {
 	if matched < tried/4 || matched == tried {
 		t.Errorf("%d of %d processes matched a rule: the inputs do not test both outcomes", matched, tried)
 	}
+
+	t.Run("past many rules whose conditions fail", func(t *testing.T) {
+		for _, failing := range []int{11, 12, 13, 24, 25, 64} {
+			var text strings.Builder
+			for i := range failing {
+				fmt.Fprintf(&text, "4000 * elsewhere%d/ ignore\n", i)
+			}
+			h.install(t, fmt.Sprintf("%s4000 cpu out/past%d", &text, failing))
+			actor := guest.StartActor(t, guest.As(4000, "actor"))
+			guest.WaitInCgroup(t, actor.PID, "cpu", fmt.Sprint("/out/past", failing))
+			actor.Kill()
+		}
+	})
 }
 
 func (h harness) hitsByRule(t *testing.T) map[string]uint64 {

@@ -84,29 +84,38 @@ static __always_inline bool is_member(struct classes *classes, __u32 gid)
 	return false;
 }
 
-__noinline int join_if_named(struct classes *classes, __u32 gid)
+static __always_inline void join_if_named(struct classes *classes, __u32 gid)
 {
 	__u64 count;
 
 	if (!classes || !bpf_map_lookup_elem(&named_classes, &gid) || is_member(classes, gid))
-		return 0;
+		return;
 	count = classes->count;
 	if (IN_RANGE(count, MAX_CLASSES)) {
 		classes->gids[count] = gid;
 		classes->count++;
 	}
+}
+
+__noinline int join_group_at(struct classes *classes, __u64 address)
+{
+	__u32 gid;
+
+	if (!bpf_probe_read_kernel(&gid, sizeof(gid), (void *)address))
+		join_if_named(classes, gid);
 	return 0;
 }
 
-static __always_inline int join_ranges(struct classes *classes, __u32 uid)
+/* Reports whether there is such a range. */
+__noinline int join_range(struct classes *classes, __u32 uid, __u64 i)
 {
 	struct uid_ranges *all = single(&uid_ranges);
 
-#pragma nounroll
-	for (__u64 i = 0; all && i < MAX_UID_RANGES && i < all->count; i++)
-		if (all->ranges[i].first <= uid && uid <= all->ranges[i].last)
-			join_if_named(classes, all->ranges[i].class);
-	return 0;
+	if (!all || !IN_RANGE(i, MAX_UID_RANGES) || i >= all->count)
+		return false;
+	if (all->ranges[i].first <= uid && uid <= all->ranges[i].last)
+		join_if_named(classes, all->ranges[i].class);
+	return true;
 }
 
 /* Until the daemon has asked NSS about a user, the groups of the user's process stand in. Root
@@ -129,16 +138,18 @@ __noinline int find_classes(__u32 uid, __u64 cred_address, struct classes *class
 		*classes = *known;
 		return 0;
 	}
-	join_ranges(classes, uid);
+#pragma nounroll
+	for (__u64 i = 0; i < MAX_UID_RANGES; i++)
+		if (!join_range(classes, uid, i))
+			break;
 	if (!cred)
 		return 0;
-	join_if_named(classes, BPF_CORE_READ(cred, gid.val));
+	join_group_at(classes, (__u64)&cred->gid);
 	groups = BPF_CORE_READ(cred, group_info);
 	count = BPF_CORE_READ(groups, ngroups);
-	for (int i = 0; i < MAX_GROUPS_SEARCHED && i < count; i++) {
-		bpf_probe_read_kernel(&uid, sizeof(uid), groups->gid + i);
-		join_if_named(classes, uid);
-	}
+#pragma nounroll
+	for (int i = 0; i < MAX_GROUPS_SEARCHED && i < count; i++)
+		join_group_at(classes, (__u64)(groups->gid + i));
 	return 0;
 }
 

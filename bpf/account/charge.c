@@ -80,14 +80,22 @@ __noinline int spread(struct charge *charge, __u64 resource, __s64 delta, __u32 
 	return 0;
 }
 
-/* Changes the holder's own amount, and leaves its owner and the difference in the charge. */
-__noinline int book(struct charge *charge, struct holder_key *key, __s64 value, __u32 how)
+/* A key is passed as numbers, so that the verifier looks at a function once and not for each caller's stack.
+ */
+static __always_inline __u64 space_and_kind_of(struct holder_key *key)
 {
+	return (__u64)key->space << 32 | key->kind;
+}
+
+/* Changes the holder's own amount, and leaves its owner and the difference in the charge. */
+__noinline int book(struct charge *charge, __u64 space_and_kind, __u64 id, __s64 value, __u32 how)
+{
+	struct holder_key key = {(__u32)space_and_kind, space_and_kind >> 32, id};
 	struct holder *holder;
 	__u64 resource;
 	__s64 *amount;
 
-	if (!charge || !key || !(holder = holder_at(*key)))
+	if (!charge || !(holder = holder_at(key)))
 		return false;
 	resource = charge->resource;
 	if (!IN_RANGE(resource, NUM_RESOURCES))
@@ -120,15 +128,32 @@ static __always_inline bool has_overflowed(void)
 	return state && state->processes_full | state->threads_full | state->objects_full;
 }
 
-/* Changes one amount of one holder, applies the rules, and reports whether a claim was refused.
- * The key comes as numbers, so that the verifier looks at this once and not for each caller's stack. */
+/* The rounds in which a charge is judged. */
+enum {
+	BY_DENIALS,
+	BY_OTHER_RULES,
+	BY_CPU_RATES
+};
+
+static __always_inline bool is_judged(struct charge *charge, __u32 round, __u32 how)
+{
+	if (round == BY_DENIALS)
+		return how & CLAIM;
+	if (how & TRIAL && !charge->refused)
+		return false;
+	if (round == BY_CPU_RATES)
+		return charge->resource == CPUTIME && !(how & BACKLOG);
+	return charge->refused ? !(how & QUIET)
+	                       : charge->resource >= PCPU || (how & WATCH && !(how & UNBORN));
+}
+
+/* Changes one amount of one holder, applies the rules, and reports whether a claim was refused. */
 __noinline int change_holder(__u64 space_and_kind, __u64 id, enum resource resource, __s64 value, __u32 how)
 {
-	struct holder_key *key = &(struct holder_key){(__u32)space_and_kind, space_and_kind >> 32, id};
 	struct charge charge = {.resource = resource, .trial = how & TRIAL};
 
-	charge.actor = key->kind == HOLDER_PROCESS ? key->id : current_process();
-	if (!book(&charge, key, value, how)) {
+	charge.actor = (__u32)space_and_kind == HOLDER_PROCESS ? id : current_process();
+	if (!book(&charge, space_and_kind, id, value, how)) {
 		/* The kernel may have skipped the hook that makes the entry. A pass will follow. */
 		if (!(how & CLAIM) || !has_overflowed())
 			return false;
@@ -141,18 +166,21 @@ __noinline int change_holder(__u64 space_and_kind, __u64 id, enum resource resou
 		return false;
 	spread(&charge, resource < NUM_RESOURCES ? resource : PCPU, how & TRIAL ? 0 : charge.delta, how);
 
-	if (how & CLAIM)
-		judge(&charge, how);
-	if (how & TRIAL && !charge.refused)
-		return false;
-	if (charge.refused ? !(how & QUIET) : resource >= PCPU || (how & WATCH && !(how & UNBORN)))
-		judge(&charge, how & ~CLAIM);
-	if (resource == CPUTIME && !(how & BACKLOG)) {
-		charge.resource = PCPU;
-		judge(&charge, how);
+	/* From one place: since Linux 7.1 the verifier analyses each chain of calls that passes the charge.
+	 */
+#pragma nounroll
+	for (__u32 round = BY_DENIALS; round <= BY_CPU_RATES; round++) {
+		barrier_var(round);
+		barrier_var(how);
+		if (!is_judged(&charge, round, how))
+			continue;
+		if (round == BY_CPU_RATES)
+			charge.resource = PCPU;
+		judge(&charge, round == BY_OTHER_RULES ? how & ~CLAIM : how);
 	}
-	if (charge.refused && !(how & TRIAL) && resource != NSEMOP && book(&charge, key, -charge.delta, ADD))
-		spread(&charge, resource, charge.delta, ADD);
+	if (charge.refused && !(how & TRIAL) && charge.resource != NSEMOP &&
+	    book(&charge, space_and_kind, id, -charge.delta, ADD))
+		spread(&charge, charge.resource, charge.delta, ADD);
 	return charge.refused;
 }
 
@@ -170,7 +198,7 @@ static __always_inline int try_and_change(__u64 space_and_kind, __u64 id, enum r
 
 static __always_inline int change(struct holder_key *key, enum resource resource, __s64 value, __u32 how)
 {
-	return try_and_change((__u64)key->space << 32 | key->kind, key->id, resource, value, how);
+	return try_and_change(space_and_kind_of(key), key->id, resource, value, how);
 }
 
 static __always_inline int change_process(__u64 process, enum resource resource, __s64 value, __u32 how)
@@ -178,14 +206,20 @@ static __always_inline int change_process(__u64 process, enum resource resource,
 	return try_and_change(HOLDER_PROCESS, process, resource, value, how);
 }
 
-/* As change, for what no rule looks at. A program that needs no more is verified much sooner. */
-__noinline int change_unjudged(struct holder_key *key, enum resource resource, __s64 value, __u32 how)
+/* As change_holder, for what no rule looks at. A program that needs no more is verified much sooner. */
+__noinline int book_and_spread(__u64 space_and_kind, __u64 id, enum resource resource, __s64 value, __u32 how)
 {
 	struct charge charge = {.resource = resource};
 
-	if (book(&charge, key, value, how) && charge.delta)
+	if (book(&charge, space_and_kind, id, value, how) && charge.delta)
 		spread(&charge, resource, charge.delta, ADD);
 	return 0;
+}
+
+static __always_inline int change_unjudged(struct holder_key *key, enum resource resource, __s64 value,
+                                           __u32 how)
+{
+	return book_and_spread(space_and_kind_of(key), key->id, resource, value, how);
 }
 
 #define GIVE_BACK(resource)                                                                                  \
@@ -303,25 +337,31 @@ __noinline int add_holdings_to_user(struct owner *owner, struct holdings *held, 
 	return 0;
 }
 
+__noinline int move_at_level(struct owner *old, struct owner *new, struct holdings *held, __u64 i)
+{
+	if (!old || !new || !IN_RANGE(i, MAX_DEPTH))
+		return 0;
+	if (old->jails[i] == new->jails[i] && !((old->uncounted ^ new->uncounted) & BIT(i)))
+		return 0;
+	if (new->jails[i] && !(new->uncounted &BIT(i)))
+		add_holdings(JAIL, new->jails[i], held, 1);
+	if (old->jails[i] && !(old->uncounted & BIT(i)))
+		add_holdings(JAIL, old->jails[i], held, -1);
+	return 0;
+}
+
 __noinline int move_holdings(struct owner *old, struct owner *new, struct holdings *held)
 {
-	__u32 differ;
-
 	if (!old || !new)
 		return 0;
-	differ = old->uncounted ^ new->uncounted;
-	if (old->uid != new->uid || !old->jails[0] || !new->jails[0] || differ & UNCOUNTED_USER) {
+	if (old->uid != new->uid || !old->jails[0] || !new->jails[0] ||
+	    (old->uncounted ^ new->uncounted) & UNCOUNTED_USER) {
 		add_holdings_to_user(new, held, 1);
 		add_holdings_to_user(old, held, -1);
 	}
-	for (__u64 i = 0; i < MAX_DEPTH; i++) {
-		if (old->jails[i] == new->jails[i] && !(differ & BIT(i)))
-			continue;
-		if (new->jails[i] && !(new->uncounted &BIT(i)))
-			add_holdings(JAIL, new->jails[i], held, 1);
-		if (old->jails[i] && !(old->uncounted & BIT(i)))
-			add_holdings(JAIL, old->jails[i], held, -1);
-	}
+#pragma nounroll
+	for (__u64 i = 0; i < MAX_DEPTH; i++)
+		move_at_level(old, new, held, i);
 	return 0;
 }
 

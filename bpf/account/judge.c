@@ -99,24 +99,26 @@ __noinline __u32 rule_set_of(__u64 key)
 }
 
 /* The innermost cgroup that a rule names, or else the process's own. */
-static __always_inline int find_own_jail(struct charge *charge)
+__noinline int find_own_jail(struct charge *charge)
 {
-	int own = 0;
-
-	for (int level = MAX_DEPTH - 1; level >= 0; level--) {
+	if (!charge)
+		return 0;
+#pragma nounroll
+	for (int level = MAX_DEPTH - 1; level; level--) {
 		__u32 id = charge->owner.jails[level];
 
-		if (!id)
-			continue;
-		if (level && bpf_map_lookup_elem(&named_jails, &id))
+		if (id && bpf_map_lookup_elem(&named_jails, &id))
 			return level;
-		if (!own)
-			own = level;
 	}
-	return own;
+#pragma nounroll
+	for (int level = MAX_DEPTH - 1; level; level--)
+		if (charge->owner.jails[level])
+			return level;
+	return 0;
 }
 
-/* Finds the total that a rule of the subject in this slot means by its `per`. */
+/* Finds the total that a rule of the subject in this slot means by its `per`. For JAIL, the slot is a jail's.
+ */
 __noinline int select_total(struct charge *charge, __u64 slot, enum kind per)
 {
 	struct process *actor;
@@ -129,7 +131,7 @@ __noinline int select_total(struct charge *charge, __u64 slot, enum kind per)
 		charge->holder = (struct subject){PROCESS, actor ? actor->sample.identity.pid : 0};
 		charge->total = charge->own;
 	} else if (per == JAIL) {
-		i = slot >= SLOT_JAIL ? slot - SLOT_JAIL : find_own_jail(charge);
+		i = slot - SLOT_JAIL;
 		if (!IN_RANGE(i, MAX_DEPTH))
 			return 0;
 		charge->holder = (struct subject){JAIL, charge->owner.jails[i]};

@@ -61,6 +61,8 @@ __noinline int apply_limit(struct charge *charge, __u64 slot, struct limit *limi
 		return 0;
 	if ((charge->how & LATE) == REVIEW && !is_reviewed(limit->rule))
 		return 0;
+	if (limit->per == JAIL && slot < SLOT_JAIL)
+		slot = SLOT_JAIL + find_own_jail(charge);
 	select_total(charge, slot, limit->per);
 	if (limit->action == RESHAPE)
 		return report(charge, 0, EVENT_RESHAPE, 0);

@@ -245,7 +245,7 @@ __noinline int count_adopted(__u64 key, __u64 task_address, enum resource resour
 	struct object *reservation = bpf_map_lookup_elem(&fork_reservations, &task_address);
 	struct charge charge = {.resource = resource};
 
-	if (!book(&charge, &(struct holder_key){.kind = HOLDER_PROCESS, .id = key}, 1, how) || !charge.delta)
+	if (!book(&charge, HOLDER_PROCESS, key, 1, how) || !charge.delta)
 		return 0;
 	if (reservation) {
 		__s64 *reserved =

@@ -15,8 +15,11 @@ static __always_inline __u64 fails(const struct candidate *candidate, __u64 fail
 	return (candidate->flags & failing_flags) | (failing_filters >> ((filter - 1) & 63) & has_filter);
 }
 
-/* Offers the first rule of a chain whose condition does not fail. */
-GLOBAL int offer(struct scratch *s, struct candidate *candidate)
+/* Two short loops verify faster than one long one. */
+#define LINKS_AT_ONCE 12
+
+/* Goes along a chain from the candidate, or else from the link. Returns the link to go on from, or 0. */
+GLOBAL __u32 offer_some(struct scratch *s, struct candidate *candidate, __u32 link)
 {
 	if (!s)
 		return 0;
@@ -24,11 +27,14 @@ GLOBAL int offer(struct scratch *s, struct candidate *candidate)
 
 	barrier_var(known);
 	__u64 failing_filters = ~s->facts.filters & -known;
-	struct index_key key = {s->generation};
+	struct index_key key = {s->generation, link};
 
-	for (int i = 0; candidate && fails(candidate, failing_flags, failing_filters); i++) {
-		if (i == MAX_CHAIN || !(key.index = candidate->next))
-			return 0;
+	if (link)
+		candidate = LOOK_UP_GROWING(chains, &key);
+#pragma nounroll
+	for (int i = 1; candidate && fails(candidate, failing_flags, failing_filters); i++) {
+		if (!(key.index = candidate->next) || i == LINKS_AT_ONCE)
+			return key.index;
 		candidate = LOOK_UP_GROWING(chains, &key);
 	}
 	if (!candidate || !candidate->order || candidate->order >= s->best.order)
@@ -38,6 +44,16 @@ GLOBAL int offer(struct scratch *s, struct candidate *candidate)
 	else if (candidate->order < s->open_order)
 		s->open_order = candidate->order;
 	return 0;
+}
+
+/* Offers the first rule of a chain whose condition does not fail. */
+static __always_inline void offer(struct scratch *s, struct candidate *candidate)
+{
+	__u32 link = offer_some(s, candidate, 0);
+
+#pragma nounroll
+	for (int passed = LINKS_AT_ONCE; link && passed <= MAX_CHAIN; passed += LINKS_AT_ONCE)
+		link = offer_some(s, NULL, link);
 }
 
 GLOBAL int offer_id(struct scratch *s, struct class *class, __u32 index, __u32 kind, __u32 id)

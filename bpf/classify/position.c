@@ -52,6 +52,15 @@ GLOBAL __u64 cgroup_in_slot(struct settings *settings, __u64 css_set, __u64 slot
 	return PEEK(cgroup, root, hierarchy_id) == settings->hierarchy_ids[slot] ? (__u64)cgroup : 0;
 }
 
+/* Returns MAX_HIERARCHIES for a hierarchy that is not mounted. */
+GLOBAL __u32 slot_of(struct settings *settings, __u32 hierarchy)
+{
+	for (__u32 slot = 0; settings && slot < MAX_HIERARCHIES && slot < settings->hierarchy_count; slot++)
+		if (settings->hierarchy_ids[slot] == hierarchy)
+			return slot;
+	return MAX_HIERARCHIES;
+}
+
 /* Returns the slot's bit if it is a wanted one. */
 GLOBAL int note_cgroup(struct scratch *s, __u64 address, __u32 wanted)
 {
@@ -59,21 +68,17 @@ GLOBAL int note_cgroup(struct scratch *s, __u64 address, __u32 wanted)
 
 	if (!s)
 		return 0;
-	__u32 hierarchy = PEEK(cgroup, root, hierarchy_id);
+	__u64 slot = slot_of(&s->settings, PEEK(cgroup, root, hierarchy_id));
 
-	for (__u32 slot = 0; slot < MAX_HIERARCHIES && slot < s->settings.hierarchy_count; slot++) {
-		if (s->settings.hierarchy_ids[slot] != hierarchy)
-			continue;
-		if (!(wanted >> slot & 1))
-			return 0;
-		__u8 controller = lowest_bit(PEEK(cgroup, root, subsys_mask));
+	barrier_var(slot);
+	if (slot >= MAX_HIERARCHIES || !(wanted >> slot & 1))
+		return 0;
+	__u8 controller = lowest_bit(PEEK(cgroup, root, subsys_mask));
 
-		if (slot_controllers[slot] != controller)
-			slot_controllers[slot] = controller;
-		s->here.position.cgroup_ids[slot] = id_of(cgroup);
-		return 1 << slot;
-	}
-	return 0;
+	if (slot_controllers[slot] != controller)
+		slot_controllers[slot] = controller;
+	s->here.position.cgroup_ids[slot] = id_of(cgroup);
+	return 1 << slot;
 }
 
 /* Fills the wanted slots of s->here, and zeroes the others. */
@@ -115,15 +120,6 @@ GLOBAL int read_facts(struct scratch *s)
 		s->facts = *facts;
 	}
 	return 0;
-}
-
-/* Returns MAX_HIERARCHIES for a hierarchy that is not mounted. */
-GLOBAL __u32 slot_of(struct settings *settings, __u32 hierarchy)
-{
-	for (__u32 slot = 0; settings && slot < MAX_HIERARCHIES && slot < settings->hierarchy_count; slot++)
-		if (settings->hierarchy_ids[slot] == hierarchy)
-			return slot;
-	return MAX_HIERARCHIES;
 }
 
 static __always_inline __u32 unified_slot(struct scratch *s)
@@ -173,6 +169,16 @@ GLOBAL int in_destination(struct scratch *s, __u64 spared)
 	return !difference;
 }
 
+#define FOUND 1
+
+/* Returns FOUND if the cgroup has that id, and otherwise its parent. */
+GLOBAL __u64 search_level(__u64 address, __u64 wanted)
+{
+	struct cgroup *cgroup = (void *)address;
+
+	return PEEK(cgroup, kn, id) == wanted ? FOUND : (__u64)parent_of(cgroup);
+}
+
 /* Whether Corral may touch the process at all. */
 GLOBAL int in_scope(struct settings *settings, __u64 task_address, __u32 pid)
 {
@@ -180,12 +186,10 @@ GLOBAL int in_scope(struct settings *settings, __u64 task_address, __u32 pid)
 		return false;
 	if (!settings->only_under)
 		return true;
-	struct cgroup *cgroup = PEEK((struct task_struct *)task_address, cgroups, dfl_cgrp);
+	__u64 cgroup = (__u64)PEEK((struct task_struct *)task_address, cgroups, dfl_cgrp);
 
-	for (int depth = 0; depth < MAX_CGROUP_DEPTH && cgroup; depth++) {
-		if (PEEK(cgroup, kn, id) == settings->only_under)
-			return true;
-		cgroup = parent_of(cgroup);
-	}
-	return false;
+#pragma nounroll
+	for (int depth = 0; depth < MAX_CGROUP_DEPTH && cgroup > FOUND; depth++)
+		cgroup = search_level(cgroup, settings->only_under);
+	return cgroup == FOUND;
 }
