@@ -10,6 +10,8 @@ import (
 	"slices"
 	"strings"
 
+	"golang.org/x/sync/errgroup"
+
 	"corral/internal/guest/job"
 )
 
@@ -31,18 +33,20 @@ func (s *session) build(ctx context.Context, chosen []machine) error {
 	for _, m := range chosen {
 		suites[m.arch()] = append(suites[m.arch()], s.suitesOn(m)...)
 	}
+	// Linking uses one core.
+	var building errgroup.Group
 	for arch, suites := range suites {
-		steps, err := s.buildSteps(arch, suites)
-		if err != nil {
-			return err
-		}
-		for _, step := range steps {
-			if _, err := output(ctx, "", append([]string{"env", "GOARCH=" + arch, "CGO_ENABLED=1", "CC=" + compilers[arch]}, step...)...); err != nil {
-				return err
-			}
-		}
+		building.Go(func() error { return s.buildFor(ctx, arch, suites) })
 	}
-	return nil
+	return building.Wait()
+}
+
+func (s *session) buildFor(ctx context.Context, arch string, suites []suite) error {
+	steps, err := s.buildSteps(arch, suites)
+	for i := 0; err == nil && i < len(steps); i++ {
+		_, err = output(ctx, "", append([]string{"env", "GOARCH=" + arch, "CGO_ENABLED=1", "CC=" + compilers[arch]}, steps[i]...)...)
+	}
+	return err
 }
 
 func (s *session) buildSteps(arch string, suites []suite) ([][]string, error) {

@@ -25,6 +25,8 @@ func (g guest) emulate(ctx context.Context, dir string) *exec.Cmd {
 	// Address randomisation defeats the emulator's cache of translated code. The clock's watchdog
 	// patches the scheduler's code when it gives up on the TSC, which can kill the guest.
 	const always = " quiet panic=-1 oops=panic softlockup_panic=1 no_timer_check tsc=nowatchdog mitigations=off norandmaps cryptomgr.notests "
+	// Hardening that no program can see, and that is slow to emulate.
+	const unhardened = "init_on_alloc=0 hardened_usercopy=off randomize_kstack_offset=off "
 	program, console, hardware := "qemu-system-x86_64", "ttyS0", []string{"-cpu", "Nehalem"}
 	if g.arch() == "arm64" {
 		program, console, hardware = "qemu-system-aarch64", "ttyAMA0", []string{"-machine", "virt", "-cpu", "cortex-a72"}
@@ -37,7 +39,7 @@ func (g guest) emulate(ctx context.Context, dir string) *exec.Cmd {
 		"-L", filepath.Join(g.emulator, "usr/share/qemu"), "-L", filepath.Join(g.emulator, "usr/share/seabios"),
 		"-nodefaults", "-no-reboot", "-display", "none",
 		"-accel", "tcg,thread="+threads, "-smp", fmt.Sprint(cpus), "-m", "3G",
-		"-kernel", g.files.image(), "-initrd", filepath.Join(dir, "initrd"), "-append", "console="+console+always+g.kernelArgs,
+		"-kernel", g.files.image(), "-initrd", filepath.Join(dir, "initrd"), "-append", "console="+console+always+unhardened+g.kernelArgs,
 		"-serial", "file:"+filepath.Join(dir, "console"),
 		"-chardev", "stdio,id=output", "-device", "virtio-serial-pci", "-device", "virtconsole,chardev=output",
 		"-drive", "if=virtio,format=raw,cache=unsafe,file="+filepath.Join(dir, "disk"),

@@ -17,8 +17,9 @@ func TestServerTakesARoleWrittenForLibcgroup(t *testing.T) {
 	t.Cleanup(func() {
 		sh(t, "systemctl -q disable --now cgconfig cgred; rm -f /etc/default/cgred /etc/pam.d/leftover")
 	})
+	const variables = "'ansible_python_interpreter=/usr/bin/python3 ansible_module_compression=ZIP_STORED'"
 	for _, changed := range []string{"changed=3", "changed=0"} {
-		got := sh(t, "cd testdata; LC_ALL=C.UTF-8 ANSIBLE_PIPELINING=1 ansible-playbook -e ansible_python_interpreter=/usr/bin/python3 site.yml </dev/null")
+		got := sh(t, "cd testdata; LC_ALL=C.UTF-8 ANSIBLE_PIPELINING=1 ansible-playbook -e "+variables+" site.yml </dev/null")
 		if !strings.Contains(got, changed) {
 			t.Errorf("no %s in:\n%s", changed, got)
 		}
