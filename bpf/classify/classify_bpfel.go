@@ -383,6 +383,7 @@ type ClassifyScratch struct {
 	Prefix      ClassifyPrefixKey
 	_           [4]byte
 	Here        ClassifyCgroupFactsKey
+	CssSet      uint64
 	Destination ClassifyDestinationKey
 	TargetKnown bool
 	_           [3]byte

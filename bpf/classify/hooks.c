@@ -258,18 +258,9 @@ int BPF_PROG(on_move, struct cgroup *cgroup, const char *path, struct task_struc
 	if (settings->owner != instance || settings->daemon_pid == bpf_get_current_pid_tgid() >> 32 ||
 	    slot >= MAX_HIERARCHIES || (known && known->sticky))
 		return 0;
-	struct pending_key key = {pid, known ? known->seen_ns : 0};
-	struct process *waiting = bpf_map_lookup_elem(&pending, &key);
+	struct pending_key key = {pid};
 
-	if (known && known->position.cgroup_ids[slot] != id) {
-		known->taken |= 1 << slot;
-		if (waiting) {
-			waiting->position.cgroup_ids[slot] = id;
-			waiting->taken |= 1 << slot;
-			forget_home(pid);
-		}
-	}
-	key.seen_ns = 0;
+	note_taken(pid, slot, id);
 	if (in_scope(settings, address_of(task), pid))
 		bpf_ringbuf_output(&wakeups, &key, sizeof(key), 0);
 	return 0;

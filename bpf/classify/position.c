@@ -93,6 +93,7 @@ GLOBAL int read_position(struct scratch *s, __u32 wanted)
 
 	__builtin_memset(&s->here, 0, sizeof(s->here));
 	s->here.generation = s->generation;
+	s->css_set = (__u64)set;
 	for (int i = 0; i < MAX_LINKS; i++) {
 		node = PEEK(node, next);
 		if (node == head || !node || !wanted)

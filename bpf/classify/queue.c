@@ -73,6 +73,38 @@ static __always_inline void name_process(struct scratch *s)
 	bpf_probe_read_kernel_str(s->process.comm, sizeof(s->process.comm), &s->given[start]);
 }
 
+/* Someone else has put the process in that cgroup. */
+GLOBAL int note_taken(__u32 pid, __u64 slot, __u64 id)
+{
+	struct process *known = find_process(pid);
+
+	barrier_var(slot);
+	if (!known || slot >= MAX_HIERARCHIES || known->position.cgroup_ids[slot] == id)
+		return 0;
+	struct pending_key key = {pid, known->seen_ns};
+	struct process *waiting = bpf_map_lookup_elem(&pending, &key);
+
+	known->taken |= 1 << slot;
+	if (waiting) {
+		waiting->position.cgroup_ids[slot] = id;
+		waiting->taken |= 1 << slot;
+		forget_home(pid);
+	}
+	return 0;
+}
+
+/* on_move cannot mark a decision before it is stored, which is a while after its position was read. */
+static __always_inline void note_moves_meanwhile(struct scratch *s)
+{
+	if ((__u64)PEEK((struct task_struct *)s->task, cgroups) == s->css_set)
+		return;
+	s->facts_read = false;
+	read_position(s, ALL_HIERARCHIES);
+#pragma nounroll
+	for (__u64 slot = 0; slot < MAX_HIERARCHIES; slot++)
+		note_taken(s->pid, slot, s->here.position.cgroup_ids[slot]);
+}
+
 /* Queues s->process, in place of the pending move that its seen_ns names. */
 GLOBAL int submit(struct scratch *s)
 {
@@ -104,6 +136,8 @@ GLOBAL int submit(struct scratch *s)
 	}
 	if (process->supersedes)
 		withdraw(s->pid, previous);
+	else
+		note_moves_meanwhile(s);
 	s->order.pid = key.pid;
 	s->order.seen_ns = key.seen_ns;
 	s->order.generation = 0;

@@ -166,6 +166,9 @@ GLOBAL int settle(struct scratch *s, struct process *known)
 	if (READ_ONCE(known->seen_ns) == key.seen_ns) {
 		__builtin_memcpy(known->steps, process->steps, sizeof(known->steps));
 		known->inherits = process->inherits;
+		/* on_move may have marked the entry that has just been replaced. */
+		if ((waiting = bpf_map_lookup_elem(&pending, &key)))
+			waiting->taken |= READ_ONCE(known->taken);
 	}
 	wake(&key);
 	return 0;

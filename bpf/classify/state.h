@@ -150,6 +150,8 @@ struct scratch {
 	struct name_key name;
 	struct prefix_key prefix;
 	struct cgroup_facts_key here;
+	/* What `here` was read from. */
+	__u64 css_set;
 	struct destination_key destination;
 	/* Where s->match leads, if the daemon has said so. */
 	bool target_known;

@@ -151,6 +151,27 @@ func TestMovesCostOtherProcessesNothing(t *testing.T) {
 			r.t.Error("wait was accepted where it would move the parent's memory")
 		}
 	})
+	r.with("a launcher's move holds whichever moment of the exec it meets", "*:payload pids plain", func(r rig) {
+		program := r.program("payload")
+		r.expectPids(r.run(alice, program), "/plain")
+		guest.Must(r.t, os.MkdirAll(guest.CgroupDir("pids", "docker/c1"), 0o755))
+		procs, err := os.OpenFile(guest.CgroupDir("pids", "docker/c1/cgroup.procs"), os.O_WRONLY, 0)
+		guest.Must(r.t, err)
+		defer procs.Close()
+		for delay := time.Duration(0); delay < 5*time.Millisecond; delay += 50 * time.Microsecond {
+			actor := guest.StartActor(r.t, guest.As(alice, "actor", "say", "await-input", "exec", program))
+			pid := strconv.Itoa(actor.Ready())
+			actor.Resume()
+			// A sleep is not as exact.
+			for began := time.Now(); time.Since(began) < delay; {
+				continue
+			}
+			_, err := procs.WriteString(pid)
+			guest.Must(r.t, err)
+			r.expectPids(actor.Ready(), "/docker/c1")
+			actor.Kill()
+		}
+	})
 	r.with("the lock is not kept warm beside throttled forks", "alice cpu slow\nbob pids plain", func(r rig) {
 		expect := func(want bool) {
 			guest.Eventually(r.t, func() error {
