@@ -270,11 +270,30 @@ __noinline int latches(__u64 key, __u32 rule)
 	return true;
 }
 
+/* A latch may be that of a later change, which overtook this one on another CPU. */
+__noinline int unlatch(struct charge *charge, __u32 rule)
+{
+	struct process *process;
+	int i = 0;
+
+	if (!charge || !(process = process_at(charge->actor)))
+		return 0;
+	while (i < MAX_LATCHES && READ_ONCE(process->latched[i]) != rule)
+		i++;
+	__u64 resource = charge->resource;
+
+	if (i == MAX_LATCHES || (IN_RANGE(resource, PCPU) && BIT(resource) & HELD_RESOURCES &&
+	                         READ_ONCE(AMOUNT(process->sample.usage, resource)) != charge->own))
+		return 0;
+	process->latched[i] = 0;
+	return 0;
+}
+
 /* Reports whether this is a crossing: the process is over, and was not when last seen. */
 static __always_inline bool crosses(struct charge *charge, struct limit *limit, bool over)
 {
 	if (!over)
-		swap_latch(charge->actor, limit->rule, 0);
+		unlatch(charge, limit->rule);
 	return over && offends(charge, limit) && latches(charge->actor, limit->rule);
 }
 

@@ -63,6 +63,17 @@ struct usage {
 
 #define AMOUNT(usage, resource) (((__s64 *)&(usage))[resource])
 
+#define EACH_OF_OBJECTS(X) X(PSEUDOTERMINALS) X(MSGQQUEUED) X(MSGQSIZE) X(NMSGQ) X(NSEM) X(NSHM) X(SHMSIZE)
+
+/* What a process holds, and takes along to a new owner. What it has used up stays behind. */
+#define EACH_HELD(X)                                                                                         \
+	X(DATASIZE)                                                                                          \
+	X(STACKSIZE)                                                                                         \
+	X(MEMORYUSE) X(MEMORYLOCKED) X(MAXPROC) X(OPENFILES) X(VMEMORYUSE) X(SWAPUSE) X(NTHR) X(PRIVATE)
+#define OR_BIT(resource) | BIT(resource)
+#define HELD_RESOURCES (0 EACH_HELD(OR_BIT))
+#define OBJECT_RESOURCES (0 EACH_OF_OBJECTS(OR_BIT))
+
 enum kind {
 	PROCESS = 1,
 	USER,

@@ -130,12 +130,20 @@ static __always_inline void measure_pages(struct process *process, struct task_s
 
 	if (!mm || borrows_memory(process, mm))
 		return;
+	__s64 resident = READ_ONCE(process->sample.usage.memoryuse),
+	      swapped = READ_ONCE(process->sample.usage.swapuse);
+
 	read_footprint(address_of(mm), &now);
 	if (forked)
 		now.anonymous -= inherited_part(process->sample.identity.key, now.anonymous + now.swapped);
 	set_private(process->sample.identity.key, now.anonymous);
-	set_amount(process, MEMORYUSE, now.resident, how);
-	set_amount(process, SWAPUSE, now.swapped, how);
+	/* What a hook has measured meanwhile is newer. Putting it back would make one crossing two. */
+	bool yields = is_in_pass();
+
+	if (!yields || READ_ONCE(process->sample.usage.memoryuse) == resident)
+		set_amount(process, MEMORYUSE, now.resident, how);
+	if (!yields || READ_ONCE(process->sample.usage.swapuse) == swapped)
+		set_amount(process, SWAPUSE, now.swapped, how);
 }
 
 static __always_inline void measure_files(struct process *process, struct task_struct *task, __u32 how)
