@@ -96,7 +96,9 @@ GLOBAL int note_taken(__u32 pid, __u64 slot, __u64 id)
 /* on_move cannot mark a decision before it is stored, which is a while after its position was read. */
 static __always_inline void note_moves_meanwhile(struct scratch *s)
 {
-	if ((__u64)PEEK((struct task_struct *)s->task, cgroups) == s->css_set)
+	struct task_struct *task = (void *)s->task;
+
+	if ((__u64)PEEK(task, cgroups) == s->css_set)
 		return;
 	s->facts_read = false;
 	read_position(s, ALL_HIERARCHIES);
