@@ -49,6 +49,13 @@ func (r *rig) feature(name string) feature.Feature {
 	return features[slices.IndexFunc(features, func(f feature.Feature) bool { return f.Name == name })]
 }
 
+// uncountedPtys is how often the kernel has skipped the hook that counts them, which has no LSM form.
+func (r *rig) uncountedPtys() uint64 {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.kernel.Hooks.Misses(func(program string) bool { return program == "on_new_pty" })
+}
+
 //guest:only preempt newest-preempt
 func TestDenyIsExactUnderPreemption(t *testing.T) {
 	r := commonRig(t)
@@ -61,8 +68,10 @@ func TestDenyIsExactUnderPreemption(t *testing.T) {
 		n := newTenant()
 		workers, bystander := n.startMany(t, retriers), newTenant().start(t)
 		r.set(t, parse(t, "user:%d:%v:deny=%d", n.uid, load.resource, amount+retriers*load.idle))
-		if got := retry(t, workers, load.step); got != amount {
-			t.Errorf("%s: retriers got %d of %d", load.step, got, amount)
+		before := r.uncountedPtys()
+		got := retry(t, workers, load.step)
+		if uncounted := int64(r.uncountedPtys() - before); got < amount || got > amount+uncounted {
+			t.Errorf("%s: retriers got %d of %d, with %d ptys uncounted", load.step, got, amount, uncounted)
 		}
 		bystander.must(t, load.step, 2*amount, 1)
 		for _, w := range workers {
