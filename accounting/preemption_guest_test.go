@@ -49,11 +49,12 @@ func (r *rig) feature(name string) feature.Feature {
 	return features[slices.IndexFunc(features, func(f feature.Feature) bool { return f.Name == name })]
 }
 
-// uncountedPtys is how often the kernel has skipped the hook that counts them, which has no LSM form.
-func (r *rig) uncountedPtys() uint64 {
+// uncounted is how often the kernel has skipped the hook that counts an object. Those have no LSM form.
+func (r *rig) uncounted(resource rctl.Resource) uint64 {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	return r.kernel.Hooks.Misses(func(program string) bool { return program == "on_new_pty" })
+	counters := map[rctl.Resource]string{rctl.PseudoTerminals: "on_new_pty", rctl.NMsgq: "on_new_queue", rctl.NShm: "on_new_segment"}
+	return r.kernel.Hooks.Misses(func(program string) bool { return program == counters[resource] })
 }
 
 //guest:only preempt newest-preempt
@@ -68,10 +69,10 @@ func TestDenyIsExactUnderPreemption(t *testing.T) {
 		n := newTenant()
 		workers, bystander := n.startMany(t, retriers), newTenant().start(t)
 		r.set(t, parse(t, "user:%d:%v:deny=%d", n.uid, load.resource, amount+retriers*load.idle))
-		before := r.uncountedPtys()
+		before := r.uncounted(load.resource)
 		got := retry(t, workers, load.step)
-		if uncounted := int64(r.uncountedPtys() - before); got < amount || got > amount+uncounted {
-			t.Errorf("%s: retriers got %d of %d, with %d ptys uncounted", load.step, got, amount, uncounted)
+		if uncounted := int64(r.uncounted(load.resource) - before); got < amount || got > amount+uncounted {
+			t.Errorf("%s: retriers got %d of %d, with %d uncounted", load.step, got, amount, uncounted)
 		}
 		bystander.must(t, load.step, 2*amount, 1)
 		for _, w := range workers {

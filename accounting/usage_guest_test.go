@@ -18,6 +18,7 @@ import (
 	"corral/accounting/internal/measure"
 	"corral/accounting/internal/subjects"
 	"corral/bpf/account"
+	"corral/internal/bpfmap"
 	"corral/internal/guest"
 	"corral/rules/rctl"
 )
@@ -276,10 +277,10 @@ func (r *rig) waitConsistent(t *testing.T) {
 		guest.Must(t, err)
 		host := m.Accounts[kernel.SubjectOf(rctl.Jail, kernel.RootCgroupID)].Usage
 		got := []int{
-			kernel.CountEntries[uint64, account.AccountProcess](r.kernel.Maps.Processes, &err), int(host.Maxproc),
-			kernel.CountEntries[uint64, account.AccountThread](r.kernel.Maps.Threads, &err), int(host.Nthr), 0,
+			bpfmap.Count(r.kernel.Maps.Processes, &err), int(host.Maxproc),
+			bpfmap.Count(r.kernel.Maps.Threads, &err), int(host.Nthr), 0,
 		}
-		for key := range kernel.Entries[kernel.ObjectKey, account.AccountObject](r.kernel.Maps.Objects, &err) {
+		for key := range bpfmap.Entries[kernel.ObjectKey, account.AccountObject](r.kernel.Maps.Objects, &err) {
 			if key.Kind > account.AccountHolderKindHOLDER_PTY {
 				got[4]++
 			}

@@ -13,6 +13,7 @@ import (
 	"github.com/cilium/ebpf"
 
 	"corral/internal/accounts"
+	"corral/internal/bpfmap"
 	"corral/internal/guest"
 	"corral/loader/internal/kernel"
 	"corral/rules"
@@ -106,7 +107,7 @@ func TestV2TakingOverThePins(t *testing.T) {
 		guest.WaitInCgroup(t, startAs(t, 5002), "pids", "/last")
 		pinned, err := ebpf.LoadPinnedMap(next.options.PinDir+"/classify/maps/rules", nil)
 		guest.Must(t, err)
-		keys, err := kernel.KeysOf[[16]byte](pinned)
+		keys, err := bpfmap.Keys[[16]byte](pinned)
 		if guest.Must(t, errors.Join(err, pinned.Close())); len(keys) != count+2 {
 			t.Errorf("the pinned map has %d rules, want %d", len(keys), count+2)
 		}

@@ -10,6 +10,7 @@ import (
 	"testing"
 
 	"corral/bpf/classify"
+	"corral/internal/bpfmap"
 	"corral/internal/guest"
 	"corral/loader/internal/kernel"
 )
@@ -89,7 +90,7 @@ func TestStickinessSurvivesSkippedForksAndExits(t *testing.T) {
 		t.Errorf("a sticky process's descendant was to be moved: %+v", stats)
 	}
 	guest.Eventually(t, func() error {
-		if pids, err := kernel.KeysOf[uint32](h.kernel.Table(classify.ClassifyMapProcesses)); err != nil || len(pids) > 0 {
+		if pids, err := bpfmap.Keys[uint32](h.kernel.Table(classify.ClassifyMapProcesses)); err != nil || len(pids) > 0 {
 			return errors.Join(fmt.Errorf("the dead are remembered: %v", pids), err)
 		}
 		return nil

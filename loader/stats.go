@@ -1,12 +1,10 @@
 package loader
 
 import (
-	"errors"
 	"time"
 
 	"corral/bpf/classify"
-	"corral/loader/internal/kernel"
-	"corral/loader/internal/plan"
+	"corral/internal/bpfmap"
 )
 
 // Stats is a snapshot of the counters, each keyed by its metric label.
@@ -80,13 +78,10 @@ type Occupancy struct {
 
 // Occupancy covers the maps that fill with processes and users, and the one that fills with rules.
 func (c *Classifier) Occupancy() ([]Occupancy, error) {
-	processes, processesErr := kernel.KeysOf[uint32](c.kernel.Table(classify.ClassifyMapProcesses))
-	pending, pendingErr := c.kernel.PendingKeys()
-	members, membersErr := kernel.KeysOf[classify.ClassifyMemberKey](c.kernel.Table(classify.ClassifyMapMembers))
-	destinations, destinationsErr := kernel.KeysOf[plan.DestinationKey](c.kernel.Table(classify.ClassifyMapDestinations))
-	all := []Occupancy{
-		{Map: classify.ClassifyMapProcesses, Used: len(processes)}, {Map: classify.ClassifyMapPending, Used: len(pending)},
-		{Map: classify.ClassifyMapMembers, Used: len(members)}, {Map: classify.ClassifyMapDestinations, Used: len(destinations)},
+	var all []Occupancy
+	var err error
+	for _, name := range []string{classify.ClassifyMapProcesses, classify.ClassifyMapPending, classify.ClassifyMapMembers, classify.ClassifyMapDestinations} {
+		all = append(all, Occupancy{Map: name, Used: bpfmap.Count(c.kernel.Table(name), &err)})
 	}
 	if p := c.kernel.Plan(); p != nil {
 		all = append(all, Occupancy{Map: classify.ClassifyMapRules, Used: len(p.Rules)})
@@ -94,5 +89,5 @@ func (c *Classifier) Occupancy() ([]Occupancy, error) {
 	for i := range all {
 		all[i].Capacity = c.kernel.Capacity(all[i].Map)
 	}
-	return all, errors.Join(processesErr, pendingErr, membersErr, destinationsErr)
+	return all, err
 }

@@ -2,7 +2,7 @@ package loader
 
 import (
 	"corral/bpf/classify"
-	"corral/loader/internal/kernel"
+	"corral/internal/bpfmap"
 	"corral/loader/internal/units"
 )
 
@@ -19,7 +19,7 @@ func (u unitsSide) Reconsider(unit string, pids []int) {
 
 func (u unitsSide) Moved() map[int]units.Home {
 	moved := map[int]units.Home{}
-	pids, _ := kernel.KeysOf[uint32](u.kernel.Table(classify.ClassifyMapHomes))
+	pids, _ := bpfmap.Keys[uint32](u.kernel.Table(classify.ClassifyMapHomes))
 	for _, pid := range pids {
 		if home, found := u.HomeOf(int(pid)); found {
 			moved[int(pid)] = home

@@ -200,20 +200,6 @@ __noinline int count_match(__u32 id, __u32 uid, bool is_denial)
 	return true;
 }
 
-/* Replaces one entry of the process's latches, and reports whether it had that entry. */
-__noinline int swap_latch(__u64 key, __u32 old, __u32 new)
-{
-	struct process *process = process_at(key);
-
-	for (int i = 0; process && i < MAX_LATCHES; i++) {
-		if (process->latched[i] == old) {
-			process->latched[i] = new;
-			return true;
-		}
-	}
-	return false;
-}
-
 static __always_inline bool is_shared_memory(struct charge *charge, struct limit *limit)
 {
 	return (charge->resource == MEMORYUSE || charge->resource == SWAPUSE) && limit->per != PROCESS;
@@ -270,8 +256,8 @@ __noinline int latches(__u64 key, __u32 rule)
 	return true;
 }
 
-/* A latch may be that of a later change, which overtook this one on another CPU. */
-__noinline int unlatch(struct charge *charge, __u32 rule)
+/* Unless this charge set the latch, it may be that of a later one, which overtook it on another CPU. */
+__noinline int unlatch(struct charge *charge, __u32 rule, bool is_own)
 {
 	struct process *process;
 	int i = 0;
@@ -282,7 +268,7 @@ __noinline int unlatch(struct charge *charge, __u32 rule)
 		i++;
 	__u64 resource = charge->resource;
 
-	if (i == MAX_LATCHES || (IN_RANGE(resource, PCPU) && BIT(resource) & HELD_RESOURCES &&
+	if (i == MAX_LATCHES || (!is_own && IN_RANGE(resource, PCPU) && BIT(resource) & HELD_RESOURCES &&
 	                         READ_ONCE(AMOUNT(process->sample.usage, resource)) != charge->own))
 		return 0;
 	process->latched[i] = 0;
@@ -293,7 +279,7 @@ __noinline int unlatch(struct charge *charge, __u32 rule)
 static __always_inline bool crosses(struct charge *charge, struct limit *limit, bool over)
 {
 	if (!over)
-		unlatch(charge, limit->rule);
+		unlatch(charge, limit->rule, false);
 	return over && offends(charge, limit) && latches(charge->actor, limit->rule);
 }
 
@@ -313,7 +299,7 @@ static __always_inline int fire(struct charge *charge, struct limit *limit, stru
 	if (report(charge, limit->rule, kind, 0) || kind == EVENT_MATCH)
 		count_match(limit->rule, charge->owner.uid, false);
 	else
-		swap_latch(charge->actor, limit->rule, 0);
+		unlatch(charge, limit->rule, true);
 	return 0;
 }
 

@@ -16,8 +16,8 @@ static __always_inline void watch_denial(struct charge *charge, struct limit *li
 	if (charge->resource == MEMORYUSE) {
 		/* Each of the two stages before the amount has a latch of its own. */
 		if (total <= amount / 2) {
-			swap_latch(charge->actor, limit->rule, 0);
-			swap_latch(charge->actor, limit->rule ^ 1, 0);
+			unlatch(charge, limit->rule, false);
+			unlatch(charge, limit->rule ^ 1, false);
 		} else if (total > amount &&
 		           (charge->confirmed || (charge->delta > 0 && charge->delta != charge->own))) {
 			ask_for_pause(charge, limit->rule, EVENT_MEMORY, 0);

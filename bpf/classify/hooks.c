@@ -260,7 +260,7 @@ int BPF_PROG(on_move, struct cgroup *cgroup, const char *path, struct task_struc
 		return 0;
 	struct pending_key key = {pid};
 
-	note_taken(pid, slot, id);
+	note_taken(pid, known, slot, id);
 	if (in_scope(settings, address_of(task), pid))
 		bpf_ringbuf_output(&wakeups, &key, sizeof(key), 0);
 	return 0;

@@ -74,10 +74,8 @@ static __always_inline void name_process(struct scratch *s)
 }
 
 /* Someone else has put the process in that cgroup. */
-GLOBAL int note_taken(__u32 pid, __u64 slot, __u64 id)
+GLOBAL int note_taken(__u32 pid, struct process *known, __u64 slot, __u64 id)
 {
-	struct process *known = find_process(pid);
-
 	barrier_var(slot);
 	if (!known || slot >= MAX_HIERARCHIES || known->position.cgroup_ids[slot] == id)
 		return 0;
@@ -102,9 +100,11 @@ static __always_inline void note_moves_meanwhile(struct scratch *s)
 		return;
 	s->facts_read = false;
 	read_position(s, ALL_HIERARCHIES);
+	struct process *known = find_process(s->pid);
+
 #pragma nounroll
 	for (__u64 slot = 0; slot < MAX_HIERARCHIES; slot++)
-		note_taken(s->pid, slot, s->here.position.cgroup_ids[slot]);
+		note_taken(s->pid, known, slot, s->here.position.cgroup_ids[slot]);
 }
 
 /* Queues s->process, in place of the pending move that its seen_ns names. */

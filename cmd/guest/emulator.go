@@ -41,7 +41,8 @@ func (g guest) emulate(ctx context.Context, dir string) *exec.Cmd {
 		"-accel", "tcg,thread="+threads, "-smp", fmt.Sprint(cpus), "-m", "3G",
 		"-kernel", g.files.image(), "-initrd", filepath.Join(dir, "initrd"), "-append", "console="+console+always+unhardened+g.kernelArgs,
 		"-serial", "file:"+filepath.Join(dir, "console"),
-		"-chardev", "stdio,id=output", "-device", "virtio-serial-pci", "-device", "virtconsole,chardev=output",
+		// The emulator polls two descriptors for each port, whenever the guest sets a timer.
+		"-chardev", "stdio,id=output", "-device", "virtio-serial-pci,max_ports=1", "-device", "virtconsole,chardev=output",
 		"-drive", "if=virtio,format=raw,cache=unsafe,file="+filepath.Join(dir, "disk"),
 		"-virtfs", "local,mount_tag=host,path=/,readonly=on,security_model=none,multidevs=remap",
 		"-virtfs", "local,mount_tag=job,security_model=none,path="+dir,

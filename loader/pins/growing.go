@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"maps"
 	"math/bits"
-	"reflect"
 	"slices"
 	"strings"
 	"sync"
@@ -14,13 +13,13 @@ import (
 
 	"github.com/cilium/ebpf"
 
+	"corral/internal/bpfmap"
 	"corral/internal/mapsize"
 )
 
 const (
 	holderSuffix  = "_holder"
 	firstCapacity = 2048
-	copyBatch     = 1024
 )
 
 // growing is a map of bpf/include/growing.h. Its holder is private, and its pin follows the holder.
@@ -109,7 +108,7 @@ func (g *growing) grow(capacity uint32) error {
 	if err != nil {
 		return fmt.Errorf("grow the map %s: %w", spec.Name, err)
 	}
-	if err = copyEntries(larger, g.current.Load()); err == nil {
+	if err = bpfmap.Copy(larger, g.current.Load()); err == nil {
 		err = g.hold(larger)
 	}
 	if err != nil {
@@ -124,29 +123,6 @@ func (g *growing) hold(m *ebpf.Map) error {
 		g.current.Store(m)
 	}
 	return err
-}
-
-func copyEntries(to, from *ebpf.Map) error {
-	// The library wants one element for each entry.
-	buffer := func(size uint32) reflect.Value {
-		return reflect.MakeSlice(reflect.SliceOf(reflect.ArrayOf(int(size), reflect.TypeFor[byte]())), copyBatch, copyBatch)
-	}
-	keys, values := buffer(from.KeySize()), buffer(from.ValueSize())
-	var cursor ebpf.MapBatchCursor
-	for {
-		n, err := from.BatchLookup(&cursor, keys.Interface(), values.Interface(), nil)
-		if n > 0 {
-			if _, err := to.BatchUpdate(keys.Slice(0, n).Interface(), values.Slice(0, n).Interface(), nil); err != nil {
-				return err
-			}
-		}
-		if errors.Is(err, ebpf.ErrKeyNotExist) {
-			return nil
-		}
-		if err != nil {
-			return err
-		}
-	}
 }
 
 // inParallel is for changes of holders, each of which waits for an RCU grace period.

@@ -2,36 +2,9 @@ package kernel
 
 import (
 	"errors"
-	"fmt"
-	"iter"
 
 	"github.com/cilium/ebpf"
 )
-
-const batchSize = 256
-
-// Entries visits a hash map. Unlike a walk by key, it does not start again when a key is deleted
-// under it. The value is good only until the next one; a failure ends the visit and is left in err.
-func Entries[K, V any](m *ebpf.Map, err *error) iter.Seq2[K, *V] {
-	return func(yield func(K, *V) bool) {
-		keys, values := make([]K, batchSize), make([]V, batchSize)
-		var cursor ebpf.MapBatchCursor
-		for {
-			count, failure := m.BatchLookup(&cursor, keys, values, nil)
-			for i := range count {
-				if !yield(keys[i], &values[i]) {
-					return
-				}
-			}
-			if failure != nil {
-				if !errors.Is(failure, ebpf.ErrKeyNotExist) {
-					*err = fmt.Errorf("read %v: %w", m, failure)
-				}
-				return
-			}
-		}
-	}
-}
 
 // Lookup returns the zero value for a missing key.
 func Lookup[V, K any](m *ebpf.Map, key K) (value V, found bool) {
@@ -55,11 +28,4 @@ func RemoveMissing[K comparable, V any](m *ebpf.Map, old, next map[K]V) (err err
 		}
 	}
 	return err
-}
-
-func CountEntries[K, V any](m *ebpf.Map, err *error) (count int) {
-	for range Entries[K, V](m, err) {
-		count++
-	}
-	return count
 }

@@ -11,6 +11,7 @@ import (
 	"corral/accounting/internal/failures"
 	"corral/accounting/internal/kernel"
 	"corral/bpf/account"
+	"corral/internal/bpfmap"
 	"corral/internal/ctext"
 	"corral/rules/rctl"
 )
@@ -115,7 +116,7 @@ func (f *InForce) writeDifferences(old, next, both *Table) (err error) {
 func (f *InForce) writeUsers(t *Table) (err error) {
 	if f.namedUsers == nil {
 		f.namedUsers = map[uint32]bool{}
-		for uid := range kernel.Entries[uint32, bool](f.kernel.Maps.NamedUsers, &err) {
+		for uid := range bpfmap.Entries[uint32, bool](f.kernel.Maps.NamedUsers, &err) {
 			f.namedUsers[uid] = true
 		}
 	}
@@ -155,7 +156,7 @@ func merged[K comparable, V any](old, next map[K]V) map[K]V {
 
 // DropDeadMeters forgives the debts under rules that are gone.
 func (f *InForce) DropDeadMeters(t *Table) (err error) {
-	for key := range kernel.Entries[account.AccountMeterKey, account.AccountMeter](f.kernel.Maps.Meters, &err) {
+	for key := range bpfmap.Entries[account.AccountMeterKey, account.AccountMeter](f.kernel.Maps.Meters, &err) {
 		if !t.Has(key.Rule) {
 			err = errors.Join(err, kernel.Remove(f.kernel.Maps.Meters, key))
 		}

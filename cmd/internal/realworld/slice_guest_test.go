@@ -203,6 +203,9 @@ func usersLeaveNothing(t *testing.T, count int) {
 		"find /run/systemd/transient /run/systemd/system.control -type f; pgrep -P $(pgrep -o -x corral)"
 	configure(t, loginNode(t))
 	guest.Run(t, exec.Command("sh", "-c", "{ "+census+"; } >/run/census"))
+	if before := guest.Read(t, "/run/census"); !strings.Contains(before, "corral.service") || !strings.Contains(before, "/sys/fs/cgroup/user.slice") {
+		t.Fatalf("the census is blind:\n%s", before)
+	}
 	const atOnce = 25
 	for batch := first; batch < first+count; batch += atOnce {
 		actors := map[int]*guest.Actor{}

@@ -1,12 +1,10 @@
 package kernel
 
 import (
-	"errors"
 	"sync/atomic"
 
-	"github.com/cilium/ebpf"
-
 	"corral/bpf/classify"
+	"corral/internal/bpfmap"
 	"corral/internal/tracing"
 )
 
@@ -73,20 +71,10 @@ func (k *Objects) Execs() (map[string]uint64, error) {
 }
 
 // Hits counts the matches by rule id.
-func (k *Objects) Hits() (map[uint64]uint64, error) {
-	byID := map[uint64]uint64{}
-	var cursor ebpf.MapBatchCursor
-	ids, values := make([]uint64, batchSize), make([]classify.ClassifyHits, batchSize)
-	for {
-		n, err := k.Table(classify.ClassifyMapRuleHits).BatchLookup(&cursor, ids, values, nil)
-		for i := range n {
-			byID[ids[i]] = values[i].Hits
-		}
-		if errors.Is(err, ebpf.ErrKeyNotExist) {
-			return byID, nil
-		}
-		if err != nil {
-			return nil, err
-		}
+func (k *Objects) Hits() (byID map[uint64]uint64, err error) {
+	byID = map[uint64]uint64{}
+	for id, counted := range bpfmap.Entries[uint64, classify.ClassifyHits](k.Table(classify.ClassifyMapRuleHits), &err) {
+		byID[id] = counted.Hits
 	}
+	return byID, err
 }

@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"corral/bpf/classify"
+	"corral/internal/bpfmap"
 	"corral/internal/ctext"
 	"corral/loader/internal/plan"
 	"corral/rules"
@@ -87,7 +88,7 @@ func (k *Objects) writeGeneration(p *plan.Plan, table *rules.Table) (classify.Cl
 func (k *Objects) writeRules(p *plan.Plan) error {
 	described := NewBatch[classify.ClassifyRuleKey, classify.ClassifyRule](k, classify.ClassifyMapRules)
 	hits := NewBatch[uint64, classify.ClassifyHits](k, classify.ClassifyMapRuleHits)
-	counted, err := KeysOf[uint64](hits.table)
+	counted, err := bpfmap.Keys[uint64](hits.table)
 	if err != nil {
 		return err
 	}

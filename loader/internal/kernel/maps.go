@@ -3,11 +3,12 @@ package kernel
 import (
 	"errors"
 	"fmt"
-	"reflect"
 	"slices"
 
 	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
+
+	"corral/internal/bpfmap"
 )
 
 const batchSize = 256
@@ -48,29 +49,9 @@ func (b *Batch[K, V]) Flush() error {
 	return b.err
 }
 
-// KeysOf reads in batches, which unlike a walk by key does not start over when an entry goes.
-func KeysOf[K any](table *ebpf.Map) ([]K, error) {
-	var all []K
-	var cursor ebpf.MapBatchCursor
-	keys := make([]K, batchSize)
-	// The values come too, and the library wants one element for each.
-	opaque := reflect.ArrayOf(int(table.ValueSize()), reflect.TypeFor[byte]())
-	values := reflect.MakeSlice(reflect.SliceOf(opaque), batchSize, batchSize).Interface()
-	for {
-		n, err := table.BatchLookup(&cursor, keys, values, nil)
-		all = append(all, keys[:n]...)
-		if errors.Is(err, ebpf.ErrKeyNotExist) {
-			return all, nil
-		}
-		if err != nil {
-			return all, err
-		}
-	}
-}
-
 // deleteKeys deletes the entries whose key is stale.
 func deleteKeys[K any](table *ebpf.Map, stale func(K) bool) error {
-	keys, err := KeysOf[K](table)
+	keys, err := bpfmap.Keys[K](table)
 	return errors.Join(err, DeleteAll(table, slices.DeleteFunc(keys, func(key K) bool { return !stale(key) })))
 }
 

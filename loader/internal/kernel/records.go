@@ -7,6 +7,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"corral/bpf/classify"
+	"corral/internal/bpfmap"
 )
 
 // RecordOf returns the kernel's latest decision for a process.
@@ -17,7 +18,7 @@ func (k *Objects) RecordOf(pid uint32) (known Decision, found bool) {
 
 // PendingKeys lists the moves still to make.
 func (k *Objects) PendingKeys() ([]PendingKey, error) {
-	return KeysOf[PendingKey](k.Table(classify.ClassifyMapPending))
+	return bpfmap.Keys[PendingKey](k.Table(classify.ClassifyMapPending))
 }
 
 // HasPendingMove reports whether a process's latest decision is still to be carried out.
@@ -52,7 +53,7 @@ func (k *Objects) ForgetTheDead() error {
 
 func (k *Objects) forgetTheDeadIn(byPID string) error {
 	records := k.Table(byPID)
-	pids, err := KeysOf[uint32](records)
+	pids, err := bpfmap.Keys[uint32](records)
 	for _, pid := range pids {
 		if unix.Kill(int(pid), 0) != unix.ESRCH {
 			continue

@@ -125,7 +125,7 @@ func (m *Mover) prepareNext(uid uint32) {
 }
 
 func (m *Mover) prepareAndResume(next preparation) {
-	p, d, values := next.plan, next.destination, next.values
+	d, values := next.destination, next.values
 	select {
 	case m.preparing <- struct{}{}:
 	case <-m.ctx.Done():
@@ -133,11 +133,12 @@ func (m *Mover) prepareAndResume(next preparation) {
 	}
 	groups := make([]cgroup, len(d.rule.Resolved))
 	for i, target := range d.rule.Resolved {
-		if target.Slot == p.Unified && (next.scope != "" || next.scopeErr != nil) {
-			groups[i] = m.openScope(next)
-		} else if groups[i] = m.prepare(p.Mounts[target.Slot], target, values); errors.Is(groups[i].err, fs.ErrNotExist) {
-			// It was removed just as it was being made.
-			groups[i] = m.prepare(p.Mounts[target.Slot], target, values)
+		// It can be removed just as it is made, and a scope ends with its last process.
+		if groups[i] = m.prepare(next, target); errors.Is(groups[i].err, fs.ErrNotExist) || errors.Is(groups[i].err, unix.ENODEV) {
+			if next.isScope(target) {
+				next.scope, next.scopeErr = m.options.Units.Scope(next.ctx, values.UID)
+			}
+			groups[i] = m.prepare(next, target)
 		}
 	}
 	m.Do(func() {
@@ -149,19 +150,17 @@ func (m *Mover) prepareAndResume(next preparation) {
 	})
 }
 
-// openScope asks again if the last process of a running scope has just ended.
-func (m *Mover) openScope(next preparation) cgroup {
-	for again := true; ; again = false {
-		group := cgroup{slot: next.plan.Unified, cgroup: cmp.Or(next.scope, units.SliceCgroup(next.values.UID)), err: next.scopeErr}
-		m.open(next.plan.Mounts[group.slot], &group)
-		if !again || !errors.Is(group.err, fs.ErrNotExist) && !errors.Is(group.err, unix.ENODEV) {
-			return group
-		}
-		next.scope, next.scopeErr = m.options.Units.Scope(next.ctx, next.values.UID)
-	}
+func (next *preparation) isScope(target plan.Target) bool {
+	return target.Slot == next.plan.Unified && (next.scope != "" || next.scopeErr != nil)
 }
 
-func (m *Mover) prepare(mount *hierarchy.Mount, target plan.Target, values rules.Values) cgroup {
+func (m *Mover) prepare(next preparation, target plan.Target) cgroup {
+	mount, values := next.plan.Mounts[target.Slot], next.values
+	if next.isScope(target) {
+		group := cgroup{slot: target.Slot, cgroup: cmp.Or(next.scope, units.SliceCgroup(values.UID)), err: next.scopeErr}
+		m.open(mount, &group)
+		return group
+	}
 	path := m.options.Leave.Expand(target.Destination, values)
 	group := cgroup{slot: target.Slot, cgroup: "/" + path}
 	name, created, err := m.options.Prepare(mount, target.Controllers, target.Destination.Pattern(), path, values.UID)

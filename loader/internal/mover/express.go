@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"corral/internal/feature"
+	"corral/loader/internal/express"
 	"corral/loader/internal/kernel"
 	"corral/loader/internal/plan"
 	"corral/loader/internal/warm"
@@ -21,15 +22,24 @@ func (m *Mover) startExpress() feature.Feature {
 	return f
 }
 
+// claimExpressMove waits for an express thread that has begun the decision's move, and undoes that
+// if it overtook someone else's. The decision must still be pending.
+func (m *Mover) claimExpressMove(p *plan.Plan) (express.Completion, bool) {
+	completion, moved := m.express.Claim(m.key.Pid, m.key.SeenNs)
+	if moved {
+		m.decision = *(*kernel.Decision)(completion.Decision)
+		m.yieldToOthers(p)
+	}
+	return completion, moved
+}
+
 // countExpressMove counts and reports the decision's move, if an express thread has made it.
 func (m *Mover) countExpressMove(p *plan.Plan) bool {
-	completion, moved := m.express.Claim(m.key.Pid, m.key.SeenNs)
+	completion, moved := m.claimExpressMove(p)
 	if !moved {
 		return false
 	}
-	m.decision = *(*kernel.Decision)(completion.Decision)
 	m.counts.lockWait.Add(int64(completion.TookNs))
-	m.yieldToOthers(p)
 	_ = m.pending.Delete(&m.key)
 	m.warmer.NoteMove()
 	match := &m.decision.Steps[0]

@@ -55,12 +55,8 @@ func (m *Mover) handle(key kernel.PendingKey) {
 			return
 		}
 	}
-	// An express thread may have begun the same move meanwhile. This waits for it, so that it lands
-	// while the decision is pending, and can be undone if it overtook someone else's.
-	if completion, moved := m.express.Claim(m.key.Pid, m.key.SeenNs); moved {
-		m.decision = *(*kernel.Decision)(completion.Decision)
-		m.yieldToOthers(p)
-	}
+	// An express thread may have begun the same move meanwhile.
+	m.claimExpressMove(p)
 	_ = m.pending.Delete(&m.key)
 	// Or it may have begun just now, and leave a completion.
 	m.express.Claim(key.Pid, key.SeenNs)
