@@ -95,7 +95,7 @@ func (f *BudgetFinder) Worst(rule rctl.Rule, m *Measurement) (worst budget, exis
 	for _, c := range f.candidates[rule] {
 		usage := float64(c.amount) / float64(kernel.Scale(rule.Resource))
 		if kernel.IsRate(rule.Resource) {
-			usage = m.rate(kernel.SubjectOf(rctl.Process, c.pid), rule.Resource)
+			usage = m.rates(kernel.SubjectOf(rctl.Process, c.pid))[rule.Resource]
 		}
 		if !exists || usage > worst.Usage {
 			worst, exists = budget{Holder: rctl.Subject{Kind: rctl.Process, ID: c.pid}, Usage: usage}, true

@@ -37,46 +37,6 @@ func NewMeasurer(k *kernel.Objects, scanner *objects.Scanner) *Measurer {
 // Usage has one for each resource, in its unit.
 type Usage [rctl.NumResources]float64
 
-// flows are the running totals behind pcpu and the four I/O rates, in that order.
-type flows [rctl.NumResources - rctl.PCPU]int64
-
-func flowsOf(c *kernel.Counters) flows {
-	f := flows(c[rctl.PCPU:])
-	f[0] = c[rctl.CPUTime]
-	return f
-}
-
-// reading is the running totals of every process and account at one moment.
-type reading struct {
-	at    time.Duration
-	flows map[kernel.SubjectKey]flows
-}
-
-// history keeps two readings, so that one of them is always old enough to measure rates from.
-type history struct {
-	older, newer *reading
-	// processes is how many there were at the last look.
-	processes int
-	users     map[kernel.SubjectKey]activity
-}
-
-// blankReading has room for as much as the last one held, which spares the cost of growing.
-func (h *history) blankReading() *reading {
-	size := 0
-	if h.newer != nil {
-		size = len(h.newer.flows)
-	}
-	return &reading{at: kernel.BootTime(), flows: make(map[kernel.SubjectKey]flows, size)}
-}
-
-// record returns the latest reading that is old enough, or nil.
-func (h *history) record(now *reading) *reading {
-	if h.newer == nil || now.at-h.newer.at >= minRateInterval {
-		h.older, h.newer = h.newer, now
-	}
-	return h.older
-}
-
 // Measurement is the state of every account after a pass.
 type Measurement struct {
 	now, before *reading
@@ -91,14 +51,14 @@ type Measurement struct {
 // Measure runs a pass. Rates are 0 unless there is an earlier reading no older than maxAge.
 func (mr *Measurer) Measure(maxAge time.Duration, visit func(*kernel.Sample)) (m *Measurement, err error) {
 	m = &Measurement{now: mr.history.blankReading(), Accounts: map[kernel.SubjectKey]*account.AccountAccount{}, realUse: map[kernel.LimitKey]int64{}}
-	m.members = make([]Member, 0, mr.history.processes)
-	found := objects.NewNamespaces()
+	m.members = make([]Member, 0, mr.history.processes+mr.history.processes/8)
+	found := objects.NewNamespaces(mr.history.processes)
 	err = mr.kernel.RunPass(func(process *kernel.Sample) {
 		found.See(process)
 		m.Processes++
 		m.members = append(m.members, memberOf(process))
 		m.Threads += int(process.Usage.Nthr)
-		m.now.flows[kernel.SubjectOf(rctl.Process, process.Identity.Pid)] = flowsOf(kernel.CountersOf(&process.Usage))
+		m.now.add(kernel.SubjectOf(rctl.Process, process.Identity.Pid), kernel.CountersOf(&process.Usage))
 		if visit != nil {
 			visit(process)
 		}
@@ -111,7 +71,7 @@ func (mr *Measurer) Measure(maxAge time.Duration, visit func(*kernel.Sample)) (m
 	}
 	for key, entry := range bpfmap.Entries[kernel.SubjectKey, account.AccountAccount](mr.kernel.Maps.Accounts, &err) {
 		m.Accounts[key] = new(*entry)
-		m.now.flows[key] = flowsOf(kernel.CountersOf(&entry.Usage))
+		m.now.add(key, kernel.CountersOf(&entry.Usage))
 	}
 	mr.history.processes = m.Processes
 	if before := mr.history.record(m.now); before != nil && m.now.at-before.at <= maxAge {
@@ -135,22 +95,25 @@ func (mr *Measurer) MeasureRates(wanted func(*Measurement) bool, visit func(*ker
 }
 
 // usage converts a holder's counters to the units of rctl.
-func (m *Measurement) usage(holder kernel.SubjectKey, c *kernel.Counters) (usage Usage) {
+func (m *Measurement) usage(holder kernel.SubjectKey, c *kernel.Counters) Usage {
+	usage := m.rates(holder)
 	for resource := range rctl.PCPU {
 		usage[resource] = float64(max(0, c[resource])) / float64(kernel.Scale(resource))
-	}
-	for resource := rctl.PCPU; resource < rctl.NumResources; resource++ {
-		usage[resource] = m.rate(holder, resource)
 	}
 	return usage
 }
 
-func (m *Measurement) rate(holder kernel.SubjectKey, resource rctl.Resource) float64 {
+// rates leaves the other resources 0.
+func (m *Measurement) rates(holder kernel.SubjectKey) (usage Usage) {
 	if m.before == nil {
-		return 0
+		return usage
 	}
-	used := m.now.flows[holder][resource-rctl.PCPU] - m.before.flows[holder][resource-rctl.PCPU]
-	return float64(max(0, used)) / float64(kernel.Scale(resource)) / (m.now.at - m.before.at).Seconds()
+	now, before := m.now.of(holder), m.before.of(holder)
+	for i := range now.totals {
+		resource := rctl.PCPU + rctl.Resource(i)
+		usage[resource] = float64(max(0, now.totals[i]-before.totals[i])) / float64(kernel.Scale(resource)) / (m.now.at - m.before.at).Seconds()
+	}
+	return usage
 }
 
 func (m *Measurement) ProcessUsage(process *kernel.Sample) Usage {

@@ -106,7 +106,7 @@ func (s *scanResult) readSysV(namespace uint32, first firstProcess, c *Namespace
 			}
 			found := foundObject{owner: ownerFor(uint32(row["cuid"]), first)}
 			// Only a segment records which process made it.
-			if creator, lives := c.owners[uint32(row["cpid"])]; lives && creator.Uid == found.owner.Uid {
+			if creator, lives := c.ownerOf(uint32(row["cpid"])); lives && creator.Uid == found.owner.Uid {
 				found.owner = creator
 			}
 			for resource, column := range table.columns {

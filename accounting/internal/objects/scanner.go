@@ -26,7 +26,7 @@ func NewScanner(k *kernel.Objects) *Scanner {
 // being recorded, so a scan that changed anything is followed by another.
 func (sc *Scanner) CountAll() error {
 	for range 2 {
-		found := NewNamespaces()
+		found := NewNamespaces(0)
 		if err := sc.kernel.RunPass(found.See); err != nil {
 			return err
 		}
