@@ -25,9 +25,9 @@ demo: build
 deps:
 	@.ci/install-packages
 
-# The guests come first, so that CI can compile the rest meanwhile.
+# The guests leave part of a core free. At idle priority, compiling the rest uses only that.
 test: deps
-	$(MAKE) --keep-going test-guest test-unit
+	chrt --idle 0 $(MAKE) prebuild & $(MAKE) --keep-going test-guest test-unit; status=$$?; wait; exit $$status
 
 # Other kernels and processors, preemption, real software, and the upgrade from the release.
 test-wide: deps

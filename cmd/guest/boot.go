@@ -27,12 +27,12 @@ var errKernelDied = errors.New("the guest's kernel crashed or hung")
 
 // boot runs script as root in a new guest and prints its output.
 func (s *session) boot(ctx context.Context, g guest, script string, progress *progress) error {
-	dir := filepath.Join(s.work, "job-"+g.name)
+	dir := filepath.Join(s.work, "job-"+g.label)
 	if err := s.writeJob(ctx, dir, g, script); err != nil {
 		return err
 	}
 
-	fmt.Printf("=== %s: booting Linux %s\n", g.name, g.kernel)
+	fmt.Printf("=== %s: booting Linux %s\n", g.label, g.kernel)
 	started := time.Now()
 	ctx, cancel := context.WithTimeout(ctx, s.timeout)
 	defer cancel()
@@ -54,11 +54,11 @@ func (s *session) boot(ctx context.Context, g guest, script string, progress *pr
 	for lines.Scan() {
 		progress.see(lines.Text())
 		if !strings.HasPrefix(lines.Text(), "=== RUN") {
-			fmt.Printf("%s| %s\n", g.name, lines.Text())
+			fmt.Printf("%s| %s\n", g.label, lines.Text())
 		}
 	}
 	ended := emulator.Wait()
-	fmt.Printf("=== %s: took %.0f s, and %.0f s of CPU\n", g.name, time.Since(started).Seconds(),
+	fmt.Printf("=== %s: took %.0f s, and %.0f s of CPU\n", g.label, time.Since(started).Seconds(),
 		(emulator.ProcessState.UserTime() + emulator.ProcessState.SystemTime()).Seconds())
 
 	status, err := os.ReadFile(filepath.Join(dir, job.StatusFile))
@@ -101,6 +101,10 @@ func (s *session) writeJob(ctx context.Context, dir string, g guest, script stri
 			"HOME=/root", "CORRAL_GUEST=" + string(g.layout), "CORRAL_MACHINE=" + g.name, "CORRAL_SOURCE=" + source,
 			"CORRAL_LIBCGROUP3=" + s.libcgroup3,
 		},
+	}
+	if g.general {
+		// Collecting is slow to emulate. The other machines keep the usual pace.
+		spec.Env = append(spec.Env, "GOGC=400")
 	}
 	if g.rootImage != "" {
 		spec.RootDisk, spec.Shared = "/dev/vdb", []string{source, built}

@@ -1,4 +1,4 @@
-// Boot runs the tests in *_guest_test.go files inside QEMU guests, one boot for each machine.
+// Boot runs the tests in *_guest_test.go files inside QEMU guests.
 // Run it from the top of the repository; docs/contributing.md describes it.
 package main
 
@@ -11,6 +11,7 @@ import (
 	"os"
 	"os/signal"
 	"regexp"
+	"runtime"
 	"slices"
 	"strings"
 	"sync"
@@ -89,7 +90,7 @@ func run(ctx context.Context, o options, dirs []string) error {
 	if err != nil {
 		return err
 	}
-	if err = s.runAll(ctx, guests); o.shell == "" {
+	if err = s.runAll(ctx, spread(guests, runtime.NumCPU())); o.shell == "" {
 		err = errors.Join(err, s.results.report())
 	}
 	return err
@@ -108,7 +109,7 @@ func (s *session) runAll(ctx context.Context, guests []guest) error {
 		running.Go(func() {
 			defer release()
 			if err := s.runOn(ctx, g); err != nil {
-				failures[i] = fmt.Errorf("%s: %w", g.name, err)
+				failures[i] = fmt.Errorf("%s: %w", g.label, err)
 			}
 		})
 	}
@@ -120,9 +121,9 @@ func (s *session) runAll(ctx context.Context, guests []guest) error {
 // Corral's would kill it each time.
 func (s *session) runOn(ctx context.Context, g guest) error {
 	const boots = 4
-	progress := s.results.follow(g.name)
+	progress := s.results.follow(g.label)
 	for attempt := 1; ; attempt++ {
-		script := s.shell + s.testScript(g.machine, progress.finished)
+		script := s.shell + s.testScript(g, progress.finished)
 		if script == "" {
 			return nil
 		}
@@ -134,6 +135,6 @@ func (s *session) runOn(ctx context.Context, g guest) error {
 		if !errors.Is(err, errKernelDied) || attempt == boots {
 			return err
 		}
-		fmt.Printf("%v\n=== %s: booting again\n", err, g.name)
+		fmt.Printf("%v\n=== %s: booting again\n", err, g.label)
 	}
 }

@@ -11,6 +11,9 @@ import (
 // guest is a machine with all that it boots from.
 type guest struct {
 	machine
+	// label tells apart the guests of one machine, each of which has some of its suites.
+	label               string
+	suites              []suite
 	files               kernel
 	emulator, rootImage string
 }
@@ -32,7 +35,7 @@ func (s *session) prepare(ctx context.Context, chosen []machine) ([]guest, error
 }
 
 func (s *session) fetch(ctx context.Context, m machine) (g guest, err error) {
-	g.machine = m
+	g.machine, g.label, g.suites = m, m.name, s.suitesOn(m)
 	if g.files, err = s.fetchKernel(ctx, m.kernel); err == nil && m.root != "" {
 		g.rootImage, err = s.fetchRoot(ctx, m.root)
 	}

@@ -100,11 +100,11 @@ func (s *session) suitesOn(m machine) (suites []suite) {
 	return suites
 }
 
-// testScript returns "" if the machine has nothing left to run.
-func (s *session) testScript(m machine, finished map[string]bool) string {
+// testScript returns "" if the guest has nothing left to run.
+func (s *session) testScript(g guest, finished map[string]bool) string {
 	_, subtests, _ := strings.Cut(s.run, "/")
 	var script strings.Builder
-	for _, suite := range s.suitesOn(m) {
+	for _, suite := range g.suites {
 		var names []string
 		for _, t := range suite.tests {
 			if !finished[suite.dir+" "+t.name] {
@@ -112,7 +112,7 @@ func (s *session) testScript(m machine, finished map[string]bool) string {
 			}
 		}
 		if len(names) > 0 {
-			binary := filepath.Join(s.builtFor(m.arch()), filepath.Base(suite.dir)+".test")
+			binary := filepath.Join(s.builtFor(g.arch()), filepath.Base(suite.dir)+".test")
 			fmt.Fprintf(&script, "echo %q; (cd %q && %q -test.v -test.count %d -test.timeout %v -test.run '^(%s)$/%s') || failed=1\n",
 				suiteHeading+suite.dir, suite.dir, binary, s.count, s.timeout*3/4, strings.Join(names, "|"), subtests)
 		}

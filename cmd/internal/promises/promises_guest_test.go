@@ -71,7 +71,7 @@ func TestV2Promises(t *testing.T) {
 		{"a throttle begins with credit, and forgives a debt past a minute", h.debtsAreBounded},
 		{"a rate is crossed by more than its amount", h.ratesAreCrossed},
 		{"a pause that fails is counted and logged", h.failedPausesAreTold},
-		// This turns the cpu controller on, under which a process that cannot be paused slows the daemon severalfold.
+		// This turns the cpu controller on, under which any spinning process slows an emulated guest's daemon tenfold.
 		{"a jail with init or the daemon is held by pauses", h.exemptJailsArePaused},
 		{"a user's silent connections stall nobody, and end", silentConnectionsEnd},
 		// This ends with another daemon, which has fewer capabilities.
