@@ -18,7 +18,7 @@ __noinline __s64 add_to_batch(struct owner *owner, enum kind side, __u64 resourc
 {
 	__u64 epoch = READ_ONCE(rules_epoch);
 
-	if (!owner || owner->uncounted || !delta || resource == NSEMOP || !epoch || is_in_pass())
+	if (!owner || owner->uncounted || !delta || resource == NSEMOP || !epoch)
 		return delta;
 	__u32 jail = innermost_jail(owner), id = side == USER ? owner->uid : jail;
 	__u32 way = id % BATCH_WAYS + (side == USER ? 0 : BATCH_WAYS);
@@ -28,7 +28,7 @@ __noinline __s64 add_to_batch(struct owner *owner, enum kind side, __u64 resourc
 	__u64 coverage = cached_coverage(coverage_key(epoch, owner->uid, jail));
 
 	if (coverage > ALL_COVERED || coverage & (side == USER ? USER_IS_JUDGED : JAILS_ARE_JUDGED) ||
-	    !batch || !IN_RANGE(resource, NUM_RESOURCES))
+	    !batch || is_in_pass() || !IN_RANGE(resource, NUM_RESOURCES))
 		return delta;
 	__s64 *amount = &AMOUNT(batch->usage, resource), limit = batch_task_limit;
 

@@ -37,7 +37,6 @@ static __always_inline void delete_holder(struct holder_key key, __u32 uid)
 /* Adds to the owner's accounts, and notes their new totals. */
 __noinline int spread(struct charge *charge, __u64 resource, __s64 delta, __u32 how)
 {
-	struct task_struct *task = current_task();
 	struct owner *owner;
 
 	if (!charge || !charge->owner.jails[0])
@@ -53,7 +52,7 @@ __noinline int spread(struct charge *charge, __u64 resource, __s64 delta, __u32 
 			                           judged ? &charge->of_classes : NULL);
 	} else {
 		charge->user = UNKNOWN;
-		find_classes(owner->uid, charge->actor == current_process() ? cred_of(task) : 0,
+		find_classes(owner->uid, charge->actor == current_process() ? cred_of(current_task()) : 0,
 		             &charge->classes);
 		for (int i = 0; i < MAX_CLASSES; i++)
 			charge->of_classes.totals[i] = UNKNOWN;

@@ -153,8 +153,7 @@ static __always_inline bool is_watched(struct task_struct *task, __u32 resources
 
 	if (!epoch || leader->flags & PF_EXITING)
 		return true;
-	const struct cred *cred = leader->real_cred;
-	__u32 uid = cred->user_ns->level ? user_of(leader) : cred->uid.val;
+	__u32 uid = user_of(leader);
 	__u32 cgroup_id = cgroup_for_key(address_of(leader), epoch);
 	__u64 coverage = cached_coverage(coverage_key(epoch, uid, cgroup_id));
 

@@ -32,8 +32,11 @@ static __always_inline void end_process(struct process *process)
 	if (!process->sample.usage.maxproc)
 		return;
 	set_amount(process, MAXPROC, 0, ADD);
-	bpf_map_delete_elem(&heritage, &id);
-	bpf_map_delete_elem(&inherited, &id);
+	/* Most have neither, and a delete would take a bucket's lock even so. */
+	if (bpf_map_lookup_elem(&heritage, &id))
+		bpf_map_delete_elem(&heritage, &id);
+	if (bpf_map_lookup_elem(&inherited, &id))
+		bpf_map_delete_elem(&inherited, &id);
 }
 
 /* The thread stops counting; its entry stays for the CPU time that it has yet to use. */
@@ -60,7 +63,8 @@ static __always_inline void leave(struct task_struct *task)
  * passes the pause to its parent. One that was killed does not: Ctrl-C must not freeze a shell. */
 static __always_inline void pass_on_debt(struct process *process, struct task_struct *task)
 {
-	if (process->paused_until_ns < bpf_ktime_get_boot_ns() || task->exit_code & 0x7f)
+	if (!process->paused_until_ns || process->paused_until_ns < bpf_ktime_get_boot_ns() ||
+	    task->exit_code & 0x7f)
 		return;
 	for (enum resource rate = PCPU; rate < NUM_RESOURCES; rate++)
 		change_process(address_of(task->real_parent->signal), rate, 0, WATCH);
@@ -73,7 +77,8 @@ static __always_inline void release_sizes(struct process *process)
 	set_amount(process, STACKSIZE, 0, ADD);
 	set_amount(process, VMEMORYUSE, 0, ADD);
 	set_amount(process, MEMORYLOCKED, 0, WATCH);
-	set_private(process->sample.identity.key, 0);
+	if (process->sample.usage.private_bytes)
+		set_private(process->sample.identity.key, 0);
 	set_amount(process, MEMORYUSE, 0, ADD);
 	set_amount(process, SWAPUSE, 0, ADD);
 	set_amount(process, OPENFILES, 0, ADD);

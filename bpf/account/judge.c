@@ -71,7 +71,9 @@ __noinline __u32 charged_uid(__u64 cred_address)
 
 static __always_inline __u32 user_of(struct task_struct *task)
 {
-	return charged_uid(address_of(task->real_cred));
+	const struct cred *cred = task->real_cred;
+
+	return cred->user_ns->level ? charged_uid(address_of(cred)) : cred->uid.val;
 }
 
 static __always_inline struct process *process_at(__u64 key)

@@ -12,12 +12,10 @@ static __always_inline bool moved_a_step(__s64 charged, __s64 actual)
 SEC("tp_btf/rss_stat")
 int BPF_PROG(on_rss, struct mm_struct *mm)
 {
-	struct task_struct *task = current_task();
+	mm = UNTRUSTED(mm);
+	struct task_struct *task = bpf_core_field_exists(mm->owner) ? mm->owner : current_task();
 	struct process *process;
 
-	mm = UNTRUSTED(mm);
-	if (bpf_core_field_exists(mm->owner))
-		task = mm->owner;
 	/* On arm64 a read through NULL can sleep, after which the kernel skips this for good. */
 	if (!task || address_of(task->mm) != address_of(mm) || task->flags & PF_EXITING ||
 	    has_stayed_negligible(mm) || !is_watched(task, PAGE_RESOURCES) ||
@@ -85,7 +83,7 @@ int BPF_PROG(on_mappings, struct mm_struct *mm)
 	struct task_struct *task = current_task();
 	struct thread *thread;
 
-	if (task->mm != mm || !watches_mappings())
+	if (task->mm != mm || !is_watched(task, MAPPING_RESOURCES | PAGE_RESOURCES))
 		return 0;
 	if ((thread = current_thread()) && thread->call != CALL_OTHER) {
 		thread->call = CALL_OTHER;
