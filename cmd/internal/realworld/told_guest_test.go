@@ -87,8 +87,8 @@ func TestServerTellsUsersWhyTheyAreLimited(t *testing.T) {
 		t.Run("memoryuse/"+user, func(t *testing.T) {
 			s := openSession(t, user)
 			limit(t, "user:"+user+":memoryuse:deny=64m")
-			// One request, made while there is room. Further ones could be refused, and end the job.
-			s.interrupt(`perl -e '$all = "x" x 200e6; sleep'`, `perl \(pid \d+\) is held back: memoryuse is at \d+M, and the limit for you is 64M`)
+			// One request, made while there is room. If the pause is late, a second would be refused and end the job.
+			s.interrupt(`perl -e 'vec($all, 200e6, 8) = 1; sleep'`, `perl \(pid \d+\) is held back: memoryuse is at \d+M, and the limit for you is 64M`)
 		})
 	}
 	t.Run("openfiles", func(t *testing.T) {
