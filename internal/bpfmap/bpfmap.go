@@ -1,5 +1,5 @@
-// Package bpfmap reads whole BPF maps in batches. Unlike a walk by key, that does not start again
-// when a key is deleted under it.
+// Package bpfmap reads iterators, and whole BPF maps in batches. Unlike a walk by key, a batch does
+// not start again when a key is deleted under it.
 package bpfmap
 
 import (

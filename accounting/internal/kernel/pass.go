@@ -1,21 +1,15 @@
 package kernel
 
 import (
-	"bufio"
 	"errors"
 	"fmt"
-	"io"
-	"unsafe"
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/link"
-	"golang.org/x/sys/unix"
 
 	"corral/bpf/account"
+	"corral/internal/bpfmap"
 )
-
-// passBuffer is the most that the kernel hands over in one read.
-const passBuffer = 32 << 10
 
 var ErrClosed = errors.New("the daemon is stopping")
 
@@ -30,31 +24,10 @@ func (k *Objects) RunPass(visit func(*Sample)) error {
 		return fmt.Errorf("start a pass: %w", err)
 	}
 	defer output.Close()
-	reader := bufio.NewReaderSize(retryingReader{output}, passBuffer)
-	var process Sample
-	for {
-		_, err := io.ReadFull(reader, unsafe.Slice((*byte)(unsafe.Pointer(&process)), unsafe.Sizeof(process)))
-		if err == io.EOF {
-			return nil
-		}
-		if err != nil {
-			return fmt.Errorf("read a pass: %w", err)
-		}
-		if visit != nil {
-			visit(&process)
-		}
+	if err := bpfmap.ReadIterator(output, visit); err != nil {
+		return fmt.Errorf("read a pass: %w", err)
 	}
-}
-
-// retryingReader reads on when an iterator has met a million objects and written nothing.
-type retryingReader struct{ io.Reader }
-
-func (p retryingReader) Read(buffer []byte) (int, error) {
-	for {
-		if n, err := p.Reader.Read(buffer); !errors.Is(err, unix.EAGAIN) {
-			return n, err
-		}
-	}
+	return nil
 }
 
 // IterateMap runs one of the MapIterators over a map. Where they are refused, Features says what is lost.
@@ -72,8 +45,7 @@ func (k *Objects) IterateMap(program string, over *ebpf.Map) error {
 		return err
 	}
 	defer output.Close()
-	_, err = io.Copy(io.Discard, retryingReader{output})
-	return err
+	return bpfmap.ReadIterator[byte](output, nil)
 }
 
 // Review applies the rules with those ids to every process as it is.

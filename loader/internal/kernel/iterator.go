@@ -1,8 +1,6 @@
 package kernel
 
 import (
-	"encoding/binary"
-	"errors"
 	"fmt"
 	"io"
 	"os"
@@ -14,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"corral/bpf/classify"
+	"corral/internal/bpfmap"
 )
 
 // iterator runs the program of bpf/classify/scan.c over the tasks.
@@ -65,20 +64,10 @@ func (it *iterator) run(mode classify.ClassifyScanMode, request ScanRequest) ([]
 	defer output.Close()
 
 	var found []Listed
-	var data []byte
-	for chunk := make([]byte, 8192); ; {
-		n, err := output.Read(chunk)
-		data = append(data, chunk[:n]...)
-		if errors.Is(err, io.EOF) {
-			found = make([]Listed, len(data)/int(unsafe.Sizeof(Listed{})))
-			_, err = binary.Decode(data, binary.NativeEndian, found)
-			return found, err
-		}
-		// The kernel pauses with EAGAIN after a million tasks without output.
-		if err != nil && !errors.Is(err, unix.EAGAIN) {
-			return nil, fmt.Errorf("scan the tasks: %w", err)
-		}
+	if err := bpfmap.ReadIterator(output, func(process *Listed) { found = append(found, *process) }); err != nil {
+		return nil, fmt.Errorf("scan the tasks: %w", err)
 	}
+	return found, nil
 }
 
 func (it *iterator) open(pid uint32) (io.ReadCloser, error) {
