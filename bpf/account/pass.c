@@ -48,10 +48,16 @@ __noinline int drop_dead_latches(__u64 key)
 
 static __always_inline void review(__u64 key)
 {
-	drop_dead_latches(key);
 	for (__u64 resource = 0; resource < PCPU; resource++)
 		if (BIT(resource) & (HELD_RESOURCES | BIT(CPUTIME)) && is_ruled(resource))
 			change_process(key, resource, 0, WATCH | REVIEW);
+}
+
+/* Without a hook on credentials, the owner on record may be out of date. */
+static __always_inline bool is_beyond_rules(struct process *process, struct task_struct *task)
+{
+	return process->sample.owner.uid == user_of(task->group_leader) &&
+	       !coverage_of_process(process->sample.identity.key);
 }
 
 __noinline int is_unheard_of(__u64 task_address, __u64 key)
@@ -87,6 +93,11 @@ int pass(struct bpf_iter__task *ctx)
 	}
 	if (!(process = process_at(address_of(task->signal))))
 		return 0;
+	if (config->review) {
+		drop_dead_latches(process->sample.identity.key);
+		if (is_beyond_rules(process, task))
+			return 0;
+	}
 	/* The kernel may have skipped on_exit. */
 	if (!task->signal->live.counter)
 		release_sizes(process);
