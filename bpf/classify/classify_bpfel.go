@@ -121,7 +121,12 @@ type ClassifyExecCounts struct {
 type ClassifyGiven struct {
 	_       structs.HostLayout
 	Address uint64
-	Path    [512]int8
+	Path    uint64
+}
+
+type ClassifyGivenPath struct {
+	_    structs.HostLayout
+	Text [512]int8
 }
 
 type ClassifyHits struct {
@@ -447,6 +452,7 @@ const (
 	ClassifyMapDestinations      = "destinations"
 	ClassifyMapExecs             = "execs"
 	ClassifyMapExpressRings      = "express_rings"
+	ClassifyMapGivenPaths        = "given_paths"
 	ClassifyMapHomes             = "homes"
 	ClassifyMapIdRanges          = "id_ranges"
 	ClassifyMapIds               = "ids"
@@ -558,6 +564,7 @@ type ClassifyMapSpecs struct {
 	Destinations   *ebpf.MapSpec `ebpf:"destinations"`
 	Execs          *ebpf.MapSpec `ebpf:"execs"`
 	ExpressRings   *ebpf.MapSpec `ebpf:"express_rings"`
+	GivenPaths     *ebpf.MapSpec `ebpf:"given_paths"`
 	Homes          *ebpf.MapSpec `ebpf:"homes"`
 	IdRanges       *ebpf.MapSpec `ebpf:"id_ranges"`
 	Ids            *ebpf.MapSpec `ebpf:"ids"`
@@ -627,6 +634,7 @@ type ClassifyMaps struct {
 	Destinations   *ebpf.Map `ebpf:"destinations"`
 	Execs          *ebpf.Map `ebpf:"execs"`
 	ExpressRings   *ebpf.Map `ebpf:"express_rings"`
+	GivenPaths     *ebpf.Map `ebpf:"given_paths"`
 	Homes          *ebpf.Map `ebpf:"homes"`
 	IdRanges       *ebpf.Map `ebpf:"id_ranges"`
 	Ids            *ebpf.Map `ebpf:"ids"`
@@ -660,6 +668,7 @@ func (m *ClassifyMaps) Close() error {
 		m.Destinations,
 		m.Execs,
 		m.ExpressRings,
+		m.GivenPaths,
 		m.Homes,
 		m.IdRanges,
 		m.Ids,

@@ -49,10 +49,16 @@ struct chosen_key {
 struct given {
 	/* Where it was read. */
 	__u64 address;
-	char path[GIVEN_BYTES];
+	/* The key in given_paths. Many processes share one. */
+	__u64 path;
 };
 
-SPARSE_MAP(chosen, BPF_MAP_TYPE_HASH, 32768, struct chosen_key, struct given);
+struct given_path {
+	char text[GIVEN_BYTES];
+};
+
+SPARSE_MAP(chosen, BPF_MAP_TYPE_HASH, 16384, struct chosen_key, struct given);
+SPARSE_MAP(given_paths, BPF_MAP_TYPE_HASH, 16384, __u64, struct given_path);
 
 static __always_inline struct given *find_chosen(struct task_struct *task)
 {
@@ -234,8 +240,9 @@ static __always_inline int visit(struct scratch *s, struct task_struct *task)
 	}
 
 	struct given *given = find_chosen(task);
+	struct given_path *path = given ? bpf_map_lookup_elem(&given_paths, &given->path) : NULL;
 
-	if (!given)
+	if (!path)
 		return scan_request.everything || find_chosen(task->real_parent) ? OUTCOME_TRY_AGAIN
 		                                                                 : OUTCOME_OUT_OF_SCOPE;
 	/* It is half one program and half another, or was when it was listed. */
@@ -243,7 +250,7 @@ static __always_inline int visit(struct scratch *s, struct task_struct *task)
 	    task->vfork_done)
 		return OUTCOME_TRY_AGAIN;
 	observe(s, task, task->real_cred, task->mm->exe_file);
-	set_given_length(s, bpf_probe_read_kernel_str(s->given, GIVEN_BYTES, given->path));
+	set_given_length(s, bpf_probe_read_kernel_str(s->given, GIVEN_BYTES, path->text));
 	if (mode == SCAN_JUDGE)
 		return rejudge(s, known);
 	mark(s, known);

@@ -95,7 +95,9 @@ func Load(options Options) (*Objects, error) {
 		spec.Maps[name].MaxEntries = size
 	}
 	k.execHook = choosePrograms(spec.Programs, k.support, types)
-	private := []string{classify.ClassifyMapScratch, classify.ClassifyMapChosen, classify.ClassifyMapExpressRings, classify.ClassifyMapDeferred}
+	private := []string{
+		classify.ClassifyMapScratch, classify.ClassifyMapChosen, classify.ClassifyMapGivenPaths, classify.ClassifyMapExpressRings, classify.ClassifyMapDeferred,
+	}
 	k.set, err = pins.Load(options.PinDir, spec, pins.Options{Cache: types, Private: private})
 	if err != nil {
 		return nil, fmt.Errorf("load the classifier: %w", err)

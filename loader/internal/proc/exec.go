@@ -19,7 +19,7 @@ import (
 // GivenPath returns the path that a process passed to exec, which the kernel leaves on its
 // stack after the environment. It returns "" where the kernel's matcher would see none.
 func GivenPath(thread int, address uint64) string {
-	var buffer [len(classify.ClassifyGiven{}.Path) - 1]byte
+	var buffer [len(classify.ClassifyGivenPath{}.Text) - 1]byte
 	local := unix.Iovec{Base: &buffer[0]}
 	local.SetLen(len(buffer))
 	n, err := unix.ProcessVMReadv(thread, []unix.Iovec{local}, []unix.RemoteIovec{{Base: uintptr(address), Len: len(buffer)}}, 0)

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"maps"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -28,7 +29,7 @@ import (
 const (
 	// scanRounds bounds the chase after processes that were mid-exec or born during a scan.
 	scanRounds = 6
-	// scanChunk is half the room in the map `chosen`.
+	// scanChunk is the room in the maps `chosen` and `given_paths`.
 	scanChunk = 16384
 	// A scan waits this long for NSS, and then for its moves; both go on without it.
 	ScanPatience = 2 * time.Second
@@ -51,7 +52,7 @@ type Scanner struct {
 	started startedPaths
 	// judged is nil before the first scan.
 	judged atomic.Pointer[census]
-	// choosing guards the map `chosen`.
+	// choosing guards the maps `chosen` and `given_paths`.
 	choosing sync.Mutex
 }
 
@@ -194,22 +195,38 @@ func (s *Scanner) judgeChunk(processes []kernel.Listed, request kernel.ScanReque
 
 	s.choosing.Lock()
 	defer s.choosing.Unlock()
-	chosen := kernel.NewBatch[classify.ClassifyChosenKey, classify.ClassifyGiven](s.kernel, classify.ClassifyMapChosen)
-	keys := make([]classify.ClassifyChosenKey, len(processes))
-	for i, process := range processes {
-		given := classify.ClassifyGiven{Address: process.GivenAddress}
-		ctext.Fill(given.Path[:], paths[i])
-		keys[i] = chosenKey(process)
-		chosen.Add(keys[i], given)
-	}
-	defer func() { err = errors.Join(err, kernel.DeleteAll(s.kernel.Table(classify.ClassifyMapChosen), keys)) }()
-	if err = chosen.Flush(); err == nil && p.HasInherit {
+	undo, err := s.choose(processes, paths)
+	defer func() { err = errors.Join(err, undo()) }()
+	if err == nil && p.HasInherit {
 		_, err = s.kernel.VisitTasks(classify.ClassifyScanModeSCAN_MARK, request)
 	}
 	if err != nil {
 		return nil, err
 	}
 	return s.kernel.VisitTasks(classify.ClassifyScanModeSCAN_JUDGE, request)
+}
+
+// choose tells the kernel which processes to judge, and the path that each was started by.
+func (s *Scanner) choose(processes []kernel.Listed, paths []string) (undo func() error, err error) {
+	chosen := kernel.NewBatch[classify.ClassifyChosenKey, classify.ClassifyGiven](s.kernel, classify.ClassifyMapChosen)
+	texts := kernel.NewBatch[uint64, classify.ClassifyGivenPath](s.kernel, classify.ClassifyMapGivenPaths)
+	keys, pathKeys := make([]classify.ClassifyChosenKey, len(processes)), map[string]uint64{}
+	for i, process := range processes {
+		pathKey, written := pathKeys[paths[i]]
+		if !written {
+			var path classify.ClassifyGivenPath
+			ctext.Fill(path.Text[:], paths[i])
+			pathKey = uint64(i)
+			pathKeys[paths[i]] = pathKey
+			texts.Add(pathKey, path)
+		}
+		keys[i] = chosenKey(process)
+		chosen.Add(keys[i], classify.ClassifyGiven{Address: process.GivenAddress, Path: pathKey})
+	}
+	return func() error {
+		return errors.Join(kernel.DeleteAll(s.kernel.Table(classify.ClassifyMapChosen), keys),
+			kernel.DeleteAll(s.kernel.Table(classify.ClassifyMapGivenPaths), slices.Collect(maps.Values(pathKeys))))
+	}, errors.Join(chosen.Flush(), texts.Flush())
 }
 
 // drain waits until the moves queued so far are made, or no longer get fewer.
