@@ -50,7 +50,7 @@ func (e *Engine) install(rules []rctl.Rule, sets table.RuleSets) error {
 	if err != nil {
 		return errors.Join(err, e.table.Write(old), e.dismantle(old, wasAttached))
 	}
-	// The previous daemon's programs fill batches under its rules until they are detached.
+	// The previous daemon's programs fill batches and note births under its rules until they are detached.
 	if !e.table.Installed && slices.Contains(e.kernel.Hooks.Reused, account.AccountMapBatches) {
 		e.jobs.ask(jobPass)
 	}

@@ -18,6 +18,8 @@
 #include "pages.c"
 #include "measure.c"
 #include "threads.c"
+#include "records.c"
+#include "births.c"
 #include "processes.c"
 #include "jails.c"
 #include "exits.c"

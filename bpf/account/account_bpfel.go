@@ -60,6 +60,21 @@ const (
 	AccountBatchLayoutBATCHES_PER_CPU AccountBatchLayout = 17
 )
 
+type AccountBirth struct {
+	_    structs.HostLayout
+	Lock struct {
+		_   structs.HostLayout
+		Val uint32
+	}
+	SharesMemory  bool
+	Exited        bool
+	ReportedStale bool
+	_             [1]byte
+	Task          uint64
+	CpuNs         uint64
+	Owner         AccountOwner
+}
+
 type AccountClasses struct {
 	_     structs.HostLayout
 	Count uint32
@@ -408,6 +423,7 @@ type AccountUsage struct {
 const (
 	AccountMapAccounts           = "accounts"
 	AccountMapBatches            = "batches"
+	AccountMapBirths             = "births"
 	AccountMapEdits              = "edits"
 	AccountMapEvents             = "events"
 	AccountMapExemptions         = "exemptions"
@@ -628,6 +644,7 @@ type AccountProgramSpecs struct {
 type AccountMapSpecs struct {
 	Accounts         *ebpf.MapSpec `ebpf:"accounts"`
 	Batches          *ebpf.MapSpec `ebpf:"batches"`
+	Births           *ebpf.MapSpec `ebpf:"births"`
 	Edits            *ebpf.MapSpec `ebpf:"edits"`
 	Events           *ebpf.MapSpec `ebpf:"events"`
 	Exemptions       *ebpf.MapSpec `ebpf:"exemptions"`
@@ -696,6 +713,7 @@ func (o *AccountObjects) Close() error {
 type AccountMaps struct {
 	Accounts         *ebpf.Map `ebpf:"accounts"`
 	Batches          *ebpf.Map `ebpf:"batches"`
+	Births           *ebpf.Map `ebpf:"births"`
 	Edits            *ebpf.Map `ebpf:"edits"`
 	Events           *ebpf.Map `ebpf:"events"`
 	Exemptions       *ebpf.Map `ebpf:"exemptions"`
@@ -728,6 +746,7 @@ func (m *AccountMaps) Close() error {
 	return _AccountClose(
 		m.Accounts,
 		m.Batches,
+		m.Births,
 		m.Edits,
 		m.Events,
 		m.Exemptions,

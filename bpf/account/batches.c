@@ -85,6 +85,13 @@ __noinline int add_to_side(struct owner *owner, enum kind side, __u64 resource, 
 	                    : add_to_jails(owner, resource, delta);
 }
 
+/* For what no rule judges. */
+__noinline int add_to_owner(struct owner *owner, __u64 resource, __s64 delta)
+{
+	add_to_side(owner, USER, resource, add_to_batch(owner, USER, resource, delta));
+	return add_to_side(owner, JAIL, resource, add_to_batch(owner, JAIL, resource, delta));
+}
+
 /* Reports whether there is such a batch. */
 __noinline int empty_batch(__u32 index)
 {

@@ -353,23 +353,16 @@ __noinline int move_holdings(struct owner *old, struct owner *new, struct holdin
 	return 0;
 }
 
-/* What a new process holds: itself and its thread. */
-__noinline int count_newborn(struct owner *owner)
-{
-	if (!owner || !owner->jails[0])
-		return 0;
-	for (enum kind side = USER; side <= JAIL; side += JAIL - USER) {
-		add_to_side(owner, side, MAXPROC, add_to_batch(owner, side, MAXPROC, 1));
-		add_to_side(owner, side, NTHR, add_to_batch(owner, side, NTHR, 1));
-	}
-	return 0;
-}
-
 #define OR_IF_SIZE(resource)                                                                                 \
 	| (resource == MAXPROC || resource == NTHR ? 0 : AMOUNT(process->sample.usage, resource))
 
+enum transfer_mode {
+	IN_ANY_CASE,
+	UNLESS_OWNED
+};
+
 /* Gives a process, and all that it holds, to another owner. */
-static __always_inline void transfer(struct process *process, struct owner *new)
+static __always_inline void transfer(struct process *process, struct owner *new, enum transfer_mode mode)
 {
 	struct holdings held;
 	__s64 *amount = held.amounts;
@@ -377,16 +370,22 @@ static __always_inline void transfer(struct process *process, struct owner *new)
 
 	bpf_spin_lock(&process->lock);
 	old = process->sample.owner;
+	if (mode == UNLESS_OWNED && old.jails[0]) {
+		bpf_spin_unlock(&process->lock);
+		return;
+	}
 	process->sample.owner = *new;
 	EACH_HELD(NOTE_HELD)
 	bool is_new = !(old.jails[0] | new->uncounted | (process->sample.usage.maxproc ^ 1) |
 	                (process->sample.usage.nthr ^ 1) EACH_HELD(OR_IF_SIZE));
 
 	bpf_spin_unlock(&process->lock);
-	if (is_new)
-		count_newborn(new);
-	else
+	if (!is_new) {
 		move_holdings(&old, new, &held);
+	} else if (new->jails[0]) {
+		add_to_owner(new, MAXPROC, 1);
+		add_to_owner(new, NTHR, 1);
+	}
 }
 
 static __always_inline bool same_owner(struct owner *a, struct owner *b)
@@ -413,7 +412,7 @@ __noinline int replace_owner(__u64 key, __u64 task_address, __u32 opened_uid)
 	if (same && !process->sample.owner.uncounted)
 		return false;
 	open_accounts(&owner);
-	transfer(process, &owner);
+	transfer(process, &owner, IN_ANY_CASE);
 	return !same;
 }
 

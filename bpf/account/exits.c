@@ -43,12 +43,14 @@ static __always_inline void end_process(struct process *process)
 static __always_inline void leave(struct task_struct *task)
 {
 	struct process *process = process_at(address_of(task->signal));
-	struct thread *thread = thread_at(address_of(task));
 
 	if (!process) {
-		drop_reservation(HOLDER_FORK_TICKET, address_of(task));
+		if (!birth_of(task))
+			drop_reservation(HOLDER_FORK_TICKET, address_of(task));
 		return;
 	}
+	struct thread *thread = thread_at(address_of(task));
+
 	if (thread && uncount_thread(address_of(task))) {
 		settle(thread, task, ADD);
 		change_process(thread->process, NTHR, -1, task->signal->live.counter ? WATCH : ADD);
@@ -88,13 +90,14 @@ SEC("tp_btf/sched_process_exit")
 int BPF_PROG(on_exit, struct task_struct *task)
 {
 	task = UNTRUSTED(task);
-	struct process *process = process_at(address_of(task->signal));
+	struct process *process = record_if_needed(task);
 	struct settings *config = single(&settings);
-	bool last = !task->signal->live.counter;
 
+	if (!process && birth_of(task))
+		return settle_birth(address_of(task), task->tgid);
 	if (!config)
 		return 0;
-	if (process && last) {
+	if (process && !task->signal->live.counter) {
 		/* Without the credentials hook, this is the last chance to see a setuid. */
 		if (process->sample.owner.uid != user_of(task))
 			rebind(process, task);
@@ -121,14 +124,23 @@ int BPF_PROG(on_free, struct task_struct *task)
 {
 	task = UNTRUSTED(task);
 	struct holder_key key = {.kind = HOLDER_PROCESS, .id = address_of(task->signal)};
-	struct thread *thread = thread_at(address_of(task));
+	struct birth *birth = birth_of(task);
 	struct process *process;
+
+	drop_reservation(HOLDER_OBJECT_TICKET, address_of(task));
+	if (birth) {
+		if (!(process = process_at(key.id)))
+			settle_birth(address_of(task), task->tgid);
+		birth->task = 0;
+		if (!process)
+			return 0;
+	}
+	struct thread *thread = thread_at(address_of(task));
 
 	if (!thread || thread->counted)
 		leave(task);
 	if (thread)
 		settle(thread, task, ADD);
-	drop_reservation(HOLDER_OBJECT_TICKET, address_of(task));
 	if (delete_thread(address_of(task), key.id) && !task->signal->live.counter &&
 	    (process = process_at(key.id))) {
 		end_process(process);

@@ -7,12 +7,16 @@ SEC("tp_btf/cgroup_attach_task")
 int BPF_PROG(on_move, struct cgroup *cgroup, const char *path, struct task_struct *task)
 {
 	task = UNTRUSTED(task);
-	struct process *process = process_at(address_of(task->signal));
 	struct settings *config = single(&settings);
 	__u32 hierarchy = cgroup->root->hierarchy_id;
 
 	if (!config || task->flags & PF_KTHREAD || (hierarchy && hierarchy != config->jail_hierarchy))
 		return 0;
+	/* What is left to charge of one that is exiting goes to its old owner. */
+	if (task->flags & PF_EXITING && birth_of(task))
+		return 0;
+	struct process *process = record_of(task);
+
 	if (process && !(task->flags & PF_EXITING)) {
 		change_owner(process, task);
 		if (announces_threads && task->signal->live.counter > 1)

@@ -187,6 +187,15 @@ struct thread {
 	bool counted;
 };
 
+/* All that is kept of a process that no rule covers, until it needs a record. */
+struct birth {
+	struct bpf_spin_lock lock;
+	bool shares_memory, exited, reported_stale;
+	__u64 task;   /* 0 while the slot is free */
+	__u64 cpu_ns; /* as far as it has been charged */
+	struct owner owner;
+};
+
 enum holder_kind {
 	HOLDER_PROCESS,
 	HOLDER_QUEUE,
@@ -403,6 +412,16 @@ struct {
 	__type(key, __u32);
 	__type(value, struct batch);
 } batches SEC(".maps");
+
+/* By pid, modulo the size. A process whose slot is taken gets a record at once. */
+#define BIRTH_SLOTS 4096
+
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(max_entries, BIRTH_SLOTS);
+	__type(key, __u32);
+	__type(value, struct birth);
+} births SEC(".maps");
 
 /* Keyed by the address of the signal_struct and of the task_struct: unlike a pid, neither is
  * reused before its entry is gone, and neither changes when a thread calls exec. */

@@ -226,14 +226,38 @@ __noinline __s64 advance(__u64 task_address, __u64 mark, __u64 counter)
 #define ADVANCE(task, mark, counter)                                                                         \
 	advance(address_of(task), offsetof(struct thread, mark) / sizeof(__u64), counter)
 
+#define counts_io(task)                                                                                      \
+	(bpf_core_field_exists((task)->ioac.read_bytes) && bpf_core_field_exists((task)->ioac.syscr))
+
 /* Linux counts a thread's read and write calls, but not which of them reached storage. So calls
- * are operations as far as the traffic can account for them. Asynchronous I/O makes no such call,
- * but each request that it submits is at least one. */
+ * are operations as far as the traffic can account for them. */
+static __always_inline __s64 operations_in(__s64 bytes, __s64 calls)
+{
+	__s64 most = (__u64)(bytes + SECTOR_BYTES - 1) / SECTOR_BYTES;
+
+	return calls < most ? calls : most;
+}
+
+/* Leaves a thread's I/O so far uncharged. */
+__noinline int skip_past_io(__u64 task_address)
+{
+	struct task_struct *task = (void *)task_address;
+	struct thread *thread = thread_at(task_address);
+
+	if (thread && counts_io(task)) {
+		thread->read_bytes = PEEK(task, ioac.read_bytes);
+		thread->write_bytes = PEEK(task, ioac.write_bytes);
+		thread->read_calls = PEEK(task, ioac.syscr);
+		thread->write_calls = PEEK(task, ioac.syscw);
+	}
+	return 0;
+}
+
+/* Asynchronous I/O makes no read or write call, but each request that it submits is at least one. */
 static __always_inline void charge_io(__u64 key, enum resource volume, __s64 bytes, __s64 calls,
                                       bool submitting, __u32 how)
 {
-	__s64 most = (__u64)(bytes + SECTOR_BYTES - 1) / SECTOR_BYTES,
-	      operations = calls < most ? calls : most;
+	__s64 operations = operations_in(bytes, calls);
 
 	change_process(key, volume, bytes, how);
 	if (operations || submitting)
@@ -245,7 +269,7 @@ static __always_inline void settle_io(struct thread *thread, struct task_struct 
 {
 	__s64 bytes;
 
-	if (!bpf_core_field_exists(task->ioac.read_bytes) || !bpf_core_field_exists(task->ioac.syscr))
+	if (!counts_io(task))
 		return;
 	if (task->ioac.read_bytes != thread->read_bytes &&
 	    (bytes = ADVANCE(task, read_bytes, task->ioac.read_bytes)))

@@ -19,7 +19,7 @@ int BPF_PROG(on_rss, struct mm_struct *mm)
 	/* On arm64 a read through NULL can sleep, after which the kernel skips this for good. */
 	if (!task || address_of(task->mm) != address_of(mm) || task->flags & PF_EXITING ||
 	    has_stayed_negligible(mm) || !is_watched(task, PAGE_RESOURCES) ||
-	    !is_worth_reading(address_of(mm)) || !(process = process_at(address_of(task->signal))))
+	    !is_worth_reading(address_of(mm)) || !(process = record_of(task)))
 		return 0;
 	struct footprint now = {};
 
@@ -89,6 +89,8 @@ int BPF_PROG(on_mappings, struct mm_struct *mm)
 		thread->call = CALL_OTHER;
 		thread->request = 0;
 	}
+	if (!(task->flags & PF_EXITING))
+		record_of(task);
 	remeasure_mappings(task);
 	return 0;
 }
@@ -299,6 +301,7 @@ int BPF_PROG(deny_mlock, const struct cred *cred, void *namespace, int capabilit
 SEC("fexit/elf_core_dump")
 int BPF_PROG(on_core_dump, struct coredump_params *dump)
 {
+	record_of(current_task());
 	change_process(current_process(), COREDUMPSIZE, dump->pos + dump->to_skip, SET | WATCH);
 	return 0;
 }

@@ -168,7 +168,7 @@ int BPF_PROG(deny_segment)
 SEC("fmod_ret/security_sem_semop")
 int BPF_PROG(deny_semop, struct kern_ipc_perm *set, void *operations, unsigned int count)
 {
-	struct process *process = process_at(current_process());
+	struct process *process = record_of(current_task());
 
 	/* Only the largest call is remembered. */
 	if (process && count <= process->sample.usage.nsemop && !is_watched(current_task(), BIT(NSEMOP)))

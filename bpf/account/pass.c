@@ -60,11 +60,6 @@ static __always_inline bool is_beyond_rules(struct process *process, struct task
 	       !coverage_of_process(process->sample.identity.key);
 }
 
-__noinline int is_unheard_of(__u64 task_address, __u64 key)
-{
-	return !process_at(key) && !bpf_map_lookup_elem(&fork_reservations, &task_address);
-}
-
 SEC("iter/task")
 int pass(struct bpf_iter__task *ctx)
 {
@@ -78,13 +73,19 @@ int pass(struct bpf_iter__task *ctx)
 		return empty_batches();
 	task = UNTRUSTED(task);
 	/* A task that still has its pid is not freed before this program ends, so on_free will undo
-	 * whatever is done here. A new one belongs to on_new_task. */
-	if (task->flags & PF_KTHREAD || !task->thread_pid || task->__state == TASK_NEW)
+	 * whatever is done here. */
+	if (task->flags & PF_KTHREAD || !task->thread_pid)
+		return 0;
+	/* A new one belongs to on_new_task, until that has noted its birth. */
+	if (task->__state == TASK_NEW && !has_birth(address_of(task), task->tgid))
 		return 0;
 	if (task->tgid == config->daemon_pid && task == task->group_leader)
 		note_daemon(task);
-	thread = thread_at(address_of(task));
-	if (!thread && (config->sees_reaping || !(task->flags & PF_EXITING))) {
+	bool counts = config->sees_reaping || !(task->flags & PF_EXITING);
+
+	if (!(thread = thread_at(address_of(task))) && counts && record_of(task))
+		thread = thread_at(address_of(task));
+	if (!thread && counts) {
 		/* With a scope, it may have come from outside. */
 		bool unjudged = !config->scope && is_unheard_of(address_of(task), address_of(task->signal));
 

@@ -7,86 +7,6 @@
 /* Forks in this time after a change of owner may have copied rlimits that no longer fit. */
 #define STALE_RLIMITS_NS SECOND
 
-__noinline int runs_daemon(__u64 task_address)
-{
-	struct task_struct *task = (void *)task_address;
-	struct inode *program = PEEK(task, mm, exe_file, f_inode);
-	struct status *state = single(&status);
-
-	return state && PEEK(program, i_ino) == state->daemon_inode &&
-	       PEEK(program, i_sb, s_dev) == state->daemon_device;
-}
-
-/* The daemon's program is exempt when root runs it, under any of its names. */
-static __always_inline void identify(struct process *process, struct task_struct *task)
-{
-	struct identity *identity = &process->sample.identity;
-
-	identity->euid = task->real_cred->euid.val;
-	__builtin_memcpy(identity->comm, task->comm, sizeof(identity->comm));
-	identity->exempt = identity->pid == 1 || (!identity->euid && runs_daemon(address_of(task)));
-}
-
-/* Makes the entry of a process that is charged to nobody yet. */
-static __always_inline struct process *create_process(struct task_struct *task)
-{
-	__u64 key = address_of(task->signal);
-	struct process *process;
-	int error = has_room_for_task(user_of(task), MAXPROC)
-	                ? bpf_map_update_elem(&processes, &key, blank, BPF_NOEXIST)
-	                : -ENOSPC;
-
-	if (error) {
-		if (error != -EEXIST)
-			count_failure(processes_full);
-		return NULL;
-	}
-	if ((process = process_at(key))) {
-		process->sample.identity.key = key;
-		process->sample.identity.pid = task->tgid;
-		process->sample.identity.start_ns = task->group_leader->start_boottime;
-	}
-	return process;
-}
-
-/* Makes the entry of a thread, and returns the map's error. The caller charges it. */
-__noinline int create_thread(__u64 task_address, __u64 key)
-{
-	struct thread thread = {.process = key, .counted = true};
-	struct process *process = process_at(key);
-	int error;
-
-	if (!process)
-		return -ENOSPC;
-	if (has_room_for_task(process->sample.owner.uid, NTHR))
-		error = bpf_map_update_elem(&threads, &task_address, &thread, BPF_NOEXIST);
-	else
-		error = thread_at(task_address) ? -EEXIST : -ENOSPC;
-	if (error && error != -EEXIST)
-		count_failure(threads_full);
-	if (!error) {
-		bpf_spin_lock(&process->lock);
-		process->threads++;
-		bpf_spin_unlock(&process->lock);
-	}
-	return error;
-}
-
-/* Forgets a thread, and reports whether its process has no other. */
-__noinline int delete_thread(__u64 task_address, __u64 key)
-{
-	struct process *process = process_at(key);
-	bool deleted = !bpf_map_delete_elem(&threads, &task_address);
-	__u32 left;
-
-	if (!process)
-		return false;
-	bpf_spin_lock(&process->lock);
-	left = process->threads -= deleted;
-	bpf_spin_unlock(&process->lock);
-	return !left;
-}
-
 __noinline int is_in_scope(__u64 task_address)
 {
 	struct settings *config = single(&settings);
@@ -123,11 +43,6 @@ static __always_inline void follow(struct process *process, struct task_struct *
 		process->unshaped_until_ns = bpf_ktime_get_boot_ns() + STALE_RLIMITS_NS;
 		ask_for_rlimits(process);
 	}
-}
-
-static __always_inline struct process_id id_of_task(struct task_struct *task)
-{
-	return (struct process_id){.start_ns = task->group_leader->start_boottime, .pid = task->tgid};
 }
 
 /* Passes on what the daemon gave the current process. */
@@ -178,11 +93,13 @@ __noinline int use_fork_reservation(__u64 key, __u64 task_address)
 /* If the map is full the reservation stays, and counts the child until it is gone. */
 static __always_inline void start_process(struct task_struct *task, __u64 flags)
 {
-	struct process *parent = process_at(current_process()), *child;
 	__u64 key = address_of(task->signal);
+	struct process *child;
 
-	if (!is_in_scope(address_of(task)) || !(child = create_process(task)))
+	if (!is_in_scope(address_of(task)) || note_birth(task, flags) || !(child = create_process(task)))
 		return;
+	struct process *parent = process_at(current_process());
+
 	child->borrows_memory = flags & CLONE_VM;
 	identify(child, task);
 	bool judged = use_fork_reservation(key, address_of(task));
@@ -221,6 +138,7 @@ int BPF_PROG(on_new_task, struct task_struct *task, __u64 flags)
 		start_process(task, flags);
 		return 0;
 	}
+	record_of(task);
 	change_process(key, NTHR, !create_thread(address_of(task), key), WATCH);
 	announce_threads(key);
 	return 0;
@@ -232,7 +150,7 @@ SEC("tp_btf/sched_wakeup_new")
 int BPF_PROG(on_first_wakeup, struct task_struct *task)
 {
 	task = UNTRUSTED(task);
-	if (task->pid == task->tgid && !process_at(address_of(task->signal)) &&
+	if (task->pid == task->tgid && !birth_of(task) && !process_at(address_of(task->signal)) &&
 	    is_in_scope(address_of(task)) && has_room_for_task(user_of(task), MAXPROC))
 		pass_on_inheritance(task);
 	return 0;
@@ -287,12 +205,7 @@ static __always_inline struct thread *adopt(struct task_struct *task)
 		count_adopted(key, address_of(task), NTHR, ADD);
 	retire(&reservation);
 	change_process(key, CPUTIME, ADVANCE(task, cpu_ns, task->se.sum_exec_runtime), BACKLOG);
-	if (bpf_core_field_exists(task->ioac.read_bytes) && bpf_core_field_exists(task->ioac.syscr)) {
-		thread->read_bytes = task->ioac.read_bytes;
-		thread->write_bytes = task->ioac.write_bytes;
-		thread->read_calls = task->ioac.syscr;
-		thread->write_calls = task->ioac.syscw;
-	}
+	skip_past_io(address_of(task));
 	return thread;
 }
 
@@ -300,7 +213,7 @@ SEC("tp_btf/sched_process_exec")
 int BPF_PROG(on_exec, struct task_struct *task, int old_pid)
 {
 	task = UNTRUSTED(task);
-	struct process *process = process_at(address_of(task->signal));
+	struct process *process = record_if_needed(task);
 
 	if (!process)
 		return 0;
@@ -335,7 +248,7 @@ SEC("fexit/commit_creds")
 int BPF_PROG(on_credentials)
 {
 	struct task_struct *task = current_task();
-	struct process *process = process_at(address_of(task->signal));
+	struct process *process = record_if_needed(task);
 
 	if (!process)
 		return 0;

@@ -10,13 +10,27 @@
 #define IO_RESOURCES (BIT(READBPS) | BIT(WRITEBPS) | BIT(READIOPS) | BIT(WRITEIOPS))
 
 /* A change of owner settles one thread. What others had not settled would be the new owner's debt. */
-static __always_inline struct thread *watched_thread(struct task_struct *task, __u32 resources)
+static __always_inline bool is_settled_often(struct task_struct *task, __u32 resources)
 {
-	return task->signal->live.counter > 1 || is_watched(task, resources) ? thread_at(address_of(task))
-	                                                                     : NULL;
+	return task->signal->live.counter > 1 || is_watched(task, resources);
 }
 
-/* Accounts cannot be made under the locks that these hooks hold, so a pass does it. */
+static __always_inline struct thread *watched_thread(struct task_struct *task, __u32 resources)
+{
+	return is_settled_often(task, resources) ? thread_at(address_of(task)) : NULL;
+}
+
+/* Accounts and records cannot be made under the locks that these hooks hold, so a pass does it. */
+static __always_inline void ask_for_record(struct task_struct *task)
+{
+	struct birth *birth = birth_of(task);
+
+	if (birth && !birth->reported_stale && birth->owner.uid != user_of(task)) {
+		birth->reported_stale = true;
+		announce(EVENT_STALE, 0);
+	}
+}
+
 static __always_inline void check_user(struct thread *thread, struct task_struct *task)
 {
 	struct process *process = process_at(thread->process);
@@ -33,13 +47,16 @@ SEC("tp_btf/sched_stat_runtime")
 int BPF_PROG(on_runtime, struct task_struct *task, __u64 ran)
 {
 	task = UNTRUSTED(task);
-	if (task->se.sum_exec_runtime % CPU_STEP_NS >= ran)
+	if (task->se.sum_exec_runtime % CPU_STEP_NS >= ran ||
+	    !is_settled_often(task, BIT(CPUTIME) | BIT(PCPU) | IO_RESOURCES))
 		return 0;
-	struct thread *thread = watched_thread(task, BIT(CPUTIME) | BIT(PCPU) | IO_RESOURCES);
+	struct thread *thread = thread_at(address_of(task));
 
 	if (thread) {
 		check_user(thread, task);
 		settle(thread, task, WATCH);
+	} else {
+		ask_for_record(task);
 	}
 	return 0;
 }

@@ -173,6 +173,16 @@ static int step_fork(long size)
 		pause();
 }
 
+/* A child takes the later steps, and is never reaped. */
+static int step_heir(long size)
+{
+	pid_t child = fork();
+
+	while (child > 0)
+		pause();
+	return check(child) ?: check(prctl(PR_SET_PDEATHSIG, SIGKILL));
+}
+
 static void *idle(void *forever)
 {
 	while (forever)
@@ -604,6 +614,7 @@ static const struct {
     STEP(cpu),        STEP(shed),   STEP(handover),  STEP(persist), STEP(lockall), STEP(ring),
     STEP(orphan),     STEP(userns), STEP(setresuid), STEP(copy),    STEP(share),   STEP(catch),
     STEP(memfd),      STEP(append), STEP(crowd),     STEP(fixed),   STEP(stretch), STEP(fill),
+    STEP(heir),
 };
 
 static void count_signal(int number)

@@ -23,7 +23,7 @@ func PinDirIn(daemonDir string) string {
 // process rules and the rlimits to restore, outlives such a rebuild. So do the classes: NSS may be slow.
 var pinOptions = pins.Options{
 	Private:   []string{account.AccountMapEdits, account.AccountMapGlances, account.AccountMapGauges, account.AccountMapInquiries, account.AccountMapObjectCounts},
-	Dependent: []string{account.AccountMapForkReservations, account.AccountMapBatches},
+	Dependent: []string{account.AccountMapForkReservations, account.AccountMapBatches, account.AccountMapBirths},
 	Together:  true,
 	Apart: []string{
 		account.AccountMapHeritage, account.AccountMapLimits, account.AccountMapRules,
