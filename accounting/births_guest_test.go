@@ -145,3 +145,34 @@ func TestUncoveredProcessesWhosePidsShareASlotAreBothCounted(t *testing.T) {
 	r.waitUsage(t, n.subject(rctl.User), map[rctl.Resource]float64{rctl.MaxProc: 1, rctl.NThr: 1})
 	r.waitConsistent(t)
 }
+
+func TestAnUncoveredProcessUsesACoveredQueue(t *testing.T) {
+	r := commonRig(t)
+	tidy(t)
+	var n tenant
+	var told rctl.Rule
+	// The queue stays the jail's when its creator leaves.
+	outsider := func() *worker {
+		n = newTenant()
+		told = parse(t, "jail:%s:msgqsize:log=15", n.jail)
+		r.set(t, parse(t, "jail:%s:msgqqueued:deny=3", n.jail), told)
+		creator := n.start(t)
+		creator.must(t, "send", 1, 10)
+		creator.enter(t, newTenant().jail)
+		return creator.heir(t)
+	}
+	r.unrecorded(t, outsider).must(t, "receive", 1, 0)
+	n.start(t).expect(t, "send", 1, 3, syscall.EAGAIN)
+
+	sender := r.unrecorded(t, outsider)
+	sender.expect(t, "send", 10, 2, syscall.EAGAIN)
+	for _, match := range r.waitMatch(t, told, n.uid) {
+		if match.PID != sender.pid {
+			t.Errorf("%+v names another process than %d", match, sender.pid)
+		}
+	}
+	snapshot, err := r.Snapshot()
+	if guest.Must(t, err); snapshot.Limits[1].Matches != 1 {
+		t.Errorf("one crossing was counted as %+v", snapshot.Limits[1])
+	}
+}

@@ -10,7 +10,7 @@
 #define PROCESS_RULES_EXIST BIT(RLIMITS + 3)
 #define ALL_COVERED (BIT(RLIMITS + 4) - 1)
 
-#define COVERAGE_SLOTS 1024
+#define COVERAGE_SLOTS 4096
 #define GOLDEN_RATIO 0x9e3779b97f4a7c15ULL
 
 #define MAPPING_RESOURCES (BIT(VMEMORYUSE) | BIT(DATASIZE) | BIT(STACKSIZE) | BIT(MEMORYLOCKED))
@@ -35,21 +35,23 @@ static __always_inline bool is_ruled(__u64 resource)
 	return kinds_ruled(resource);
 }
 
-/* Returns the resource's bit, if it has rules of those kinds and the subject, if any, has one. */
-__noinline __u32 bit_if_limited(__u32 resource, __u32 kinds, enum kind kind, __u32 id)
+__noinline __u32 bit_if_limited(__u32 resource, enum kind kind, __u32 id)
 {
 	struct limit_key key = {{kind, id}, resource};
 
-	return kinds_ruled(resource) & kinds && (!kind || LOOK_UP_GROWING(limits, &key)) ? BIT(resource) : 0;
+	return !kind || LOOK_UP_GROWING(limits, &key) ? BIT(resource) : 0;
 }
 
+/* Returns those that have rules of these kinds, and on which the subject, if any, has one. */
 __noinline __u32 limited_resources(__u32 kinds, enum kind kind, __u32 id)
 {
+	struct settings *config = single(&settings);
 	__u32 bits = 0;
 
 #pragma nounroll
-	for (__u32 resource = 0; resource <= RLIMITS; resource++)
-		bits |= bit_if_limited(resource, kinds, kind, id);
+	for (__u64 resource = 0; config && resource <= RLIMITS; resource++)
+		if (config->ruled[resource] & kinds)
+			bits |= bit_if_limited(resource, kind, id);
 	return bits;
 }
 

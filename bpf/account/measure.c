@@ -103,13 +103,17 @@ static __always_inline void measure_mappings(struct process *process, struct mm_
 }
 
 /* Returns how much of that anonymous memory a process that has not called exec may have got by fork. */
-__noinline __s64 inherited_part(__u64 key, __s64 anonymous)
+__noinline __s64 inherited_part(__u64 key, __s64 anonymous, __s64 resident)
 {
 	struct process *process = process_at(key);
 	struct process_id id;
 	__s64 *least;
 
 	if (!process)
+		return anonymous;
+	/* A pass meets many children that are as they were, with nothing of their own. */
+	if (!process->sample.usage.private_bytes && process->sample.usage.memoryuse == resident &&
+	    is_in_pass())
 		return anonymous;
 	id = id_of(process);
 	if (!(least = bpf_map_lookup_elem(&inherited, &id))) {
@@ -135,7 +139,8 @@ static __always_inline void measure_pages(struct process *process, struct task_s
 
 	read_footprint(address_of(mm), &now);
 	if (forked)
-		now.anonymous -= inherited_part(process->sample.identity.key, now.anonymous + now.swapped);
+		now.anonymous -=
+		    inherited_part(process->sample.identity.key, now.anonymous + now.swapped, now.resident);
 	set_private(process->sample.identity.key, now.anonymous);
 	/* What a hook has measured meanwhile is newer. Putting it back would make one crossing two. */
 	bool yields = is_in_pass();

@@ -189,9 +189,11 @@ static __always_inline __u32 watch_if_own(struct object *object)
 	return object->owner.uid == user_of(current_task()) ? WATCH : WATCH | UNBORN;
 }
 
-/* Tells on_msgrcv which queue to look at. No size is negative. */
+/* Tells on_msgrcv which queue to look at. No size is negative. A rule may cover the queue and not
+ * the caller, who needs a record for this note and for its latches. */
 static __always_inline void note_queue(int id)
 {
+	record_of(current_task());
 	note_call(CALL_OTHER, ~(__u64)id);
 }
 
