@@ -2,6 +2,7 @@ package accounting
 
 import (
 	"errors"
+	"io/fs"
 	"os"
 
 	"corral/accounting/internal/kernel"
@@ -23,6 +24,9 @@ func isPinned(pinDir string) bool {
 func Unload(pinDir string) error {
 	dir := kernel.PinDirIn(pinDir)
 	thaw := func() error { return hierarchy.DissolveLeaves(pauses.Tag(pinDir), "/") }
+	if _, err := os.Stat(dir); errors.Is(err, fs.ErrNotExist) {
+		return thaw()
+	}
 	spec, err := account.LoadAccount()
 	if err == nil {
 		err = kernel.FitMaps(spec.Maps, dir)
