@@ -59,14 +59,15 @@ func (c Chain) with(rule Compiled) Chain {
 
 // Compile arranges the rules for the kernel.
 func (b *Bound) Compile() *Table {
-	table := &Table{Classes: []Class{{}}}
-	classOf := map[program]int{{}: 0}
+	table := &Table{Rules: slices.Grow([]Compiled(nil), len(b.rules)), Classes: make([]Class, 1, 1+len(b.rules))}
+	classOf := make(map[program]int, len(b.rules))
+	classOf[program{}] = 0
 	type singleKey struct {
 		class int
 		ids   who
 	}
-	singleAt := map[singleKey]int{}
-	seen := map[uint64]bool{}
+	singleAt := make(map[singleKey]int, len(b.rules))
+	seen := make(map[uint64]bool, len(b.rules))
 
 	for i, rule := range b.rules {
 		compiled := Compiled{rule.Rule, uint32(i + 1), rule.ID()}

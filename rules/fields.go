@@ -14,38 +14,37 @@ type field struct {
 
 // splitFields cuts a line at blanks, up to its comment. Quotes may enclose any part of a word.
 func splitFields(at source.Position, line string, ds *source.Diagnostics) (fields []field, ok bool) {
-	var word strings.Builder
+	const usualFields = 3
+	fields = make([]field, 0, usualFields)
 	var start, openQuote source.Position
-	endWord := func() {
+	first, end := 0, len(line)
+	endWord := func(after int) {
 		if start.Column != 0 {
-			fields = append(fields, field{start, word.String()})
+			fields = append(fields, field{start, strings.ReplaceAll(line[first:after], `"`, "")})
 		}
-		word.Reset()
 		start.Column = 0
 	}
-	for _, r := range line {
+	for i, r := range line {
 		at.Column++
 		quoted := openQuote.Column != 0
 		if r == '#' && !quoted {
+			end = i
 			break
 		}
 		if (r == ' ' || r == '\t') && !quoted {
-			endWord()
+			endWord(i)
 			continue
 		}
 		if start.Column == 0 {
-			start = at
+			start, first = at, i
 		}
-		switch {
-		case r != '"':
-			word.WriteRune(r)
-		case quoted:
+		if r == '"' && quoted {
 			openQuote.Column = 0
-		default:
+		} else if r == '"' {
 			openQuote = at
 		}
 	}
-	endWord()
+	endWord(end)
 	if openQuote.Column != 0 {
 		ds.Errorf(openQuote, "the quote is not closed")
 		return fields, false

@@ -10,7 +10,7 @@ import (
 // Lint warns of rules that can never match, and of % lines that disagree. Unless every controller
 // shares the unified hierarchy, lines that would disagree only there get a note.
 func (b *Bound) Lint(unified bool, ds *source.Diagnostics) {
-	earlier := shadows{exact: map[shadowKey]*Rule{}, ranges: map[program][]boundRule{}, prefixLengths: map[int]bool{}}
+	earlier := shadows{exact: make(map[shadowKey]*Rule, len(b.rules)), ranges: map[program][]boundRule{}, prefixLengths: map[int]bool{}}
 	for _, rule := range b.rules {
 		if shadow := earlier.find(rule); shadow != nil {
 			ds.Warnf(rule.Position, "this rule can never match: %s (%s) comes first and takes all its processes%s",

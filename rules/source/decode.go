@@ -62,6 +62,9 @@ func cleanLine(at Position, line string, ds *Diagnostics) string {
 		ds.Errorf(at, "line is longer than %d bytes", MaxLineBytes)
 		return ""
 	}
+	if !strings.ContainsFunc(line, func(r rune) bool { return r > '~' || r < ' ' && r != '\t' }) {
+		return line
+	}
 	var out strings.Builder
 	out.Grow(len(line))
 	quoted := false

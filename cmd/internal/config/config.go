@@ -111,7 +111,7 @@ func (f *Files) lintPlacement(unified bool, ds *source.Diagnostics) {
 	if blame(&f.PlacementIsBad, ds, func() { f.Bound.Lint(unified, ds) }); !f.treeWasRead || f.PlacementIsBad {
 		return
 	}
-	var destinations []cgconfig.Destination
+	destinations := make([]cgconfig.Destination, 0, len(f.Rules))
 	for _, rule := range f.Rules {
 		for _, target := range rule.Targets {
 			destinations = append(destinations, cgconfig.Destination{

@@ -115,7 +115,7 @@ func (s *Scanner) learnGroups(ctx context.Context, processes []kernel.Listed) {
 // Judge reports whether any of the processes, or a child born meanwhile, has to move. Unless the
 // request names a pid, todo was every process born since that time.
 func (s *Scanner) Judge(ctx context.Context, todo []kernel.Listed, bornSince uint64, request kernel.ScanRequest) (queued bool, err error) {
-	judged := map[classify.ClassifyChosenKey]bool{}
+	judged := make(map[classify.ClassifyChosenKey]bool, len(todo))
 	progressed := time.Now()
 	for round := 0; round < scanRounds && len(todo) > 0 && ctx.Err() == nil; round++ {
 		if round > 1 {
