@@ -31,6 +31,7 @@ func NewLimits(snapshot func() (accounting.Snapshot, error), userName func(uint3
 	admitted := &admission[rctl.Subject]{capacity: maxSubjects}
 	var measuring sync.Mutex
 	var counters ratchets
+	var lastSubjects int
 	if hook == nil {
 		hook = new(action.Hook)
 	}
@@ -38,11 +39,15 @@ func NewLimits(snapshot func() (accounting.Snapshot, error), userName func(uint3
 		// One at a time, or an older snapshot would look like a fall.
 		measuring.Lock()
 		defer measuring.Unlock()
+		// Filling new memory is slow, and the kernel measures on one CPU.
+		blank := make(chan [][rctl.NumResources]usageSeries, 1)
+		go func(expected int) { blank <- blankSeries(expected) }(lastSubjects)
 		now, err := snapshot()
 		if err != nil {
 			return nil, fmt.Errorf("measure usage: %w", err)
 		}
 		subjects := foldSubjects(now.Subjects, admitted)
+		lastSubjects = len(subjects)
 		counters.apply(subjects)
 		limits := foldBudgets(now.Limits, maxSubjects)
 		names := subjectNames(users.of(usersIn(subjects, limits)))
@@ -52,7 +57,7 @@ func NewLimits(snapshot func() (accounting.Snapshot, error), userName func(uint3
 			collectHealth(out, now, hook)
 		}})
 		families, err := checked.Gather()
-		return append(families, gatherUsage(subjects, names)...), err
+		return append(families, gatherUsage(subjects, names, <-blank)...), err
 	})
 }
 

@@ -59,9 +59,29 @@ type usageSeries struct {
 	value  float64
 }
 
+// blankSeries returns every series of so many subjects, yet without a subject or a value.
+func blankSeries(subjects int) [][rctl.NumResources]usageSeries {
+	blank := make([][rctl.NumResources]usageSeries, subjects)
+	for r := range rctl.Resource(rctl.NumResources) {
+		resource := labelPair("resource", r.String())
+		for i := range blank {
+			series := &blank[i][r]
+			series.labels[1], series.metric.Label = resource, series.labels[:]
+			if r.Unit() == rctl.Seconds {
+				series.metric.Counter = &dto.Counter{Value: &series.value}
+			} else {
+				series.gauge.Value, series.metric.Gauge = &series.value, &series.gauge
+			}
+		}
+	}
+	return blank
+}
+
+func labelPair(name, value string) *dto.LabelPair { return &dto.LabelPair{Name: &name, Value: &value} }
+
 // gatherUsage builds its families itself. They are nearly all of a scrape, and a registry's check
 // of each series would add a third to its time.
-func gatherUsage(subjects []accounting.SubjectUsage, names subjectNames) []*dto.MetricFamily {
+func gatherUsage(subjects []accounting.SubjectUsage, names subjectNames, blank [][rctl.NumResources]usageSeries) []*dto.MetricFamily {
 	if len(subjects) == 0 {
 		return nil
 	}
@@ -71,27 +91,24 @@ func gatherUsage(subjects []accounting.SubjectUsage, names subjectNames) []*dto.
 	}
 	families[rctl.Seconds].Type = dto.MetricType_COUNTER.Enum()
 
-	pair := func(name, value string) *dto.LabelPair { return &dto.LabelPair{Name: &name, Value: &value} }
 	var resources []rctl.Resource
-	var resourcePairs [rctl.NumResources]*dto.LabelPair
 	for resource := range rctl.Resource(rctl.NumResources) {
-		resources, resourcePairs[resource] = append(resources, resource), pair("resource", resource.String())
+		resources = append(resources, resource)
 	}
 	slices.SortFunc(resources, func(a, b rctl.Resource) int { return strings.Compare(a.String(), b.String()) })
 
-	for _, s := range inLabelOrder(subjects, names) {
-		name, kind := pair("name", names.of(s.Subject)), pair("subject", s.Subject.Kind.String())
-		all := new([rctl.NumResources]usageSeries)
+	ordered := inLabelOrder(subjects, names)
+	for i, s := range ordered {
+		if len(blank) == 0 {
+			blank = blankSeries(len(ordered) - i)
+		}
+		name, kind := labelPair("name", names.of(s.Subject)), labelPair("subject", s.Subject.Kind.String())
 		for _, r := range resources {
-			series, family := &all[r], families[r.Unit()]
-			series.labels, series.value = [...]*dto.LabelPair{name, resourcePairs[r], kind}, inBaseUnit(r, s.Usage[r])
-			if series.metric.Label = series.labels[:]; family.GetType() == dto.MetricType_COUNTER {
-				series.metric.Counter = &dto.Counter{Value: &series.value}
-			} else {
-				series.gauge.Value, series.metric.Gauge = &series.value, &series.gauge
-			}
+			series, family := &blank[0][r], families[r.Unit()]
+			series.labels[0], series.labels[2], series.value = name, kind, inBaseUnit(r, s.Usage[r])
 			family.Metric = append(family.Metric, &series.metric)
 		}
+		blank = blank[1:]
 	}
 	return families
 }

@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"github.com/cilium/ebpf/btf"
+	"github.com/prometheus/common/model"
 
 	"corral/accounting"
 	"corral/cmd/internal/config"
@@ -119,6 +120,8 @@ func Run(ctx context.Context, options Options) error {
 		return err
 	}
 	defer listener.Close()
+	// No name needs escaping, and looking for one is a third of the time that encoding takes.
+	model.NameEscapingScheme = model.NoEscaping
 	registry := metrics.NewRegistry(d.Version, d.features)
 	if err := metrics.Serve(ctx, d.ListenAddresses, d.WebConfigFile, registry, d.Log); err != nil {
 		return err
