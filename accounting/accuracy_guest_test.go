@@ -373,3 +373,18 @@ func TestV2ControllersHoldJails(t *testing.T) {
 		t.Errorf("without the rules, the jail's settings are %s", got)
 	}
 }
+
+// The rig fails this on a read through a pointer that an exit has cleared.
+//
+//guest:only arm64
+func TestProcessesExitUnderAPass(t *testing.T) {
+	r, n := commonRig(t), newTenant()
+	tidy(t)
+	r.keepPassing(t)
+	for range 30 {
+		w := n.start(t)
+		w.must(t, "fork", 10, 0)
+		w.kill()
+	}
+	r.waitUsage(t, n.subject(rctl.User), map[rctl.Resource]float64{rctl.MaxProc: 0, rctl.MemoryUse: 0, rctl.VMemoryUse: 0})
+}

@@ -95,6 +95,8 @@ __noinline int book(struct charge *charge, __u64 space_and_kind, __u64 id, __s64
 		value = BIT(resource) & (HELD_RESOURCES | OBJECT_RESOURCES) ? -*amount : 0;
 	else if (resource == NSEMOP)
 		*amount = value > *amount ? 0 : *amount - value;
+	else if (how & IF_SAME && (how & STAMP_MASK) != stamp_of(*amount))
+		value = 0;
 	else if (how & (SET | RAISE))
 		value = how & RAISE && value < *amount ? 0 : value - *amount;
 	charge->own = *amount + value;

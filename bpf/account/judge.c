@@ -27,8 +27,18 @@ enum {
 	COPIED = 1 << 9,       /* it has taken anonymous pages, which RSS does not show if they are copies */
 	FILED = 1 << 10,       /* it has taken pages of tmpfs or a memfd */
 	HUGE = 1 << 11,        /* they were a huge page */
+	IF_SAME = 1 << 12,     /* only if the amount still has the stamp that is in the upper bits */
 	LATE = CLAIM | REVIEW, /* a fork that was never judged, whose child is ended instead */
 };
+
+#define STAMP_SHIFT 16
+#define STAMP_MASK (~0U << STAMP_SHIFT)
+
+/* The low bits of a count of pages. */
+static __always_inline __u32 stamp_of(__s64 bytes)
+{
+	return bytes >> 12 << STAMP_SHIFT;
+}
 
 #define PAUSE_INTERVAL_NS (2 * MILLISECOND)
 #define DENIAL_INTERVAL_NS (20 * MILLISECOND)
@@ -241,39 +251,51 @@ static __always_inline bool offends(struct charge *charge, struct limit *limit)
 	return charge->refused || charge->resource == NTHR || charge->resource == MAXPROC;
 }
 
-/* Reports whether the process did not have that latch yet. */
+/* Returns MAX_LATCHES if it has none. */
+static __always_inline __u64 find_latch(struct process *process, __u32 rule)
+{
+	__u64 i = 0;
+
+	while (i < MAX_LATCHES && READ_ONCE(process->latched[i]) != rule)
+		i++;
+	return i;
+}
+
+/* Reports whether the process did not have that latch yet. A pass and a hook can both be here. */
 __noinline int latches(__u64 key, __u32 rule)
 {
 	struct process *process = process_at(key);
+	bool is_new;
+	__u64 free;
 
-	for (int i = 0; process && i < MAX_LATCHES; i++)
-		if (process->latched[i] == rule)
-			return false;
-	for (int i = 0; process && i < MAX_LATCHES; i++) {
-		if (!process->latched[i]) {
-			process->latched[i] = rule;
-			break;
-		}
-	}
-	return true;
+	if (!process)
+		return true;
+	bpf_spin_lock(&process->lock);
+	if ((is_new = find_latch(process, rule) == MAX_LATCHES) &&
+	    (free = find_latch(process, 0)) < MAX_LATCHES)
+		process->latched[free] = rule;
+	bpf_spin_unlock(&process->lock);
+	return is_new;
 }
 
 /* Unless this charge set the latch, it may be that of a later one, which overtook it on another CPU. */
 __noinline int unlatch(struct charge *charge, __u32 rule, bool is_own)
 {
 	struct process *process;
-	int i = 0;
+	__u64 i;
 
-	if (!charge || !(process = process_at(charge->actor)))
+	if (!charge || !(process = process_at(charge->actor)) ||
+	    (i = find_latch(process, rule)) >= MAX_LATCHES)
 		return 0;
-	while (i < MAX_LATCHES && READ_ONCE(process->latched[i]) != rule)
-		i++;
 	__u64 resource = charge->resource;
 
-	if (i == MAX_LATCHES || (!is_own && IN_RANGE(resource, PCPU) && BIT(resource) & HELD_RESOURCES &&
-	                         READ_ONCE(AMOUNT(process->sample.usage, resource)) != charge->own))
-		return 0;
-	process->latched[i] = 0;
+	bpf_spin_lock(&process->lock);
+	bool overtaken = !is_own && IN_RANGE(resource, PCPU) && BIT(resource) & HELD_RESOURCES &&
+	                 AMOUNT(process->sample.usage, resource) != charge->own;
+
+	if (!overtaken && process->latched[i] == rule)
+		process->latched[i] = 0;
+	bpf_spin_unlock(&process->lock);
 	return 0;
 }
 

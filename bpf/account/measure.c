@@ -134,21 +134,20 @@ static __always_inline void measure_pages(struct process *process, struct task_s
 
 	if (!mm || borrows_memory(process, mm))
 		return;
-	__s64 resident = READ_ONCE(process->sample.usage.memoryuse),
-	      swapped = READ_ONCE(process->sample.usage.swapuse);
+	/* In one word, to spare the stack. */
+	__u32 stamps = stamp_of(READ_ONCE(process->sample.usage.memoryuse)) |
+	               stamp_of(READ_ONCE(process->sample.usage.swapuse)) >> STAMP_SHIFT;
 
+	barrier_var(stamps);
 	read_footprint(address_of(mm), &now);
 	if (forked)
 		now.anonymous -=
 		    inherited_part(process->sample.identity.key, now.anonymous + now.swapped, now.resident);
 	set_private(process->sample.identity.key, now.anonymous);
 	/* What a hook has measured meanwhile is newer. Putting it back would make one crossing two. */
-	bool yields = is_in_pass();
-
-	if (!yields || READ_ONCE(process->sample.usage.memoryuse) == resident)
-		set_amount(process, MEMORYUSE, now.resident, how);
-	if (!yields || READ_ONCE(process->sample.usage.swapuse) == swapped)
-		set_amount(process, SWAPUSE, now.swapped, how);
+	how |= is_in_pass() ? IF_SAME : 0;
+	set_amount(process, MEMORYUSE, now.resident, how | (stamps & STAMP_MASK));
+	set_amount(process, SWAPUSE, now.swapped, how | stamps << STAMP_SHIFT);
 }
 
 static __always_inline void measure_files(struct process *process, struct task_struct *task, __u32 how)

@@ -18,19 +18,25 @@ static __always_inline void note_daemon(struct task_struct *task)
 static __always_inline void measure_process(struct process *process, struct task_struct *task)
 {
 	struct identity *identity = &process->sample.identity;
+	struct mm_struct *mm;
 
 	identify(process, task);
 	/* The kernel may have skipped on_exec. */
 	if (task->self_exec_id != task->parent_exec_id)
 		process->borrows_memory = false;
-	identity->ipc_namespace = task->nsproxy->ipc_ns->ns.inum;
-	identity->mount_namespace = task->nsproxy->mnt_ns->ns.inum;
+	/* It can begin to exit at any moment, and drop these. */
+	struct nsproxy *namespaces = READ_ONCE(task->nsproxy);
+
+	if (namespaces) {
+		identity->ipc_namespace = namespaces->ipc_ns->ns.inum;
+		identity->mount_namespace = namespaces->mnt_ns->ns.inum;
+	}
 	follow(process, task);
 	measure_age(process, WATCH);
 	/* A claim comes before its mapping exists. Undoing it would free the room for another process,
 	 * and make one crossing two. */
-	if (bpf_ktime_get_boot_ns() - process->claimed_ns > SECOND)
-		measure_mappings(process, task->mm, WATCH);
+	if (bpf_ktime_get_boot_ns() - process->claimed_ns > SECOND && (mm = READ_ONCE(task->mm)))
+		measure_mappings(process, mm, WATCH);
 	measure_pages(process, task, WATCH);
 	measure_files_at_rest(process, task);
 }
@@ -58,6 +64,14 @@ static __always_inline bool is_beyond_rules(struct process *process, struct task
 {
 	return process->sample.owner.uid == user_of(task->group_leader) &&
 	       !coverage_of_process(process->sample.identity.key);
+}
+
+/* Looked up each time, since the pass has no stack to spare on Linux 6.1. */
+static __always_inline bool is_reviewing(void)
+{
+	struct settings *config = single(&settings);
+
+	return config && config->review;
 }
 
 SEC("iter/task")
@@ -94,7 +108,7 @@ int pass(struct bpf_iter__task *ctx)
 	}
 	if (!(process = process_at(address_of(task->signal))))
 		return 0;
-	if (config->review) {
+	if (is_reviewing()) {
 		drop_dead_latches(process->sample.identity.key);
 		if (is_beyond_rules(process, task))
 			return 0;
@@ -109,7 +123,7 @@ int pass(struct bpf_iter__task *ctx)
 		settle(thread, task, WATCH);
 	if (task != task->group_leader || !process->sample.owner.jails[0])
 		return 0;
-	if (config->review)
+	if (is_reviewing())
 		review(process->sample.identity.key);
 	if (bpf_ktime_get_boot_ns() < verdicts_until_ns) {
 		change_process(process->sample.identity.key, MEMORYUSE, 0, WATCH);

@@ -244,7 +244,7 @@ GLOBAL __u32 matched_uid(__u64 cred_address, __u32 generation)
 static __always_inline void observe(struct scratch *s, struct task_struct *task, const struct cred *cred,
                                     struct file *executable)
 {
-	struct fs_struct *fs = task->fs;
+	struct fs_struct *fs = READ_ONCE(task->fs);
 	__u32 mode = executable->f_inode->i_mode;
 
 	s->given_limits = (mode & (S_ISUID | S_ISGID)) * (NAME_NOT_FOR_GID / S_ISGID);
@@ -252,7 +252,8 @@ static __always_inline void observe(struct scratch *s, struct task_struct *task,
 	s->match.gid = cred->egid.val;
 	s->match.real_time = task->policy == SCHED_FIFO || task->policy == SCHED_RR;
 	s->executable = (struct place){(__u64)executable->f_path.dentry, (__u64)executable->f_path.mnt};
-	s->work_dir = (struct place){(__u64)fs->pwd.dentry, (__u64)fs->pwd.mnt};
+	/* A task that a scan looks at can exit meanwhile. */
+	s->work_dir = fs ? (struct place){(__u64)fs->pwd.dentry, (__u64)fs->pwd.mnt} : (struct place){};
 }
 
 static __always_inline void classify_names(struct scratch *s)

@@ -245,11 +245,14 @@ static __always_inline int visit(struct scratch *s, struct task_struct *task)
 	if (!path)
 		return scan_request.everything || find_chosen(task->real_parent) ? OUTCOME_TRY_AGAIN
 		                                                                 : OUTCOME_OUT_OF_SCOPE;
-	/* It is half one program and half another, or was when it was listed. */
-	if (BPF_CORE_READ_BITFIELD_PROBED(task, in_execve) || given->address != task->mm->env_end ||
-	    task->vfork_done)
+	struct mm_struct *mm = READ_ONCE(task->mm);
+	struct file *executable;
+
+	/* It is exiting, or is half one program and half another, or was when it was listed. */
+	if (!mm || BPF_CORE_READ_BITFIELD_PROBED(task, in_execve) || given->address != mm->env_end ||
+	    task->vfork_done || !(executable = READ_ONCE(mm->exe_file)))
 		return OUTCOME_TRY_AGAIN;
-	observe(s, task, task->real_cred, task->mm->exe_file);
+	observe(s, task, task->real_cred, executable);
 	set_given_length(s, bpf_probe_read_kernel_str(s->given, GIVEN_BYTES, path->text));
 	if (mode == SCAN_JUDGE)
 		return rejudge(s, known);
@@ -278,8 +281,8 @@ int scan(struct bpf_iter__task *context)
 	struct listed listed = {
 	    .exec_id = BPF_CORE_READ(task, self_exec_id),
 	    .start_ns = task->start_time,
-	    .given_address = task->mm->env_end,
-	    .image = (__u64)task->mm->exe_file,
+	    .given_address = PEEK(task, mm, env_end),
+	    .image = (__u64)PEEK(task, mm, exe_file),
 	    .cred = cred,
 	    .pid = task->tgid,
 	    .tid = task->pid,
