@@ -7,8 +7,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"corral/internal/ring"
 	"corral/loader/hierarchy"
 	"corral/loader/internal/kernel"
@@ -33,7 +31,7 @@ const (
 	firstRetreat, longestRetreat = time.Second, time.Minute
 )
 
-// Warmer takes the lock by moving the mover's thread into the cgroup that it is already in.
+// Warmer takes the lock by moving an idle thread of the daemon's into the cgroup that it is already in.
 type Warmer struct {
 	mode Mode
 	// lockWait sums the nanoseconds spent in writes.
@@ -42,7 +40,7 @@ type Warmer struct {
 	// mount is nil where there is nothing to warm.
 	mount               *hierarchy.Mount
 	own                 *hierarchy.Procs
-	thread              int
+	thread              *idleThread
 	opened              time.Time
 	lastWrite, lastMove time.Time
 	retreatEnds         time.Time
@@ -59,8 +57,11 @@ func (w *Warmer) NoteMove() { w.lastMove = time.Now() }
 
 // Use chooses the hierarchy to write in.
 func (w *Warmer) Use(mounts hierarchy.Mounts) {
-	w.Close()
-	w.thread, w.mount = unix.Gettid(), mounts.Unified()
+	w.closeFile()
+	if w.thread == nil {
+		w.thread = startIdleThread()
+	}
+	w.mount = mounts.Unified()
 	if w.mount == nil && len(mounts) > 0 {
 		w.mount = mounts[0]
 	}
@@ -114,7 +115,7 @@ func (w *Warmer) Wait(r *ring.Reader, keepWarm bool) {
 		r.Wait()
 		return
 	}
-	moves, took, last := w.own.RepeatMove(w.thread, r.Poll, warmInterval, slowWrite, int(time.Second/warmInterval))
+	moves, took, last := w.own.RepeatMove(w.thread.id, r.Poll, warmInterval, slowWrite, int(time.Second/warmInterval))
 	if w.lockWait.Add(int64(took)); moves > 0 {
 		w.lastWrite = time.Now().Add(-warmInterval)
 	}
@@ -126,22 +127,29 @@ func (w *Warmer) Wait(r *ring.Reader, keepWarm bool) {
 func (w *Warmer) write(now time.Time) {
 	// The daemon itself may have been moved.
 	if now.Sub(w.opened) > time.Second {
-		w.Close()
+		w.closeFile()
 		w.opened = now
 		if cgroups, err := hierarchy.CgroupsOf(os.Getpid()); err == nil {
 			w.own, _ = w.mount.OpenThreads(cgroups[w.mount.ID])
 		}
 	}
-	// By its id, not as 0: a thread that moves itself as 0 skips the lock.
 	began := time.Now()
-	if w.own != nil && w.own.Move(w.thread) != nil {
-		w.Close()
+	if w.own != nil && w.own.Move(w.thread.id) != nil {
+		w.closeFile()
 	}
 	w.lockWait.Add(int64(time.Since(began)))
 }
 
-// Close closes the file, which the next write opens again.
+// Close follows the last use.
 func (w *Warmer) Close() {
+	w.closeFile()
+	if w.thread != nil {
+		close(w.thread.release)
+	}
+}
+
+// closeFile has the next write open it again.
+func (w *Warmer) closeFile() {
 	if w.own != nil {
 		_ = w.own.Close()
 	}
