@@ -58,15 +58,15 @@ func (w *Warmer) NoteMove() { w.lastMove = time.Now() }
 // Use chooses the hierarchy to write in.
 func (w *Warmer) Use(mounts hierarchy.Mounts) {
 	w.closeFile()
-	if w.thread == nil {
-		w.thread = startIdleThread()
-	}
 	w.mount = mounts.Unified()
 	if w.mount == nil && len(mounts) > 0 {
 		w.mount = mounts[0]
 	}
 	if slices.ContainsFunc(mounts, func(m *hierarchy.Mount) bool { return m.FavorDynmods }) {
 		w.mount = nil
+	}
+	if w.thread == nil && w.mount != nil {
+		w.thread = startIdleThread()
 	}
 }
 
