@@ -22,14 +22,17 @@ func TestAHybridHostsUnitsKeepTheirProcesses(t *testing.T) {
 	sh(t, "systemctl stop b")
 	want(t, sh(t, "pgrep -U ben || true"), "")
 
-	loop := guest.StartActor(t, guest.As(4002, "actor", "say", "await-input", "repeat", "21", "/bin/true"))
+	loop := guest.StartActor(t, guest.As(4002, "actor", "say", "await-input", "exec", "/proc/self/exe", "say", "await-input", "repeat", "20", "/bin/true"))
 	guest.WaitInCgroup(t, loop.Ready(), "cpu", "/all")
+	guest.WaitForMoves(t, d.PinDir)
+	// This exec teaches the kernel where the process now is. One that ends at once might not.
+	loop.Resume()
+	loop.Ready()
 	guest.WaitForMoves(t, d.PinDir)
 	queued, left := d.Metric("corral_execs_total", `"queued"`), d.Metric("corral_execs_total", `"left"`)
 	loop.Resume()
 	d.WaitMetric(left+20, "corral_execs_total", `"left"`)
-	// The first teaches the kernel where the process now is.
-	if d.Metric("corral_execs_total", `"queued"`) > queued+1 {
+	if d.Metric("corral_execs_total", `"queued"`) != queued {
 		t.Error("execs that need no move woke the daemon")
 	}
 	wantText(t, sh(t, "corral status || true"), "cannot limit some processes of job.service")
