@@ -426,8 +426,9 @@ const (
 )
 
 type ClassifyUnitVerdict struct {
-	_     structs.HostLayout
-	Stays bool
+	_          structs.HostLayout
+	Stays      bool
+	ForHelpers bool
 }
 
 type ClassifyVerdictKey struct {

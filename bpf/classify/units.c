@@ -12,6 +12,8 @@ struct verdict_key {
 
 struct unit_verdict {
 	bool stays;
+	/* The rule is not for the unit itself, which a child of systemd can change by matching it. */
+	bool for_helpers;
 };
 
 /* Whether a user's process may leave a cgroup of a unit for a destination. */
@@ -115,8 +117,10 @@ GLOBAL int find_verdict(struct scratch *s)
 	struct verdict_key key = {id_of(unified_cgroup(s)), s->generation, s->match.destination,
 	                          s->match.uid};
 	struct unit_verdict *verdict = bpf_map_lookup_elem(&verdicts, &key);
+	struct task_struct *task = (void *)s->task;
 
-	if (!verdict)
+	if (!verdict ||
+	    (verdict->for_helpers && s->cause != CAUSE_SCAN && PEEK(task, real_parent, tgid) == 1))
 		return LEAVING_UNKNOWN;
 	return verdict->stays ? LEAVING_REFUSED : LEAVING_ALLOWED;
 }

@@ -17,6 +17,9 @@ import (
 type verdict struct {
 	unit  string
 	stays bool
+	// asker is the decision that the question was about.
+	asker     kernel.PendingKey
+	overturns func(pid int) bool
 	// run is set if the verdict holds for that run of the service alone. The kernel cannot check that.
 	run *string
 	// waiting is nil once the answer has come.
@@ -53,7 +56,7 @@ func (m *Mover) clearanceFor(p *plan.Plan, from *location, rule *plan.Rule, matc
 	}
 	key := kernel.VerdictKey{CgroupId: m.decision.Position.CgroupIds[p.Unified], Generation: p.Generation, Destination: rule.Candidate.Destination, Uid: uint64(match.Uid)}
 	v := m.verdicts[key]
-	if v == nil || v.run != nil && *v.run != units.RunOf(v.unit) {
+	if v == nil || v.run != nil && *v.run != units.RunOf(v.unit) || m.mayOverturn(v) {
 		v = m.ask(p, key, from.place, rule, *match)
 	}
 	switch {
@@ -69,6 +72,11 @@ func (m *Mover) clearanceFor(p *plan.Plan, from *location, rule *plan.Rule, matc
 	return mayLeave
 }
 
+// mayOverturn is for the decisions that find_verdict in the kernel leaves to the daemon.
+func (m *Mover) mayOverturn(v *verdict) bool {
+	return v.overturns != nil && v.asker != m.key && m.decision.Cause != classify.ClassifyCauseCAUSE_SCAN && v.overturns(int(m.key.Pid))
+}
+
 func hasRealUID(pid int, uid uint32) bool {
 	process, err := procfs.NewProc(pid)
 	if err != nil {
@@ -82,9 +90,14 @@ func (m *Mover) ask(p *plan.Plan, key kernel.VerdictKey, at units.Place, rule *p
 	if len(m.verdicts) >= maxLocations {
 		m.dropVerdicts(func(v *verdict) bool { return v.waiting == nil })
 	}
-	v := &verdict{unit: at.Unit, waiting: []kernel.PendingKey{}}
+	if m.verdicts[key] != nil {
+		_ = m.kernel.Table(classify.ClassifyMapVerdicts).Delete(&key)
+	}
+	v := &verdict{unit: at.Unit, asker: m.key, waiting: []kernel.PendingKey{}}
 	m.verdicts[key] = v
-	question := units.Question{Place: at, Rule: rule.Rule, UID: match.Uid, Takes: func(pid int) bool { return p.Takes(m.ctx, m.options.Accounts, rule, pid) }}
+	// The kernel decides before /proc shows the new ids or program.
+	takes := func(pid int) bool { return pid == int(v.asker.Pid) || p.Takes(m.ctx, m.options.Accounts, rule, pid) }
+	question := units.Question{Place: at, Rule: rule.Rule, UID: match.Uid, Takes: takes}
 	if p.Judge.IsPlain(at) {
 		_, _ = m.options.Units.Ask(question, key.CgroupId, "", "")
 		m.answer(key, v, false)
@@ -102,6 +115,7 @@ func (m *Mover) ask(p *plan.Plan, key kernel.VerdictKey, at units.Place, rule *p
 			if decided.ForThisRun {
 				v.run = &run
 			}
+			v.overturns = decided.Overturns
 			m.answer(key, v, decided.Stays != "" || err != nil)
 		})
 	}()
@@ -114,7 +128,7 @@ func (m *Mover) answer(key kernel.VerdictKey, v *verdict, stays bool) {
 	v.stays, v.waiting = stays, nil
 	if m.verdicts[key] == v && v.run == nil {
 		// The map evicts instead of filling up, and a missing entry only costs a wake-up.
-		_ = m.kernel.Table(classify.ClassifyMapVerdicts).Put(&key, &classify.ClassifyUnitVerdict{Stays: stays})
+		_ = m.kernel.Table(classify.ClassifyMapVerdicts).Put(&key, &classify.ClassifyUnitVerdict{Stays: stays, ForHelpers: v.overturns != nil})
 	}
 	m.handleAll(waiting)
 }

@@ -61,6 +61,9 @@ func (b *bounds) add(s *setup, q Question, v Verdict, destination string, ceilin
 		}
 		b.escaping[q.Unit] = c
 	case v.Bound != "":
+		if v.Bound == q.Top && b.escaping[q.Unit].rule == q.Rule {
+			delete(b.escaping, q.Unit)
+		}
 		if b.claims[v.Bound] == nil {
 			b.claims[v.Bound] = map[string]claim{}
 		}

@@ -4,12 +4,10 @@ import (
 	"context"
 	"path"
 	"slices"
-	"strconv"
 	"strings"
 	"sync"
 
 	"github.com/coreos/go-systemd/v22/util"
-	"github.com/prometheus/procfs"
 
 	"corral/internal/containers"
 	"corral/loader/hierarchy"
@@ -71,7 +69,7 @@ type Question struct {
 	Place
 	Rule *rules.Rule
 	UID  uint32
-	// Takes reports whether the rule is the one for some other process.
+	// Takes reports whether the rule is the one for a process of the unit.
 	Takes func(pid int) bool
 }
 
@@ -83,6 +81,9 @@ type Verdict struct {
 	Bound string
 	// ForThisRun means that a move would break the service's next start; see RunOf.
 	ForThisRun bool
+	// Overturns is set if the rule is not for the unit itself. It reports whether a match of that
+	// process may change this, which only one of systemd's children can.
+	Overturns func(pid int) bool
 	// brief holds only until the unit's state changes, and escapes means that nothing can be bounded.
 	brief, escapes bool
 }
@@ -115,14 +116,12 @@ func (j *Judge) Decide(ctx context.Context, q Question) (Verdict, error) {
 
 func (j *Judge) onHybrid(q Question) Verdict {
 	v := Verdict{Stays: "on a hybrid host systemd follows " + q.Unit + " by the unified tree"}
-	switch {
-	case !q.Rule.NamesProgram() && isWithin(q.Cgroup, SliceCgroup(q.UID)):
+	if !q.Rule.NamesProgram() && isWithin(q.Cgroup, SliceCgroup(q.UID)) {
 		v.Bound = SliceCgroup(q.UID)
-	case j.takesUnit(q):
+	} else if v.Overturns = j.missesUnit(q); v.Overturns == nil {
 		v.Bound = q.Top
-	default:
-		v.escapes = true
 	}
+	v.escapes = v.Bound == ""
 	return v
 }
 
@@ -144,7 +143,7 @@ func underManager(q Question, owner uint32) Verdict {
 
 func (j *Judge) inSubgroup(q Question) Verdict {
 	v := Verdict{Stays: q.Unit + " arranges its own cgroups"}
-	if j.takesUnit(q) {
+	if v.Overturns = j.missesUnit(q); v.Overturns == nil {
 		v.Bound = q.Unit
 	}
 	return v
@@ -170,43 +169,25 @@ func (j *Judge) inService(q Question, service properties) Verdict {
 	if doing := isChanging(service); doing != "" {
 		return Verdict{Stays: q.Unit + " is " + doing, brief: true}
 	}
-	need := ""
+	need, misses := "", j.missesUnit
+	mainPID := int(get[uint32](service, "MainPID"))
 	switch kind := get[string](service, "Type"); {
+	case get[string](service, "ExitType") == "cgroup":
+		need, misses = "ExitType=cgroup", j.missesEveryChild
+	case kind == "forking" && mainPID == 0, kind == "oneshot" && get[bool](service, "RemainAfterExit"):
+		need, misses = "no main process", j.missesEveryChild
 	case get[bool](service, "Delegate"):
 		need = "Delegate=yes"
 	case get[string](service, "NotifyAccess") == "all":
 		need = "NotifyAccess=all"
-	case get[string](service, "ExitType") == "cgroup":
-		need = "ExitType=cgroup"
-	case kind == "forking" && get[uint32](service, "MainPID") == 0, kind == "oneshot" && get[bool](service, "RemainAfterExit"):
-		need = "no main process"
-	}
-	if need == "" || !j.takesUnit(q) {
+	default:
 		return Verdict{ForThisRun: startsByItsCgroup(service)}
 	}
-	return Verdict{Stays: q.Unit + " has " + need + ", and so depends on its cgroup", Bound: q.Unit}
-}
-
-// takesUnit tells a rule for the service itself from one for some helper that it runs: it looks at
-// the processes that systemd started or has adopted.
-func (j *Judge) takesUnit(q Question) bool {
-	return slices.ContainsFunc(j.processesIn(q.Top), func(pid int) bool {
-		process, err := procfs.NewProc(pid)
-		if err != nil {
-			return false
-		}
-		stat, err := process.Stat()
-		return err == nil && stat.PPID == 1 && q.Takes(pid)
-	})
-}
-
-func (j *Judge) processesIn(top string) (pids []int) {
-	for _, cgroup := range j.unified.Subtree(top) {
-		text, _ := j.unified.Read(cgroup, "cgroup.procs")
-		for word := range strings.FieldsSeq(text) {
-			pid, _ := strconv.Atoi(word)
-			pids = append(pids, pid)
+	// With KillMode=process, the oldest may be left from an earlier run.
+	if mainPID == 0 || !q.Takes(mainPID) {
+		if overturns := misses(q); overturns != nil {
+			return Verdict{ForThisRun: startsByItsCgroup(service), Overturns: overturns}
 		}
 	}
-	return pids
+	return Verdict{Stays: q.Unit + " has " + need + ", and so depends on its cgroup", Bound: q.Unit}
 }
