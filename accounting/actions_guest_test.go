@@ -178,6 +178,20 @@ func TestDenyHoldsAgainstForkAndPrivilege(t *testing.T) {
 	})
 }
 
+// The daemon works out what is left while the process is between its own amount and the totals.
+//
+//guest:only races newest
+func TestAProcessesOwnLocksLeaveItsRlimitAlone(t *testing.T) {
+	r, n := commonRig(t), newTenant()
+	tidy(t)
+	partner, locker := n.start(t), n.start(t)
+	r.set(t, parse(t, "jail:%s:memorylocked:deny=5m", n.jail))
+	partner.must(t, "lock", 1, mib)
+	locker.waitRlimit(t, unix.RLIMIT_MEMLOCK, unix.Rlimit{Cur: 4 * mib, Max: 4 * mib})
+	locker.must(t, "data", 1, mib)
+	locker.must(t, "relock", 10000, 4*mib)
+}
+
 //guest:only v1 races newest hybrid preempt
 func TestCrossingsAreSignalledAndToldOnce(t *testing.T) {
 	r := commonRig(t)

@@ -521,6 +521,7 @@ const (
 	AccountVarBatchTaskLimit     = "batch_task_limit"
 	AccountVarEventType          = "event_type"
 	AccountVarForksJudgedSinceNs = "forks_judged_since_ns"
+	AccountVarHeadroomAnnounced  = "headroom_announced"
 	AccountVarJailCount          = "jail_count"
 	AccountVarNegligiblePages    = "negligible_pages"
 	AccountVarObjectCount        = "object_count"
@@ -683,6 +684,7 @@ type AccountVariableSpecs struct {
 	BatchTaskLimit     *ebpf.VariableSpec `ebpf:"batch_task_limit"`
 	EventType          *ebpf.VariableSpec `ebpf:"event_type"`
 	ForksJudgedSinceNs *ebpf.VariableSpec `ebpf:"forks_judged_since_ns"`
+	HeadroomAnnounced  *ebpf.VariableSpec `ebpf:"headroom_announced"`
 	JailCount          *ebpf.VariableSpec `ebpf:"jail_count"`
 	NegligiblePages    *ebpf.VariableSpec `ebpf:"negligible_pages"`
 	ObjectCount        *ebpf.VariableSpec `ebpf:"object_count"`
@@ -786,6 +788,7 @@ type AccountVariables struct {
 	BatchTaskLimit     *ebpf.Variable `ebpf:"batch_task_limit"`
 	EventType          *ebpf.Variable `ebpf:"event_type"`
 	ForksJudgedSinceNs *ebpf.Variable `ebpf:"forks_judged_since_ns"`
+	HeadroomAnnounced  *ebpf.Variable `ebpf:"headroom_announced"`
 	JailCount          *ebpf.Variable `ebpf:"jail_count"`
 	NegligiblePages    *ebpf.Variable `ebpf:"negligible_pages"`
 	ObjectCount        *ebpf.Variable `ebpf:"object_count"`

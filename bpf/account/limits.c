@@ -8,6 +8,9 @@ static __always_inline bool is_near(struct charge *charge, struct limit *limit)
 	return (__u64)charge->total > limit->amount / 10 * 7;
 }
 
+/* The daemon clears this before it works out what is left. Until then, one event stands for all changes. */
+bool headroom_announced;
+
 /* The deny rules that no failed call can uphold alone. */
 static __always_inline void watch_denial(struct charge *charge, struct limit *limit)
 {
@@ -26,8 +29,11 @@ static __always_inline void watch_denial(struct charge *charge, struct limit *li
 			report(charge, limit->rule, EVENT_NEAR, is_near(charge, limit));
 		}
 	} else if (charge->resource == MEMORYLOCKED || charge->resource == COREDUMPSIZE) {
-		if (limit->per != PROCESS)
-			report(charge, limit->rule, EVENT_HEADROOM, 0);
+		if (limit->per != PROCESS && !headroom_announced) {
+			headroom_announced = true;
+			if (announce(EVENT_HEADROOM, 0))
+				headroom_announced = false;
+		}
 		/* The rlimit stops a dump within a page of the amount. */
 		if (charge->resource == COREDUMPSIZE && total + 4096 > amount &&
 		    count_match(limit->rule, charge->owner.uid, true))

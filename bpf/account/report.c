@@ -42,15 +42,15 @@ static __always_inline struct event *reserve_event(enum event_kind kind, __u32 u
 	return event;
 }
 
-/* Sends an event that has no more to say than its kind and an id. */
+/* Sends an event that has no more to say than its kind and an id. Returns an error if it is lost. */
 __noinline int announce(enum event_kind kind, __u32 id)
 {
 	struct event *event = reserve_event(kind, bpf_get_current_uid_gid());
 
-	if (event) {
-		event->holder.id = id;
-		bpf_ringbuf_submit(event, 0);
-	}
+	if (!event)
+		return -ENOSPC;
+	event->holder.id = id;
+	bpf_ringbuf_submit(event, 0);
 	return 0;
 }
 

@@ -146,6 +146,17 @@ static int step_lockall(long size)
 	return step_data(size) ?: check(mlockall(MCL_CURRENT));
 }
 
+/* Locks a page of the latest mapping and unlocks it. Fails with ERANGE if RLIMIT_MEMLOCK is not of that size.
+ */
+static int step_relock(long size)
+{
+	struct rlimit limit;
+	void *start = mappings[mapped - 1].start;
+
+	return check(mlock(start, PAGE) || munlock(start, PAGE) || getrlimit(RLIMIT_MEMLOCK, &limit))
+	           ?: (limit.rlim_cur == size ? 0 : ERANGE);
+}
+
 static int step_ring(long entries)
 {
 	return check(syscall(SYS_io_uring_setup, entries, (char[120]){}));
@@ -605,16 +616,16 @@ static const struct {
 	const char *name;
 	int (*take)(long size);
 } steps[] = {
-    STEP(reserve),    STEP(data),   STEP(brk),       STEP(touch),   STEP(swap),    STEP(lock),
-    STEP(stack),      STEP(fork),   STEP(thread),    STEP(open),    STEP(socket),  STEP(pipe),
-    STEP(dup),        STEP(dupfd),  STEP(pty),       STEP(queue),   STEP(send),    STEP(receive),
-    STEP(semaphores), STEP(semop),  STEP(segment),   STEP(dump),    STEP(spin),    STEP(read),
-    STEP(write),      STEP(brief),  STEP(setuid),    STEP(churn),   STEP(bomb),    STEP(unshare),
-    STEP(release),    STEP(hog),    STEP(protect),   STEP(remap),   STEP(attach),  STEP(pace),
-    STEP(cpu),        STEP(shed),   STEP(handover),  STEP(persist), STEP(lockall), STEP(ring),
-    STEP(orphan),     STEP(userns), STEP(setresuid), STEP(copy),    STEP(share),   STEP(catch),
-    STEP(memfd),      STEP(append), STEP(crowd),     STEP(fixed),   STEP(stretch), STEP(fill),
-    STEP(heir),
+    STEP(reserve),    STEP(data),   STEP(brk),      STEP(touch),     STEP(swap),    STEP(lock),
+    STEP(stack),      STEP(fork),   STEP(thread),   STEP(open),      STEP(socket),  STEP(pipe),
+    STEP(dup),        STEP(dupfd),  STEP(pty),      STEP(queue),     STEP(send),    STEP(receive),
+    STEP(semaphores), STEP(semop),  STEP(segment),  STEP(dump),      STEP(spin),    STEP(read),
+    STEP(write),      STEP(brief),  STEP(setuid),   STEP(churn),     STEP(bomb),    STEP(unshare),
+    STEP(release),    STEP(hog),    STEP(protect),  STEP(remap),     STEP(attach),  STEP(pace),
+    STEP(cpu),        STEP(shed),   STEP(handover), STEP(persist),   STEP(lockall), STEP(ring),
+    STEP(relock),     STEP(orphan), STEP(userns),   STEP(setresuid), STEP(copy),    STEP(share),
+    STEP(catch),      STEP(memfd),  STEP(append),   STEP(crowd),     STEP(fixed),   STEP(stretch),
+    STEP(fill),       STEP(heir),
 };
 
 static void count_signal(int number)

@@ -21,7 +21,8 @@ var noCeilings = func() (none ceilings) {
 // ceilingsOf returns the rlimits that the rules give a process. No process can have more than a
 // shared amount, so that is a ceiling too, for the calls that no hook can fail. Locking memory and
 // dumping core are only such calls: there, each process is given what is left of the amount.
-func (rs *Setter) ceilingsOf(process *kernel.Sample, finder table.SubjectFinder) ceilings {
+// Outside a pass, locked is nil.
+func (rs *Setter) ceilingsOf(process *kernel.Sample, finder table.SubjectFinder, locked lockedSums) ceilings {
 	wanted := noCeilings
 	if process.Identity.Exempt || process.Owner.Jails[0] == 0 {
 		return wanted
@@ -33,7 +34,9 @@ func (rs *Setter) ceilingsOf(process *kernel.Sample, finder table.SubjectFinder)
 				continue
 			}
 			amount := cover.Rule.Amount
-			if kernel.NeedsRlimit(r.Resource) {
+			if r.Resource == rctl.MemoryLocked && locked != nil {
+				amount -= min(amount, locked.byOthers(cover.Holder, process))
+			} else if kernel.NeedsRlimit(r.Resource) {
 				amount -= min(amount, rs.usedByOthers(cover.Holder, process, r.Resource))
 			}
 			if r.Resource == rctl.MemoryLocked {

@@ -43,12 +43,15 @@ func (rs *Setter) isEnabled() bool {
 // ApplyTo gives a process the rlimits that it should have.
 func (rs *Setter) ApplyTo(id *kernel.Identity) {
 	if process, alive := rs.kernel.LiveProcess(id); alive && rs.isEnabled() {
-		rs.apply(id, rs.ceilingsOf(process, rs.table.SubjectFinder()))
+		rs.apply(id, rs.ceilingsOf(process, rs.table.SubjectFinder(), nil))
 	}
 }
 
 // ApplyToAll gives every process the rlimits that it should have, which may be its own again.
 func (rs *Setter) ApplyToAll() error {
+	if err := rs.kernel.Hooks.Variables[account.AccountVarHeadroomAnnounced].Set(false); err != nil {
+		return err
+	}
 	wanted := rs.kernel.Settings.Ruled[kernel.RlimitsResource] != 0
 	if !rs.isEnabled() || !wanted && !rs.MayHaveLowered {
 		return nil
@@ -82,12 +85,23 @@ func (rs *Setter) applyOnce() (clamped map[kernel.ProcessID]bool, changed bool, 
 	if err != nil || len(clamped) == 0 && rs.kernel.Settings.Ruled[kernel.RlimitsResource] == 0 {
 		return nil, false, err
 	}
-	finder := rs.table.SubjectFinder()
-	err = rs.kernel.RunPass(func(process *kernel.Sample) {
-		if wanted := rs.ceilingsOf(process, finder); wanted != noCeilings || clamped[kernel.IDOf(&process.Identity)] {
+	finder, locked := rs.table.SubjectFinder(), lockedSums{}
+	visit := func(process *kernel.Sample) {
+		if wanted := rs.ceilingsOf(process, finder, locked); wanted != noCeilings || clamped[kernel.IDOf(&process.Identity)] {
 			changed = rs.apply(&process.Identity, wanted) || changed
 		}
+	}
+	var sharers []kernel.Sample
+	err = rs.kernel.RunPass(func(process *kernel.Sample) {
+		if locked.add(process, finder); rs.sharesLocked(process, finder) {
+			sharers = append(sharers, *process)
+		} else {
+			visit(process)
+		}
 	})
+	for i := 0; err == nil && i < len(sharers); i++ {
+		visit(&sharers[i])
+	}
 	return clamped, changed, err
 }
 
