@@ -169,8 +169,8 @@ func (j *Judge) inService(q Question, service properties) Verdict {
 	if doing := isChanging(service); doing != "" {
 		return Verdict{Stays: q.Unit + " is " + doing, brief: true}
 	}
-	need, misses := "", j.missesUnit
-	mainPID := int(get[uint32](service, "MainPID"))
+	var need string
+	misses, mainPID := j.missesUnit, int(get[uint32](service, "MainPID"))
 	switch kind := get[string](service, "Type"); {
 	case get[string](service, "ExitType") == "cgroup":
 		need, misses = "ExitType=cgroup", j.missesEveryChild
