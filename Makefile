@@ -13,7 +13,7 @@ EXP_VERSION  := v0.0.0-20261121134650-e1094eeca1b5
 TOOL_CACHE   := $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/corral/tools
 C_SOURCES     = $(shell git ls-files -co --exclude-standard '*.c' '*.h')
 
-.PHONY: build demo deps test test-wide test-unit prebuild test-guest bench bench-hooks soak picture generate format lint check-api clean
+.PHONY: build demo deps test test-wide test-unit test-guest bench bench-hooks soak picture generate format lint check-api clean
 
 build:
 	go build -trimpath $(BUILD_FLAGS) -ldflags '-s -X main.version=$(VERSION)' -o $(BIN)/corral ./cmd/corral
@@ -25,20 +25,16 @@ demo: build
 deps:
 	@.ci/install-packages
 
-# The guests leave part of a core free. At idle priority, compiling the rest uses only that.
+# Each feature once. The unit tests run at idle priority, on what the guests leave of a core.
 test: deps
-	chrt --idle 0 $(MAKE) prebuild & $(MAKE) --keep-going test-guest test-unit; status=$$?; wait; exit $$status
+	chrt --idle 0 go test -trimpath ./... & $(MAKE) test-guest ARGS="-tier quick $(ARGS)"; status=$$?; wait $$! && exit $$status
 
-# Other kernels and processors, preemption, real software, and the upgrade from the release.
+# Every other run of a test.
 test-wide: deps
-	$(MAKE) test-guest ARGS="-on wide $(ARGS)"
+	chrt --idle 0 $(MAKE) test-unit & $(MAKE) test-guest ARGS="-tier wide $(ARGS)"; status=$$?; wait $$! && exit $$status
 
 test-unit:
 	go test -trimpath -race ./...
-
-# Compiles what `test` needs late, and runs no test.
-prebuild: $(TOOL_CACHE)/nfpm
-	go test -trimpath -race -run '^$$' ./... >/dev/null
 
 test-guest:
 	go run -trimpath ./cmd/guest $(ARGS)
@@ -53,7 +49,7 @@ bench-hooks: deps build
 	$(MAKE) test-guest ARGS="-on systemd -sh '$(BIN)/bench -corral $(BIN)/corral -only launchers'"
 
 soak: deps
-	$(MAKE) test-guest ARGS="-on v2,server,newest-preempt -tags soak -timeout 60m"
+	$(MAKE) test-guest ARGS="-on v2,server,newest-preempt,newest-server -tags soak -timeout 60m $(ARGS)"
 
 picture: deps
 	go run -trimpath ./cmd/picture

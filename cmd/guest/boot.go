@@ -2,7 +2,6 @@ package main
 
 import (
 	"bufio"
-	"bytes"
 	"context"
 	"encoding/json"
 	"errors"
@@ -16,14 +15,7 @@ import (
 	"corral/internal/guest/job"
 )
 
-const (
-	scratchDiskBytes = 1 << 30
-	consoleTailBytes = 4000
-)
-
-// With parallel CPUs, QEMU can run a stale translation of code that the kernel has just patched, as
-// it does for each tracepoint. The kernel then crashes or hangs on a breakpoint that is no longer there.
-var errKernelDied = errors.New("the guest's kernel crashed or hung")
+const scratchDiskBytes = 1 << 30
 
 // boot runs script as root in a new guest and prints its output.
 func (s *session) boot(ctx context.Context, g guest, script string, progress *progress) error {
@@ -38,7 +30,10 @@ func (s *session) boot(ctx context.Context, g guest, script string, progress *pr
 	defer cancel()
 	ctx, giveUp := context.WithCancelCause(ctx)
 	defer giveUp(nil)
-	go watchPulse(ctx, filepath.Join(dir, job.PulseFile), giveUp)
+	if !g.counted {
+		// A counted guest's seconds take as long as their instructions do.
+		go watchPulse(ctx, filepath.Join(dir, job.PulseFile), giveUp)
+	}
 	emulator := g.emulate(ctx, dir)
 	emulator.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	emulator.Stderr = os.Stderr
@@ -61,14 +56,14 @@ func (s *session) boot(ctx context.Context, g guest, script string, progress *pr
 	fmt.Printf("=== %s: took %.0f s, and %.0f s of CPU\n", g.label, time.Since(started).Seconds(),
 		(emulator.ProcessState.UserTime() + emulator.ProcessState.SystemTime()).Seconds())
 
+	console, _ := os.ReadFile(filepath.Join(dir, "console"))
+	if err := checkConsole(string(console), !g.kvm); err != nil {
+		return err
+	}
 	status, err := os.ReadFile(filepath.Join(dir, job.StatusFile))
 	if err != nil {
-		console, _ := os.ReadFile(filepath.Join(dir, "console"))
-		if bytes.Contains(console, []byte("Kernel panic")) && !bytes.Contains(console, []byte("goroutine ")) {
-			giveUp(errKernelDied)
-		}
 		return errors.Join(fmt.Errorf("the guest ended without a result; its console:\n%s",
-			console[max(0, len(console)-consoleTailBytes):]), context.Cause(ctx), ended)
+			console[max(0, len(console)-consoleBytesShown):]), context.Cause(ctx), ended)
 	}
 	if string(status) != "0" {
 		return fmt.Errorf("exit status %s", status)
@@ -77,13 +72,13 @@ func (s *session) boot(ctx context.Context, g guest, script string, progress *pr
 }
 
 func watchPulse(ctx context.Context, path string, giveUp context.CancelCauseFunc) {
-	const longestBoot, longestSilence = 2 * time.Minute, 30 * time.Second
+	const longestBoot, longestSilence = 3 * time.Minute, 90 * time.Second
 	for deadline := time.Now().Add(longestBoot); ctx.Err() == nil; time.Sleep(job.PulseInterval) {
 		if info, err := os.Stat(path); err == nil {
 			deadline = info.ModTime().Add(longestSilence)
 		}
 		if time.Now().After(deadline) {
-			giveUp(errKernelDied)
+			giveUp(errors.New("the guest hangs"))
 		}
 	}
 }
@@ -93,13 +88,15 @@ func (s *session) writeJob(ctx context.Context, dir string, g guest, script stri
 	if err != nil {
 		return err
 	}
-	built := s.builtFor(g.arch())
+	built := s.builtFor(g.target())
 	spec := job.Spec{
 		Layout: g.layout, Modules: g.files.modules(), WorkDir: source, Script: script,
 		Env: []string{
 			"PATH=" + filepath.Join(built, "bin") + ":/usr/sbin:/usr/bin:/sbin:/bin",
 			"HOME=/root", "CORRAL_GUEST=" + string(g.layout), "CORRAL_MACHINE=" + g.name, "CORRAL_SOURCE=" + source,
 			"CORRAL_LIBCGROUP3=" + s.libcgroup3,
+			// Otherwise each command that has the race detector sleeps for a second before it exits.
+			"GORACE=atexit_sleep_ms=0",
 		},
 	}
 	if g.general {

@@ -19,12 +19,13 @@ type machine struct {
 	root string
 	// parallelCPUs each get a thread of the host. Otherwise two CPUs take turns on one.
 	parallelCPUs int
+	// counted has one CPU and a clock that counts its instructions, so a busy host distorts no figure.
+	counted bool
+	// raceDetector is built into Corral and the tests.
+	raceDetector bool
 	// prefix claims the tests whose names begin so. Those that none claims run on general machines.
 	prefix  string
 	general bool
-	wide    bool
-	// A machine that is not wide leaves its scenarios to a second boot, unless it is chosen by name.
-	skipsScenarios, onlyScenarios bool
 }
 
 // The BPF LSM is off, as on Ubuntu.
@@ -38,59 +39,58 @@ const hybrid = "systemd.unified_cgroup_hierarchy=0"
 var machines = []machine{
 	{name: "v1", layout: job.V1, kernel: "6.1", prefix: "TestV1", general: true, kernelArgs: withoutLSM},
 	{name: "v2", layout: job.V2, kernel: "6.12", prefix: "TestV2", general: true},
+	{name: "server", layout: job.Systemd, kernel: "6.12", root: "bookworm", prefix: "TestServer"},
+	{name: "trixie", layout: job.Systemd, kernel: "newest", root: "trixie", kernelArgs: withoutLSM},
+	{name: "newest", layout: job.V2, kernel: "newest"},
+	{name: "race-detector", layout: job.V2, kernel: "6.12", raceDetector: true},
 	{name: "systemd", layout: job.Systemd, kernel: "6.12", prefix: "TestSystemd"},
+	{name: "counted", layout: job.V2, kernel: "6.12", counted: true},
+	{name: "arm64", layout: job.V2, kernel: "6.1-arm64", root: "arm64"},
+	{name: "hybrid", layout: job.Hybrid, kernel: "6.1", kernelArgs: hybrid},
+	{name: "counted-v1", layout: job.V1, kernel: "6.1", counted: true, kernelArgs: withoutLSM},
+	{name: "hybrid-memory", layout: job.Hybrid, kernel: "6.12", kernelArgs: hybrid},
 	{name: "unmounted", layout: job.Unmounted, kernel: "6.1", prefix: "TestUnmounted"},
-	{name: "races", layout: job.V2, kernel: "6.12", parallelCPUs: 2, kernelArgs: twoNodes},
 
-	{name: "server", wide: true, layout: job.Systemd, kernel: "6.12", root: "server", prefix: "TestServer"},
-	{name: "newest", wide: true, layout: job.V2, kernel: "newest"},
-	{name: "arm64", wide: true, layout: job.V2, kernel: "6.1-arm64", root: "arm64"},
-	{name: "hybrid", wide: true, layout: job.Hybrid, kernel: "6.1", kernelArgs: hybrid},
-	{name: "hybrid-memory", wide: true, layout: job.Hybrid, kernel: "6.12", kernelArgs: hybrid},
-	{name: "preempt", wide: true, layout: job.V2, kernel: "6.12", parallelCPUs: 8, kernelArgs: "preempt=full"},
-	{name: "newest-preempt", wide: true, layout: job.V2, kernel: "newest", parallelCPUs: 3, kernelArgs: "preempt=full"},
-	{name: "newest-no-lsm", wide: true, layout: job.V2, kernel: "newest", parallelCPUs: 3, kernelArgs: "preempt=full" + withoutLSM + twoNodes},
+	{name: "races", layout: job.V2, kernel: "6.12", parallelCPUs: 2, kernelArgs: twoNodes},
+	{name: "preempt", layout: job.V2, kernel: "6.12", parallelCPUs: 8, kernelArgs: "preempt=full"},
+	{name: "newest-preempt", layout: job.V2, kernel: "newest", parallelCPUs: 3, kernelArgs: "preempt=full"},
+	{name: "newest-no-lsm", layout: job.V2, kernel: "newest", parallelCPUs: 3, kernelArgs: "preempt=full" + withoutLSM + twoNodes},
+	{name: "newest-server", layout: job.Systemd, kernel: "newest", root: "bookworm", parallelCPUs: 2, kernelArgs: "preempt=full"},
 }
 
 func (m machine) arch() string { return cmp.Or(kernels[m.kernel].arch, "amd64") }
 
-func (m machine) runs(t test) bool {
-	if t.scenario && m.skipsScenarios || !t.scenario && m.onlyScenarios {
-		return false
+// tier is a part of all the runs of a test on a machine. The two leave out none, and share none.
+type tier string
+
+const (
+	quick     tier = "quick"
+	wide      tier = "wide"
+	bothTiers tier = "both"
+)
+
+func (m machine) runs(t test, in tier) bool {
+	if slices.Contains(t.quickOn, m.name) {
+		return in != wide
 	}
-	if slices.Contains(t.machines, m.name) {
-		return true
-	}
-	if t.only {
-		return false
-	}
+	return in != quick && (slices.Contains(t.machines, m.name) || !t.only && m.claims(t.name))
+}
+
+func (m machine) claims(test string) bool {
 	for _, other := range machines {
-		if other.prefix != "" && strings.HasPrefix(t.name, other.prefix) {
+		if other.prefix != "" && strings.HasPrefix(test, other.prefix) {
 			return other.name == m.name
 		}
 	}
 	return m.general
 }
 
-// chooseMachines takes names, and the words "usual" and "wide" for several.
+// chooseMachines returns them all if there are no names.
 func chooseMachines(names []string) ([]machine, error) {
 	for _, name := range names {
-		if name != "usual" && name != "wide" && !slices.ContainsFunc(machines, func(m machine) bool { return m.name == name }) {
+		if !slices.ContainsFunc(machines, func(m machine) bool { return m.name == name }) {
 			return nil, fmt.Errorf("there is no machine %q", name)
 		}
 	}
-	usual, wide := slices.Contains(names, "usual"), slices.Contains(names, "wide")
-	var chosen, short []machine
-	for _, m := range machines {
-		named := slices.Contains(names, m.name)
-		if !named && !m.wide {
-			m.skipsScenarios, m.onlyScenarios = !wide, !usual
-		}
-		if m.onlyScenarios && wide {
-			short = append(short, m)
-		} else if named || wide || usual && !m.wide {
-			chosen = append(chosen, m)
-		}
-	}
-	return append(chosen, short...), nil
+	return slices.DeleteFunc(slices.Clone(machines), func(m machine) bool { return len(names) > 0 && !slices.Contains(names, m.name) }), nil
 }

@@ -5,28 +5,30 @@ import (
 	"testing"
 )
 
-func TestEveryTestRunsOnceOnEachOfItsMachines(t *testing.T) {
+func TestEveryRunIsInOneTier(t *testing.T) {
 	for _, c := range []struct {
-		on       []string
-		scenario bool
-		want     []string
+		name, directives string
+		quick, wide      []string
 	}{
-		{[]string{"usual"}, false, []string{"v1", "v2"}},
-		{[]string{"usual"}, true, nil},
-		{[]string{"wide"}, false, []string{"arm64"}},
-		{[]string{"wide"}, true, []string{"arm64", "v1", "v2"}},
-		{[]string{"usual", "wide"}, true, []string{"v1", "v2", "arm64"}},
-		{[]string{"v2"}, true, []string{"v2"}},
+		{"TestAnything", "", nil, []string{"v1", "v2"}},
+		{"TestAnything", "//guest:quick v2\n//guest:also arm64\n", []string{"v2"}, []string{"v1", "arm64"}},
+		{"TestAnything", "//guest:quick systemd\n//guest:only counted\n", []string{"systemd"}, []string{"counted"}},
+		{"TestServerAnything", "//guest:also trixie\n", nil, []string{"server", "trixie"}},
 	} {
-		chosen, err := chooseMachines(c.on)
-		var got []string
-		for _, m := range chosen {
-			if m.runs(test{name: "TestAnything", machines: []string{"arm64"}, scenario: c.scenario}) {
-				got = append(got, m.name)
-			}
+		parsed, err := parseTest(c.name, c.directives)
+		if err != nil {
+			t.Fatal(err)
 		}
-		if err != nil || !slices.Equal(got, c.want) {
-			t.Errorf("%+v: got %v, %v", c, got, err)
+		in := func(part tier) (names []string) {
+			for _, m := range machines {
+				if m.runs(parsed, part) {
+					names = append(names, m.name)
+				}
+			}
+			return names
+		}
+		if !slices.Equal(in(quick), c.quick) || !slices.Equal(in(wide), c.wide) || len(in(bothTiers)) != len(c.quick)+len(c.wide) {
+			t.Errorf("%+v: quick on %v, wide on %v", c, in(quick), in(wide))
 		}
 	}
 }

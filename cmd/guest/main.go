@@ -20,10 +20,12 @@ import (
 )
 
 type options struct {
-	machines, kernel, run, shell, tags string
-	count                              int
-	timeout                            time.Duration
-	race                               bool
+	machines                 []string
+	tier                     tier
+	kernel, run, shell, tags string
+	count                    int
+	timeout                  time.Duration
+	race                     bool
 }
 
 // session is one run of this command.
@@ -38,8 +40,17 @@ type session struct {
 }
 
 func main() {
-	var o options
-	flag.StringVar(&o.machines, "on", "usual", "the machines to boot, by name; usual and wide stand for several")
+	o := options{tier: bothTiers}
+	flag.Func("on", "boot only these `machines`, with commas between", func(names string) error {
+		o.machines = strings.Split(names, ",")
+		return nil
+	})
+	flag.Func("tier", "run only the tests of this `tier`: quick or wide", func(name string) error {
+		if o.tier = tier(name); o.tier != quick && o.tier != wide {
+			return errors.New("it is quick or wide")
+		}
+		return nil
+	})
 	flag.StringVar(&o.kernel, "kernel", "", "boot this kernel (6.1, 6.12 or newest) instead of each machine's own")
 	flag.StringVar(&o.run, "run", "", "run only the tests that match, as for go test")
 	flag.IntVar(&o.count, "count", 1, "run each test this many times")
@@ -59,7 +70,10 @@ func main() {
 }
 
 func run(ctx context.Context, o options, dirs []string) error {
-	chosen, err := chooseMachines(strings.Split(o.machines, ","))
+	if o.shell != "" && o.machines == nil {
+		return errors.New("-sh needs -on")
+	}
+	chosen, err := chooseMachines(o.machines)
 	if err != nil {
 		return err
 	}
@@ -85,6 +99,7 @@ func run(ctx context.Context, o options, dirs []string) error {
 	}
 	for i := range chosen {
 		chosen[i].kernel = cmp.Or(o.kernel, chosen[i].kernel)
+		chosen[i].raceDetector = chosen[i].raceDetector || o.race
 	}
 	guests, err := s.prepare(ctx, chosen)
 	if err != nil {
@@ -117,22 +132,24 @@ func (s *session) runAll(ctx context.Context, guests []guest) error {
 	return errors.Join(failures...)
 }
 
-// runOn boots again, for the tests that have no result yet, if the kernel died. A fault of
-// Corral's would kill it each time.
+// runOn boots again, for the tests that have no result yet, after the one death that is the emulator's.
 func (s *session) runOn(ctx context.Context, g guest) error {
-	const boots = 4
+	const bootsWithoutAResult = 3
 	progress := s.results.follow(g.label)
-	for attempt := 1; ; attempt++ {
+	for fruitless := 0; ; {
 		script := s.shell + s.testScript(g, progress.finished)
 		if script == "" {
 			return nil
 		}
 		finished := len(progress.finished)
 		err := s.boot(ctx, g, script, progress)
-		if len(progress.finished) > finished {
-			attempt = 1
+		if err == nil && s.testScript(g, progress.finished) != "" {
+			return errors.New("a test gave no result")
 		}
-		if !errors.Is(err, errKernelDied) || attempt == boots {
+		if fruitless++; len(progress.finished) > finished {
+			fruitless = 0
+		}
+		if !errors.Is(err, errStaleBreakpoint) || fruitless == bootsWithoutAResult {
 			return err
 		}
 		fmt.Printf("%v\n=== %s: booting again\n", err, g.label)

@@ -3,9 +3,12 @@ package main
 import (
 	"context"
 	"errors"
+	"runtime"
 	"slices"
 	"strings"
 	"sync"
+
+	"github.com/prometheus/procfs"
 )
 
 // guest is a machine with all that it boots from.
@@ -16,6 +19,7 @@ type guest struct {
 	suites              []suite
 	files               kernel
 	emulator, rootImage string
+	kvm                 bool
 }
 
 // prepare compiles while it downloads.
@@ -26,7 +30,7 @@ func (s *session) prepare(ctx context.Context, chosen []machine) ([]guest, error
 		fetching.Go(func() { guests[i], failures[i] = s.fetch(ctx, m) })
 	}
 	var fetchErr error
-	if slices.ContainsFunc(s.suites, func(s suite) bool { return s.needs("libcgroup3") }) || strings.Contains(s.shell, "CORRAL_LIBCGROUP3") {
+	if slices.ContainsFunc(chosen, func(m machine) bool { return needs(s.suitesOn(m), "libcgroup3") }) || strings.Contains(s.shell, "CORRAL_LIBCGROUP3") {
 		fetching.Go(func() { s.libcgroup3, fetchErr = s.fetchLibcgroup3(ctx) })
 	}
 	err := s.build(ctx, chosen)
@@ -36,6 +40,7 @@ func (s *session) prepare(ctx context.Context, chosen []machine) ([]guest, error
 
 func (s *session) fetch(ctx context.Context, m machine) (g guest, err error) {
 	g.machine, g.label, g.suites = m, m.name, s.suitesOn(m)
+	g.kvm = m.arch() == runtime.GOARCH && !m.counted && hasKVM("/dev/kvm", procfs.DefaultMountPoint)
 	if g.files, err = s.fetchKernel(ctx, m.kernel); err == nil && m.root != "" {
 		g.rootImage, err = s.fetchRoot(ctx, m.root)
 	}

@@ -9,7 +9,8 @@ import (
 	"sync"
 )
 
-const suiteHeading = "=== package "
+// The guest's script prints these before a test binary, and after one that fails.
+const suiteHeading, failedExit = "=== package ", "=== it exited with a failure"
 
 // tally counts results. A skip is a failure: it would hide a test that cannot run.
 type tally struct {
@@ -26,6 +27,8 @@ type progress struct {
 	finished map[string]bool
 	// said is the last messages of the running test, each as its first lines.
 	said [][]string
+	// explained is whether a test of this package has failed.
+	explained bool
 }
 
 // The report repeats this much of a failed test's output: a long log may be kept only by its end.
@@ -45,15 +48,23 @@ func (p *progress) see(line string) {
 	}
 	switch result := strings.TrimSpace(line); {
 	case strings.HasPrefix(line, suiteHeading):
-		p.dir = strings.TrimPrefix(result, suiteHeading)
+		p.dir, p.explained = strings.TrimPrefix(result, suiteHeading), false
+	case strings.HasSuffix(result, failedExit):
+		if !p.explained {
+			p.fail(p.dir + " failed outside its tests")
+		}
 	case strings.HasPrefix(line, "--- PASS"):
 		p.passed, p.said = p.passed+1, nil
 	case strings.HasPrefix(line, "--- FAIL"), strings.HasPrefix(result, "--- SKIP"):
-		p.failed = append(p.failed, strings.Join(append([]string{p.machine + ": " + result}, slices.Concat(p.said...)...), "\n    "))
-		p.said = nil
+		p.fail(result)
 	case !strings.HasPrefix(result, "--- ") && !strings.HasPrefix(result, "=== "):
 		p.remember(fmt.Sprintf("%.400s", result))
 	}
+}
+
+func (p *progress) fail(what string) {
+	p.failed = append(p.failed, strings.Join(append([]string{p.machine + ": " + what}, slices.Concat(p.said...)...), "\n    "))
+	p.said, p.explained = nil, true
 }
 
 func (p *progress) remember(line string) {

@@ -18,3 +18,14 @@ func TestALongMessageHidesNoCauseFromTheReport(t *testing.T) {
 		t.Errorf("got %v, want %s", err, want)
 	}
 }
+
+func TestACrashOfATestBinaryFailsTheRun(t *testing.T) {
+	var results tally
+	p := results.follow("v2")
+	for _, line := range []string{suiteHeading + "loader", "--- PASS: TestOne (0.00s)", "fatal error: deadlock", failedExit} {
+		p.see(line)
+	}
+	if err := results.report(); err == nil || err.Error() != "v2: loader failed outside its tests\n    fatal error: deadlock" {
+		t.Errorf("got %v", err)
+	}
+}

@@ -22,14 +22,18 @@ type test struct {
 	machines []string
 	// only keeps it off the machines that its name would pick.
 	only bool
-	// scenario is for those that compare Corral with other software or with its manual, or play a whole story.
-	scenario bool
+	// quickOn has the machines on which it is in the quick tier.
+	quickOn []string
+	// shares is for those that use the guest's shared daemon.
+	shares bool
 	// needs are things that are slow to get.
 	needs []string
 }
 
-func (s suite) needs(what string) bool {
-	return slices.ContainsFunc(s.tests, func(t test) bool { return slices.Contains(t.needs, what) })
+func needs(suites []suite, what string) bool {
+	return slices.ContainsFunc(suites, func(s suite) bool {
+		return slices.ContainsFunc(s.tests, func(t test) bool { return slices.Contains(t.needs, what) })
+	})
 }
 
 var testFunction = regexp.MustCompile(`(?m)^((?://guest:.*\n)*)func (Test\w+)\(\w+ \*testing\.T\)`)
@@ -41,18 +45,18 @@ func parseTest(name, directives string) (test, error) {
 		switch {
 		case verb == "also", verb == "only":
 			t.machines, t.only = strings.Fields(rest), verb == "only"
-		case verb == "scenario" && rest == "":
-			t.scenario = true
+		case verb == "quick" && rest != "":
+			t.quickOn = strings.Fields(rest)
+		case verb == "shares" && rest == "":
+			t.shares = true
 		case verb == "needs" && slices.Contains([]string{"packages", "release", "libcgroup3"}, rest):
 			t.needs = append(t.needs, rest)
 		default:
 			return t, fmt.Errorf("%s: %q means nothing", name, line)
 		}
 	}
-	for _, wanted := range t.machines {
-		if !slices.ContainsFunc(machines, func(m machine) bool { return m.name == wanted }) {
-			return t, fmt.Errorf("%s: there is no machine %q", name, wanted)
-		}
+	if _, err := chooseMachines(slices.Concat(t.machines, t.quickOn)); err != nil {
+		return t, fmt.Errorf("%s: %w", name, err)
 	}
 	return t, nil
 }
@@ -93,32 +97,9 @@ func findSuites(dirs []string, tag string, wanted *regexp.Regexp) ([]suite, erro
 
 func (s *session) suitesOn(m machine) (suites []suite) {
 	for _, all := range s.suites {
-		if tests := slices.DeleteFunc(slices.Clone(all.tests), func(t test) bool { return !m.runs(t) }); len(tests) > 0 {
+		if tests := slices.DeleteFunc(slices.Clone(all.tests), func(t test) bool { return !m.runs(t, s.tier) }); len(tests) > 0 {
 			suites = append(suites, suite{all.dir, tests})
 		}
 	}
 	return suites
-}
-
-// testScript returns "" if the guest has nothing left to run.
-func (s *session) testScript(g guest, finished map[string]bool) string {
-	_, subtests, _ := strings.Cut(s.run, "/")
-	var script strings.Builder
-	for _, suite := range g.suites {
-		var names []string
-		for _, t := range suite.tests {
-			if !finished[suite.dir+" "+t.name] {
-				names = append(names, t.name)
-			}
-		}
-		if len(names) > 0 {
-			binary := filepath.Join(s.builtFor(g.arch()), filepath.Base(suite.dir)+".test")
-			fmt.Fprintf(&script, "echo %q; (cd %q && %q -test.v -test.count %d -test.timeout %v -test.run '^(%s)$/%s') || failed=1\n",
-				suiteHeading+suite.dir, suite.dir, binary, s.count, s.timeout*3/4, strings.Join(names, "|"), subtests)
-		}
-	}
-	if script.Len() == 0 {
-		return ""
-	}
-	return script.String() + "exit ${failed:-0}\n"
 }

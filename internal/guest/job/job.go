@@ -34,6 +34,13 @@ const (
 // PulseInterval is how often PulseFile is written.
 const PulseInterval = 2 * time.Second
 
+// The shared daemon's files and pins. It may run while SharingVariable is set.
+const (
+	SharedDir       = "/run/shared-daemon"
+	SharedPinDir    = "/sys/fs/bpf/shared-daemon"
+	SharingVariable = "CORRAL_SHARING"
+)
+
 // Spec is one boot's work.
 type Spec struct {
 	Layout Layout
