@@ -41,7 +41,6 @@ type reader struct {
 }
 
 //guest:needs packages
-//guest:scenario
 func TestSystemdTheManualsCommandsWork(t *testing.T) {
 	dir, database := filepath.Dir(filepath.Dir(builtPackage(t))), emptyPackageDatabase(t)
 	t.Setenv("PATH", "/usr/sbin:/usr/bin:/sbin:/bin")

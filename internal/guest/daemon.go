@@ -37,8 +37,10 @@ type Daemon struct {
 
 	t       *testing.T
 	logPath string
-	process *os.Process
-	exited  chan struct{}
+	// logStart is where this test's part of the log begins.
+	logStart int
+	process  *os.Process
+	exited   chan struct{}
 }
 
 // StartDaemon returns once the daemon is ready. At the end of the test it is stopped and
@@ -54,36 +56,53 @@ func StartDaemon(t *testing.T, setup Setup) *Daemon {
 func NewDaemon(t *testing.T, setup Setup) *Daemon {
 	t.Helper()
 	dir := Dir(t)
+	d := daemonIn(t, dir, filepath.Join("/sys/fs/bpf", filepath.Base(dir)))
 	free, err := net.Listen("tcp", "127.0.0.1:0")
 	Must(t, err)
 	Must(t, free.Close())
-	d := &Daemon{
-		RulesPath:  Write(t, filepath.Join(dir, "cgrules.conf"), setup.Rules),
-		ConfigPath: Write(t, filepath.Join(dir, "cgconfig.conf"), setup.Config),
-		LimitsPath: Write(t, filepath.Join(dir, "rctl.conf"), setup.Limits),
-		StateDir:   filepath.Join(dir, "state"),
-		PinDir:     filepath.Join("/sys/fs/bpf", filepath.Base(dir)),
-		Address:    free.Addr().String(),
-		Flags:      setup.Flags,
-		Program:    "corral",
-		t:          t,
-		logPath:    Write(t, filepath.Join(dir, "log"), ""),
-	}
+	d.Address, d.Flags = free.Addr().String(), setup.Flags
+	d.writeFiles(setup)
 	if setup.PlacesOnly {
 		d.Flags = append(d.Flags, "--accounting", "never")
 	}
-	t.Setenv("CORRAL_STATE_DIR", d.StateDir)
-	RemoveNewCgroups(t)
 	t.Cleanup(func() {
 		d.Stop(syscall.SIGTERM)
 		if result := Run(t, exec.Command("corral", "unload", "--pin-dir", d.PinDir)); result.Status != 0 {
 			t.Errorf("corral unload: %+v", result)
 		}
-		if log := d.Log(); t.Failed() || strings.Contains(log, "DATA RACE") {
-			t.Errorf("the daemon's log:\n%s", log[max(0, len(log)-8000):])
+	})
+	return d
+}
+
+func daemonIn(t *testing.T, dir, pinDir string) *Daemon {
+	d := &Daemon{
+		RulesPath:  filepath.Join(dir, "cgrules.conf"),
+		ConfigPath: filepath.Join(dir, "cgconfig.conf"),
+		LimitsPath: filepath.Join(dir, "rctl.conf"),
+		StateDir:   filepath.Join(dir, "state"),
+		PinDir:     pinDir,
+		Program:    "corral",
+		t:          t,
+		logPath:    filepath.Join(dir, "log"),
+	}
+	d.logStart = len(d.Log())
+	t.Setenv("CORRAL_STATE_DIR", d.StateDir)
+	RemoveNewCgroups(t)
+	t.Cleanup(func() {
+		log := d.Log()
+		if _, race, found := strings.Cut(log, "DATA RACE"); found {
+			t.Errorf("the daemon has a data race:%.8000s", race)
+		} else if t.Failed() {
+			t.Logf("the daemon's log:\n%s", log[max(0, len(log)-8000):])
 		}
 	})
 	return d
+}
+
+func (d *Daemon) writeFiles(setup Setup) {
+	Write(d.t, d.RulesPath, setup.Rules)
+	Write(d.t, d.ConfigPath, setup.Config)
+	Write(d.t, d.LimitsPath, setup.Limits)
 }
 
 // Command returns the daemon's command line, unstarted.
@@ -97,7 +116,7 @@ func (d *Daemon) Command() *exec.Cmd {
 // Launch starts the daemon and does not wait for it.
 func (d *Daemon) Launch() {
 	d.t.Helper()
-	log, err := os.OpenFile(d.logPath, os.O_WRONLY|os.O_APPEND, 0)
+	log, err := os.OpenFile(d.logPath, os.O_WRONLY|os.O_APPEND|os.O_CREATE, 0o644)
 	Must(d.t, err)
 	defer log.Close()
 	command := d.Command()
@@ -139,8 +158,11 @@ func (d *Daemon) Stop(signal syscall.Signal) {
 	}
 }
 
-// Log returns all that the daemon has printed, over every start.
-func (d *Daemon) Log() string { return Read(d.t, d.logPath) }
+// Log returns all that the daemon has printed during the test, over every start.
+func (d *Daemon) Log() string {
+	log, _ := os.ReadFile(d.logPath)
+	return string(log[d.logStart:])
+}
 
 // Scrape returns the text of /metrics.
 func (d *Daemon) Scrape() string {

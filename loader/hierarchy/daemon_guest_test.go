@@ -10,11 +10,11 @@ import (
 	"corral/internal/guest"
 )
 
+//guest:shares
 func TestDaemonBuildsAndReloadsTheTree(t *testing.T) {
 	guest.AddUser(t, "ann", 4001)
-	d := guest.StartDaemon(t, guest.Setup{
-		PlacesOnly: true,
-		Rules:      "ann cpu,memory users/%u\n",
+	d := guest.SharedDaemon(t, guest.Setup{
+		Rules: "ann cpu,memory users/%u\n",
 		Config: `template users/%u { perm { task { uid = ann; } }
 			cpu { cpu.shares = 512; } memory { memory.limit_in_bytes = 64M; } }`,
 	})

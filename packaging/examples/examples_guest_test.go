@@ -15,8 +15,10 @@ import (
 	"corral/internal/guest"
 )
 
+//guest:shares
 func TestV2Examples(t *testing.T) {
-	daemon := guest.StartDaemon(t, guest.Setup{Flags: []string{"--tell-users", "--devctl-hook", guest.Source("packaging/examples/penalties/hook")}})
+	daemon := guest.SharedDaemon(t, guest.Setup{})
+	guest.Write(t, guest.SharedHook, guest.Read(t, "penalties/hook"))
 	t.Run("login-node", func(t *testing.T) { testLoginNode(t, daemon) })
 	t.Run("ci-host", func(t *testing.T) { testCIHost(t, daemon) })
 	t.Run("penalties", func(t *testing.T) { testPenalties(t, daemon) })

@@ -25,7 +25,7 @@ const prometheusAddress = "127.0.0.1:19090"
 func startLoadedDaemon(t *testing.T) *guest.Daemon {
 	const uid = 3001
 	guest.AddUser(t, "joe", uid)
-	daemon := guest.StartDaemon(t, guest.Setup{
+	daemon := guest.SharedDaemon(t, guest.Setup{
 		Config: `group work {
 			cpu { cpu.max = "20000 100000"; }
 			memory { memory.max = 256M; }
@@ -42,6 +42,7 @@ func startLoadedDaemon(t *testing.T) *guest.Daemon {
 	return daemon
 }
 
+//guest:shares
 func TestV2Monitoring(t *testing.T) {
 	daemon := startLoadedDaemon(t)
 	scrape := daemon.Scrape()

@@ -25,9 +25,11 @@ func expectText(t *testing.T, text string, wants ...string) {
 	}
 }
 
+//guest:shares
+//guest:also race-detector
 func TestV2OperatorsCanSeeWhy(t *testing.T) {
 	const rules = "bob pids bobs\nalice:other pids other\nalice:make pids builds/%u inherit\nalice pids rest\n"
-	r := newRig(t, guest.Setup{Rules: rules, Limits: "user:alice:maxproc:deny=10"})
+	r := sharedRig(t, guest.Setup{Rules: rules, Limits: "user:alice:maxproc:deny=10"})
 	family := guest.StartActor(t, guest.As(alice, r.program("make"), "child", "exec", r.program("cc")))
 	first, second := family.Ready(), family.Ready()
 	parent, child := min(first, second), max(first, second)

@@ -23,7 +23,6 @@ func wantAll(t *testing.T, text string, wanted ...string) {
 	}
 }
 
-//guest:scenario
 func TestV2AStartOnBadFilesIsSurvivable(t *testing.T) {
 	const rule = "user:2002:maxproc:deny=1"
 	d := guest.StartDaemon(t, guest.Setup{Rules: "2001 pids placed", Config: "group placed { pids { pids.max = 7; } }", Limits: rule})
@@ -70,9 +69,10 @@ func TestV2AStartOnBadFilesIsSurvivable(t *testing.T) {
 	}
 }
 
+//guest:shares
 func TestARefusedReloadHarmsNobody(t *testing.T) {
 	const roomy, tight = "group a { memory { memory.limit_in_bytes = 1G; } pids { pids.max = 50; } }\n", "group a { memory { memory.limit_in_bytes = 20M; } pids { pids.max = 1; } }\n"
-	d := guest.StartDaemon(t, guest.Setup{Config: roomy})
+	d := guest.SharedDaemon(t, guest.Setup{Config: roomy})
 	shown := new(guest.Transcript)
 	hog := exec.Command("cgexec", "-g", "memory,pids:a", "setpriv", "--reuid", "2001", "perl", "-e", `$| = 1; $x = "x"; $x x= 60 << 20; print "grown"; sleep 600`)
 	hog.Stdout = shown

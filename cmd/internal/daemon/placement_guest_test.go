@@ -17,8 +17,10 @@ import (
 	"corral/internal/guest"
 )
 
+//guest:shares
+//guest:also race-detector
 func TestPlacement(t *testing.T) {
-	r := newRig(t, guest.Setup{})
+	r := sharedRig(t, guest.Setup{})
 	guest.AddGroup(t, "staff", staff, "bob")
 	harmlessCases(r)
 
@@ -153,8 +155,9 @@ func TestPlacement(t *testing.T) {
 	})
 }
 
+//guest:shares
 func TestV1OverlappingMovesKeepEveryHierarchy(t *testing.T) {
-	r := newRig(t, guest.Setup{PlacesOnly: true, Rules: "*:first cpu by-first\n*:second pids by-second"})
+	r := sharedRig(t, guest.Setup{Rules: "*:first cpu by-first\n*:second pids by-second"})
 	guest.Must(t, syscall.Kill(r.PID(), syscall.SIGSTOP))
 	pid := r.run(alice, r.program("first"), "daemonize", "exec", r.program("second"))
 	guest.Must(t, syscall.Kill(r.PID(), syscall.SIGCONT))

@@ -26,11 +26,15 @@ type rig struct {
 	dir string
 }
 
-func newRig(t *testing.T, setup guest.Setup) rig {
+func newRig(t *testing.T, setup guest.Setup) rig { return rigOn(t, guest.StartDaemon, setup) }
+
+func sharedRig(t *testing.T, setup guest.Setup) rig { return rigOn(t, guest.SharedDaemon, setup) }
+
+func rigOn(t *testing.T, daemon func(*testing.T, guest.Setup) *guest.Daemon, setup guest.Setup) rig {
 	guest.ForbidFaults(t)
 	guest.AddUser(t, "alice", alice)
 	guest.AddUser(t, "bob", bob)
-	return rig{guest.StartDaemon(t, setup), t, guest.Dir(t)}
+	return rig{daemon(t, setup), t, guest.Dir(t)}
 }
 
 // with runs a case under its own rules.

@@ -14,9 +14,10 @@ import (
 	"corral/internal/guest"
 )
 
+//guest:shares
 //guest:also newest arm64 hybrid preempt
 func TestRulesPlaceProcesses(t *testing.T) {
-	r := newRig(t, guest.Setup{PlacesOnly: true})
+	r := sharedRig(t, guest.Setup{})
 	manualExamples(r)
 	programNames(r)
 	changesOfIdentity(r)

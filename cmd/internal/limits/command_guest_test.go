@@ -45,9 +45,10 @@ func usageKeys(output string) string {
 	return strings.Join(keys, " ")
 }
 
+//guest:shares
 func TestV2RctlCommand(t *testing.T) {
 	addAccounts(t)
-	guest.StartDaemon(t, guest.Setup{})
+	guest.SharedDaemon(t, guest.Setup{})
 	pid := guest.Start(t, guest.As(joe, "sleep", "600"))
 	process := fmt.Sprint("process:", pid)
 	const crewRule = "loginclass:crew:vmemoryuse:deny=104857600/user"

@@ -38,14 +38,13 @@ func waitFor(t *testing.T, path, pattern string) {
 	})
 }
 
+//guest:shares
+//guest:also race-detector
 func TestV2MatchesReachTheLogTheHookAndEvents(t *testing.T) {
 	addAccounts(t)
-	hook := guest.Write(t, filepath.Join(guest.Dir(t), "hook"), "#!/bin/sh\necho \"$RCTL_RUID $RCTL_RESOURCE $RCTL_USAGE\" $(grep THP_enabled /proc/$$/status) >>\"$0.out\"\n")
-	guest.Must(t, os.Chmod(hook, 0o755))
-	daemon := guest.StartDaemon(t, guest.Setup{
-		Limits: "user:joe:maxproc:log=1\nuser:joe:maxproc:devctl=1\nuser:ann:maxproc:deny=1\n",
-		Flags:  []string{"--devctl-hook", hook},
-	})
+	daemon := guest.SharedDaemon(t, guest.Setup{Limits: "user:joe:maxproc:log=1\nuser:joe:maxproc:devctl=1\nuser:ann:maxproc:deny=1\n"})
+	hookOutput := filepath.Join(guest.Dir(t), "hook")
+	guest.Write(t, guest.SharedHook, "#!/bin/sh\necho \"$RCTL_RUID $RCTL_RESOURCE $RCTL_USAGE\" $(grep THP_enabled /proc/$$/status) >>"+hookOutput)
 	asText, asJSON, anns := follow(t, 0), follow(t, 0, "--json", "--action", "devctl"), follow(t, ann)
 
 	const forks = 100
@@ -53,7 +52,7 @@ func TestV2MatchesReachTheLogTheHookAndEvents(t *testing.T) {
 	const notice = `!system=RCTL subsystem=rule type=matched rule=user:3001:maxproc:devctl=1 pid=\d+ ruid=3001 jail=0`
 	waitFor(t, asText, `match +`+notice)
 	waitFor(t, asJSON, `"kind":"match".*"notice":"`+notice)
-	waitFor(t, hook+".out", `3001 maxproc 2 THP_enabled: 1\n`)
+	waitFor(t, hookOutput, `3001 maxproc 2 THP_enabled: 1\n`)
 	guest.Eventually(t, func() error {
 		if status := guest.Read(t, fmt.Sprintf("/proc/%d/status", daemon.PID())); !strings.Contains(status, "THP_enabled:\t0") {
 			return fmt.Errorf("the daemon takes huge pages:\n%s", status)

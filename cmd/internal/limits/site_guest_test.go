@@ -53,7 +53,6 @@ func wantWarning(t *testing.T, args, want string) {
 }
 
 //guest:only v1
-//guest:scenario
 func TestRulesThatSitesAskFor(t *testing.T) {
 	addAccounts(t)
 	const system, stranger = 900, 5000

@@ -29,7 +29,6 @@ type host struct {
 	waiter string
 }
 
-//guest:scenario
 func TestV2Promises(t *testing.T) {
 	waiter := guest.CopyActor(t, filepath.Join(guest.Dir(t), "waiter"))
 	setup := guest.Setup{Rules: "*:" + waiter + " pids waited wait" + placementRules, Config: tree, Limits: ballast}

@@ -238,13 +238,11 @@ func libcgroup3(t *testing.T) reference {
 }
 
 //guest:needs libcgroup3
-//guest:scenario
 func TestSameAsLibcgroup3(t *testing.T) {
 	compare(t, libcgroup3(t), guest.Read(t, "testdata/commands.txt"), "")
 }
 
 //guest:needs libcgroup3
-//guest:scenario
 func TestSystemdScopesAsInLibcgroup3(t *testing.T) {
 	compare(t, libcgroup3(t), guest.Read(t, "testdata/scopes.txt"), "rm -f /run/libcgroup/systemd; systemctl stop a.slice c.slice")
 }
