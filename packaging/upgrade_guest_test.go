@@ -38,7 +38,7 @@ func TestUpgradeOfThePackageWithABadFile(t *testing.T) {
 	}
 	wantOutput(t, "user:3001:maxproc:deny=1\nuser:3002:maxproc:deny=1\n", "rctl", "-n")
 	guest.MustRun(t, "systemctl", "restart", "corral")
-	wantOutput(t, "the limits that the previous daemon left", "systemctl", "status", "--full", "corral")
+	wantOutput(t, "the last good configuration", "systemctl", "status", "--full", "corral")
 	if canFork(3001) || canFork(3002) {
 		t.Error("a limit was lost")
 	}
