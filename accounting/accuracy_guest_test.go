@@ -3,9 +3,7 @@
 package accounting
 
 import (
-	"errors"
 	"fmt"
-	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -124,35 +122,26 @@ func (w held) flow(t *testing.T, resource rctl.Resource) float64 {
 	return sum
 }
 
-// waitRates measures each worker for at least the window, until its average is within the tolerance.
-// A host that stalls the emulator lets a burst through, and the average recovers as that is paid for.
-// What a worker could not use is never made up, so one that stays short is measured afresh.
-func waitRates(t *testing.T, workers []held, window time.Duration, tolerance float64) {
+// checkRates measures each worker once, over the window.
+func checkRates(t *testing.T, workers []held, window time.Duration, tolerance float64) {
 	t.Helper()
 	started, before := map[held]time.Time{}, map[held]float64{}
-	begin := func(w held) { started[w], before[w] = time.Now(), w.flow(t, w.rule.Resource) }
 	for _, w := range workers {
-		begin(w)
+		started[w], before[w] = time.Now(), w.flow(t, w.rule.Resource)
 	}
 	time.Sleep(window)
-	misses := map[held]error{}
-	guest.Eventually(t, func() (err error) {
-		workers = slices.DeleteFunc(workers, func(w held) bool {
-			if took := time.Since(started[w]); took >= window {
-				rate := (w.flow(t, w.rule.Resource) - before[w]) / took.Seconds()
-				if misses[w] = near(w.rule, rate, float64(w.rule.Amount), tolerance); misses[w] == nil {
-					t.Logf("%v, %d processes: %.1f%% of the amount over %.1f s", w.rule, 1+len(w.crowd), 100*rate/float64(w.rule.Amount), took.Seconds())
-					w.checkNeverStopped(t)
-					w.kill()
-				} else if rate < float64(w.rule.Amount) && took > window*3/2 {
-					begin(w)
-				}
-			}
-			err = errors.Join(err, misses[w])
-			return misses[w] == nil
-		})
-		return err
-	})
+	for _, w := range workers {
+		seconds := time.Since(started[w]).Seconds()
+		rate := (w.flow(t, w.rule.Resource) - before[w]) / seconds
+		t.Logf("%v, %d processes: %.1f%% of the amount", w.rule, 1+len(w.crowd), 100*rate/float64(w.rule.Amount))
+		if err := near(w.rule, rate, float64(w.rule.Amount), tolerance); err != nil {
+			t.Error(err)
+		}
+	}
+	for _, w := range workers {
+		w.checkNeverStopped(t)
+		w.kill()
+	}
 }
 
 // checkNeverStopped asks as a job-control shell does.
@@ -163,35 +152,35 @@ func (w *worker) checkNeverStopped(t *testing.T) {
 	}
 }
 
-func TestV2RatesAreHeldWithinATwentieth(t *testing.T) {
+//guest:only counted
+func TestRatesAreHeldWithinATwentieth(t *testing.T) {
 	r := commonRig(t)
 	tidy(t)
 	useDisk(t)
-	// One kind at a time: on a slow host, a guest has too little CPU time to reach both amounts.
+	var workers []held
+	var rules []rctl.Rule
 	for i, limit := range []string{"pcpu:deny=10", "writebps:throttle=1m"} {
-		var workers []held
-		var rules []rctl.Rule
 		for _, processes := range []int64{1, 8, 100} {
 			w, subject := startSubject(t, []rctl.Kind{rctl.User, rctl.Jail}[(int(processes)+i)%2])
 			if i == 0 {
 				w.gather(t, processes, "spin", 1000)
 			} else {
-				// How much a flood writes before it is paused depends on the speed of the host.
+				// What a flood writes before its first pause would take minutes to pay for.
 				w.must(t, "pace", 1, 2000)
 				w.gather(t, processes, "write", 16*kib)
 			}
 			rule := parse(t, "%v:%s", subject, limit)
 			workers, rules = append(workers, held{w, rule}), append(rules, rule)
 		}
-		r.set(t, rules...)
-		for _, w := range workers {
-			r.startCrowd(t, w)
-		}
-		for _, w := range workers {
-			r.waitSteady(t, w)
-		}
-		waitRates(t, workers, 10*time.Second, 0.05)
 	}
+	r.set(t, rules...)
+	for _, w := range workers {
+		r.startCrowd(t, w)
+	}
+	for _, w := range workers {
+		r.waitSteady(t, w)
+	}
+	checkRates(t, workers, 10*time.Second, 0.05)
 }
 
 // gather forks a crowd that will repeat a step. It comes before the rule, since a child that is born
@@ -227,6 +216,7 @@ func (r *rig) waitSteady(t *testing.T, w held) {
 	})
 }
 
+//guest:only counted counted-v1
 func TestEveryRateIsHeldForEverySubject(t *testing.T) {
 	r := commonRig(t)
 	tidy(t)
@@ -256,9 +246,13 @@ func TestEveryRateIsHeldForEverySubject(t *testing.T) {
 	if bystander.isInLeaf() {
 		t.Error("a bystander was paused")
 	}
-	waitRates(t, workers, 3*time.Second, 0.25)
+	for _, w := range workers {
+		r.waitSteady(t, w)
+	}
+	checkRates(t, workers, 4*time.Second, 0.25)
 }
 
+//guest:only counted counted-v1
 func TestBriefProcessesAreHeldToo(t *testing.T) {
 	r, n := commonRig(t), newTenant()
 	tidy(t)
@@ -268,7 +262,8 @@ func TestBriefProcessesAreHeldToo(t *testing.T) {
 	r.set(t, rule)
 	// A parent's I/O counters take in those of the children that it has reaped.
 	w.begin(t, "brief", forever, 128*kib)
-	waitRates(t, []held{{w, rule}}, 3*time.Second, 0.25)
+	r.waitMatch(t, rule, n.uid)
+	checkRates(t, []held{{w, rule}}, 5*time.Second, 0.25)
 }
 
 //guest:also newest arm64 hybrid preempt
@@ -287,53 +282,68 @@ func TestAFastAllocatorDiesAtTheCrossing(t *testing.T) {
 	}
 }
 
+// checkPeak adds up what the workers held at their largest.
+func checkPeak(t *testing.T, most uint64, workers ...*worker) {
+	t.Helper()
+	var peak uint64
+	for _, w := range workers {
+		peak += w.status(t).VmHWM
+	}
+	if t.Logf("the peak is %.1f MiB", float64(peak)/mib); peak > most {
+		t.Errorf("that is over %d MiB", most/mib)
+	}
+}
+
+//guest:only counted counted-v1
 func TestMemoryDenyBoundsMemory(t *testing.T) {
 	r := commonRig(t)
 	tidy(t)
-	const amount, margin = 40 * mib, 16 * mib
+	const amount, margin = 40 * mib, 8 * mib
+	// Time for the first few penalties.
+	const window = 2 * time.Second
 	start := func(t *testing.T, kind rctl.Kind) (*worker, rctl.Rule) {
 		w, subject := startSubject(t, kind)
 		rule := parse(t, "%v:memoryuse:deny=%d", subject, amount)
 		r.set(t, rule)
 		return w, rule
 	}
-	// The margin is what the allocator takes while the daemon reacts, so a stalled host gets another try.
-	checkPeak := func(t *testing.T, w *worker) error {
-		peak := w.status(t).VmHWM
-		t.Logf("the peak is %.1f MiB", float64(peak)/mib)
-		if peak > amount+margin {
-			w.kill()
-			return fmt.Errorf("the peak is %d bytes", peak)
-		}
-		return nil
-	}
 
 	for _, kind := range append(groupKinds, rctl.Process) {
 		t.Run("paged out/"+kind.String(), func(t *testing.T) {
 			useDisk(t)
-			guest.Eventually(t, func() error {
-				w, rule := start(t, kind)
-				w.must(t, "touch", 1, 70*mib)
-				r.waitMatch(t, rule, w.uid)
-				return checkPeak(t, w)
-			})
+			w, rule := start(t, kind)
+			w.must(t, "touch", 1, 70*mib)
+			r.waitMatch(t, rule, w.uid)
+			checkPeak(t, amount+margin, w)
 		})
 	}
 	t.Run("held without swap", func(t *testing.T) {
-		var w *worker
-		guest.Eventually(t, func() error {
-			w, _ = start(t, rctl.User)
-			w.begin(t, "touch", 1, 200*mib)
-			w.waitPaused(t)
-			// Time for the first few penalties.
-			time.Sleep(2 * time.Second)
-			return checkPeak(t, w)
-		})
+		w, _ := start(t, rctl.User)
+		w.begin(t, "touch", 1, 200*mib)
+		w.waitPaused(t)
+		time.Sleep(window)
+		checkPeak(t, amount+margin, w)
 		newTenant().start(t).must(t, "touch", 1, 2*amount)
 		r.set(t)
 		if done, errno := w.finish(t); done != 1 {
 			t.Errorf("after the rule was removed: %v", errno)
 		}
+	})
+	t.Run("four allocators", func(t *testing.T) {
+		n := newTenant()
+		workers := []*worker{n.start(t), n.start(t), n.start(t), n.start(t)}
+		r.set(t, parse(t, "user:%d:memoryuse:deny=64m", n.uid))
+		for _, w := range workers {
+			w.must(t, "data", 1, 200*mib)
+		}
+		for _, w := range workers {
+			w.begin(t, "fill", 1, 200*mib)
+		}
+		for _, w := range workers {
+			w.waitPaused(t)
+		}
+		time.Sleep(window)
+		checkPeak(t, 64*mib+4*margin, workers...)
 	})
 	t.Run("lowered", func(t *testing.T) {
 		w, subject := startSubject(t, rctl.User)
@@ -345,7 +355,8 @@ func TestMemoryDenyBoundsMemory(t *testing.T) {
 	})
 }
 
-func TestV2ControllersHoldJails(t *testing.T) {
+//guest:only counted
+func TestControllersHoldJails(t *testing.T) {
 	tidy(t)
 	useDisk(t)
 	r, n := commonRig(t), newTenant()
@@ -364,7 +375,7 @@ func TestV2ControllersHoldJails(t *testing.T) {
 		t.Errorf("the jail's settings are %s", got)
 	}
 	w.begin(t, "spin", forever, 1000)
-	waitRates(t, []held{{w, share}}, 3*time.Second, 0.1)
+	checkRates(t, []held{{w, share}}, 3*time.Second, 0.1)
 	if stat := guest.Read(t, jailDir(n.jail)+"/cpu.stat"); strings.Contains(stat, "nr_throttled 0") {
 		t.Errorf("the controller never held it:\n%s", stat)
 	}

@@ -121,7 +121,7 @@ func runRows(t *testing.T, rows []*row, check func(*testing.T, *row)) {
 	}
 }
 
-//guest:also newest hybrid preempt
+//guest:also newest hybrid preempt race-detector
 func TestDenyFailsTheCall(t *testing.T) {
 	r := commonRig(t)
 	tidy(t)
@@ -169,13 +169,7 @@ func TestDenyHoldsAgainstForkAndPrivilege(t *testing.T) {
 	root := startRoot(t)
 	root.enter(t, locks.jail)
 	guest.Must(t, unix.Prlimit(root.pid, unix.RLIMIT_MEMLOCK, &unix.Rlimit{Cur: mib, Max: mib}, nil))
-	guest.Eventually(t, func() error {
-		root.must(t, "release", 1, 0)
-		if done, errno := root.do(t, "lock", 5, 4*mib); done != 3 || errno != unix.ENOMEM {
-			return fmt.Errorf("root locked %d times 4 MiB: %w", done, errno)
-		}
-		return nil
-	})
+	root.expect(t, "lock", 4*mib, 3, unix.ENOMEM)
 }
 
 // The daemon works out what is left while the process is between its own amount and the totals.
@@ -272,7 +266,7 @@ func startSubject(t *testing.T, kind rctl.Kind) (*worker, rctl.Subject) {
 	return w, n.subject(kind)
 }
 
-//guest:also newest arm64
+//guest:also newest arm64 race-detector
 func TestTimesAndRatesAreSignalledAndTold(t *testing.T) {
 	r := commonRig(t)
 	tidy(t)

@@ -34,14 +34,14 @@ func (r *rig) hasRecord(t *testing.T, pid int) (found bool) {
 	return found
 }
 
-// unrecorded starts a process again until no pass, which can come at any time, has made its record.
-func (r *rig) unrecorded(t *testing.T, start func() *worker) (child *worker) {
+// unrecorded returns an heir that has spun for so many microseconds, and that no pass has seen.
+func (r *rig) unrecorded(t *testing.T, parent *worker, spin int64) (child *worker) {
 	t.Helper()
-	guest.Eventually(t, func() error {
-		if child = start(); r.hasRecord(t, child.pid) {
-			return errors.New("a process that no rule covers has a record")
+	r.betweenPasses(func() {
+		child = parent.heir(t)
+		if child.must(t, "spin", 1, spin); r.hasRecord(t, child.pid) {
+			t.Fatal("a process that no rule covers has a record")
 		}
-		return nil
 	})
 	return child
 }
@@ -52,14 +52,8 @@ func (w *worker) cpuSeconds(t *testing.T) float64 { return w.flow(t, rctl.PCPU) 
 func TestAnUncoveredProcessLeavesItsPastWithItsOwner(t *testing.T) {
 	r := commonRig(t)
 	tidy(t)
-	var from tenant
-	child := r.unrecorded(t, func() *worker {
-		from = newTenant()
-		child := from.start(t).heir(t)
-		child.must(t, "spin", 1, 300_000)
-		return child
-	})
-	to := newTenant()
+	from, to := newTenant(), newTenant()
+	child := r.unrecorded(t, from.start(t), 300_000)
 	child.enter(t, to.jail)
 	if left, brought := r.now(t, from.subject(rctl.Jail)), r.now(t, to.subject(rctl.Jail)); left[rctl.CPUTime] < 0.3 ||
 		brought[rctl.CPUTime] > 0.1 || left[rctl.MaxProc] != 1 || brought[rctl.MaxProc] != 1 {
@@ -71,22 +65,16 @@ func TestAnUncoveredProcessLeavesItsPastWithItsOwner(t *testing.T) {
 func TestAnUncoveredZombieIsChargedOnce(t *testing.T) {
 	r := commonRig(t)
 	tidy(t)
-	var n tenant
-	var before float64
-	child := r.unrecorded(t, func() *worker {
-		n = newTenant()
-		parent := n.start(t)
-		before = r.now(t, n.subject(rctl.User))[rctl.CPUTime]
-		child := parent.heir(t)
-		child.must(t, "spin", 1, 300_000)
-		guest.Must(t, syscall.Kill(child.pid, syscall.SIGKILL))
-		guest.Eventually(t, func() error {
-			if stat, err := child.proc(t).Stat(); err != nil || stat.State != "Z" {
-				return errors.Join(err, errors.New("it has not ended"))
-			}
-			return nil
-		})
-		return child
+	n := newTenant()
+	parent := n.start(t)
+	before := r.now(t, n.subject(rctl.User))[rctl.CPUTime]
+	child := r.unrecorded(t, parent, 300_000)
+	guest.Must(t, syscall.Kill(child.pid, syscall.SIGKILL))
+	guest.Eventually(t, func() error {
+		if stat, err := child.proc(t).Stat(); err != nil || stat.State != "Z" {
+			return errors.Join(err, errors.New("it has not ended"))
+		}
+		return nil
 	})
 	want := before + child.cpuSeconds(t)
 	r.waitUsage(t, n.subject(rctl.User), map[rctl.Resource]float64{rctl.MaxProc: 2, rctl.NThr: 2})
@@ -104,7 +92,8 @@ func TestUncoveredProcessesThatNoPassSawAreCharged(t *testing.T) {
 	w.must(t, "hog", 50, mib)
 	w.kill()
 	want := before + (w.Command.ProcessState.UserTime() + w.Command.ProcessState.SystemTime()).Seconds()
-	guest.Eventually(t, func() error { return near("cputime", r.now(t, n.subject(rctl.User))[rctl.CPUTime], want, 0.05) })
+	r.waitUsage(t, n.subject(rctl.User), map[rctl.Resource]float64{rctl.MaxProc: 0})
+	guest.Must(t, near("cputime", r.now(t, n.subject(rctl.User))[rctl.CPUTime], want, 0.05))
 }
 
 // On arm64 no hook sees the change of user.
@@ -114,7 +103,7 @@ func TestAnUncoveredProcessComesUnderItsNewUsersRule(t *testing.T) {
 	r, n := bareRig(t), newTenant()
 	tidy(t)
 	r.set(t, parse(t, "user:%d:pcpu:sigusr1=1/process", n.uid))
-	child := r.unrecorded(t, func() *worker { return startRoot(t).heir(t) })
+	child := r.unrecorded(t, startRoot(t), 0)
 	child.become(t, n.uid)
 	guest.Eventually(t, func() error {
 		if child.must(t, "spin", 1, 50_000); child.signals(t) == 0 {
@@ -159,12 +148,12 @@ func TestAnUncoveredProcessUsesACoveredQueue(t *testing.T) {
 		creator := n.start(t)
 		creator.must(t, "send", 1, 10)
 		creator.enter(t, newTenant().jail)
-		return creator.heir(t)
+		return r.unrecorded(t, creator, 0)
 	}
-	r.unrecorded(t, outsider).must(t, "receive", 1, 0)
+	outsider().must(t, "receive", 1, 0)
 	n.start(t).expect(t, "send", 1, 3, syscall.EAGAIN)
 
-	sender := r.unrecorded(t, outsider)
+	sender := outsider()
 	sender.expect(t, "send", 10, 2, syscall.EAGAIN)
 	for _, match := range r.waitMatch(t, told, n.uid) {
 		if match.PID != sender.pid {

@@ -3,7 +3,6 @@
 package accounting
 
 import (
-	"errors"
 	"fmt"
 	"log/slog"
 	"math/rand/v2"
@@ -51,6 +50,7 @@ func TestOnlyLockingCountsAsLockedMemory(t *testing.T) {
 	privileged.must(t, "ring", 1, 4)
 }
 
+//guest:only counted
 func TestOnlyThoseWhoCauseARateAreSignalled(t *testing.T) {
 	r := commonRig(t)
 	tidy(t)
@@ -59,17 +59,15 @@ func TestOnlyThoseWhoCauseARateAreSignalled(t *testing.T) {
 	r.set(t, parse(t, "%v:pcpu:sigusr1=25", n.subject(rctl.LoginClass)))
 	light.must(t, "pace", 1, 50_000)
 	light.begin(t, "spin", 70, 1200)
-	guest.Eventually(t, func() error {
-		if hog.must(t, "spin", 1, 800_000); hog.signals(t) == 0 {
-			return errors.New("the hog was not signalled")
-		}
-		return nil
-	})
+	if hog.must(t, "spin", 1, 800_000); hog.signals(t) == 0 {
+		t.Error("the hog was not signalled")
+	}
 	if done, _ := light.finish(t); done != 70 || light.signals(t) != 0 {
 		t.Error("a light job was signalled with the hog")
 	}
 }
 
+//guest:only counted
 func TestALightProcessIsNotPausedWithTheHogs(t *testing.T) {
 	r, n := commonRig(t), newTenant()
 	tidy(t)
@@ -210,12 +208,11 @@ func TestDescriptorsAreFollowedOnlyUnderARule(t *testing.T) {
 	r.set(t, parse(t, "user:%d:openfiles:deny=20", covered.uid))
 	inAccount := func(uid uint32) int64 { return r.inAccount(uid).Openfiles }
 	bystander := other.start(t)
-	guest.Eventually(t, func() error {
+	r.betweenPasses(func() {
 		before := inAccount(other.uid)
 		if bystander.must(t, "open", 5, 0); inAccount(other.uid) != before {
-			return errors.New("a bystander's opens are counted as they happen")
+			t.Error("a bystander's opens are counted as they happen")
 		}
-		return nil
 	})
 
 	// What it holds is counted as it comes under the rule.

@@ -3,7 +3,6 @@
 package accounting
 
 import (
-	"errors"
 	"testing"
 
 	"golang.org/x/sys/unix"
@@ -25,22 +24,18 @@ func TestTheUncoveredWriteNoAccountAndAreCountedAllTheSame(t *testing.T) {
 	r, n := commonRig(t), newTenant()
 	tidy(t)
 	w := n.start(t)
-	forked := 0.0
-	// A pass for the sake of another's rule can come at any time.
-	guest.Eventually(t, func() error {
-		r.now(t, n.subject(rctl.User))
+	r.now(t, n.subject(rctl.User))
+	r.betweenPasses(func() {
 		before := r.inAccount(n.uid)
 		w.must(t, "fork", 2, 0)
 		w.must(t, "touch", 2, mib)
-		w.must(t, "spin", 20, 1000)
-		if forked += 2; r.inAccount(n.uid) != before {
-			return errors.New("its account is written as it forks, maps and runs")
+		if w.must(t, "spin", 20, 1000); r.inAccount(n.uid) != before {
+			t.Error("its account is written as it forks, maps and runs")
 		}
-		return nil
 	})
 	for _, kind := range groupKinds {
-		if got := r.now(t, n.subject(kind))[rctl.MaxProc]; got != forked+1 {
-			t.Errorf("the %v has %v processes, want %v", kind, got, forked+1)
+		if got := r.now(t, n.subject(kind))[rctl.MaxProc]; got != 3 {
+			t.Errorf("the %v has %v processes, want 3", kind, got)
 		}
 	}
 }
@@ -81,14 +76,12 @@ func TestASmallProcessIsWatchedOnlyNearItsAmount(t *testing.T) {
 	tidy(t)
 	r.set(t, parse(t, "user:%d:memoryuse:sigusr1=64m/process", n.uid))
 	small, large := n.start(t), n.start(t)
-	guest.Eventually(t, func() error {
-		small.must(t, "release", 1, 0)
-		r.now(t, n.subject(rctl.User))
+	r.now(t, n.subject(rctl.User))
+	r.betweenPasses(func() {
 		before := r.inAccount(n.uid).Memoryuse
 		if small.must(t, "touch", 1, 8*mib); r.inAccount(n.uid).Memoryuse != before {
-			return errors.New("its account is written as it grows")
+			t.Error("its account is written as it grows")
 		}
-		return nil
 	})
 	for crossings := range int64(2) {
 		large.must(t, "touch", 1, 58*mib)

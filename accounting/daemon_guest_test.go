@@ -152,6 +152,8 @@ func TestV2RootCanEscapeFromARuleThatCoversIt(t *testing.T) {
 }
 
 // By default systemd ends what is left of a unit, the guard too, as soon as the daemon is dead.
+//
+//guest:also trixie
 func TestSystemdLetsTheGuardThaw(t *testing.T) {
 	n := tenant{uid: newTenant().uid}
 	d := guest.NewDaemon(t, guest.Setup{Limits: fmt.Sprintf("user:%d:pcpu:deny=0\n", n.uid)})

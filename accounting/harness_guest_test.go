@@ -287,6 +287,21 @@ func near(what any, got, want, tolerance float64) error {
 	return nil
 }
 
+// within is for a figure that depends on a moment which the test can only bracket.
+func within(what any, got, least, most float64) error {
+	if got < least || got > most {
+		return fmt.Errorf("%v is %.6g, want %.6g to %.6g", what, got, least, most)
+	}
+	return nil
+}
+
+// betweenPasses lets no pass run during the work. One can come at any time for the sake of another rule.
+func (r *rig) betweenPasses(work func()) {
+	r.kernel.Lock()
+	defer r.kernel.Unlock()
+	work()
+}
+
 // keepPassing runs one pass after another until the test ends, so that they race with the hooks.
 func (r *rig) keepPassing(t *testing.T) {
 	t.Helper()

@@ -20,17 +20,15 @@ import (
 // checkShown compares every figure that is shown for a rule with the real use.
 func (r *rig) checkShown(t *testing.T, rule rctl.Rule, w *worker, want float64) {
 	t.Helper()
-	guest.Eventually(t, func() error {
-		snapshot, err := r.Snapshot()
-		guest.Must(t, err)
-		limit := snapshot.Limits[slices.IndexFunc(snapshot.Limits, func(l Limit) bool { return l.Rule == rule })]
-		applied, err := r.Applicable(w.pid)
-		guest.Must(t, err)
-		usage, err := r.Usage(rule.Subject)
-		guest.Must(t, err)
-		return errors.Join(near("the snapshot's", limit.Budgets[0].Usage, want, 0.1), near("the usage", usage[rule.Resource], want, 0.1),
-			near("the process's budget", applied[slices.IndexFunc(applied, func(a Applied) bool { return a.Rule == rule })].Usage, want, 0.1))
-	})
+	usage, err := r.Usage(rule.Subject)
+	guest.Must(t, err)
+	snapshot, err := r.Snapshot()
+	guest.Must(t, err)
+	limit := snapshot.Limits[slices.IndexFunc(snapshot.Limits, func(l Limit) bool { return l.Rule == rule })]
+	applied, err := r.Applicable(w.pid)
+	guest.Must(t, err)
+	guest.Must(t, errors.Join(near("the snapshot's", limit.Budgets[0].Usage, want, 0.1), near("the usage", usage[rule.Resource], want, 0.1),
+		near("the process's budget", applied[slices.IndexFunc(applied, func(a Applied) bool { return a.Rule == rule })].Usage, want, 0.1)))
 }
 
 func (r *rig) checkUnmatched(t *testing.T, w *worker) {
@@ -40,7 +38,7 @@ func (r *rig) checkUnmatched(t *testing.T, w *worker) {
 	}
 }
 
-//guest:also newest arm64
+//guest:also newest arm64 race-detector
 func TestASharedPageCountsOnce(t *testing.T) {
 	r := commonRig(t)
 	tidy(t)
@@ -92,36 +90,40 @@ func TestV2AJailIsMeasuredByItsController(t *testing.T) {
 	r := commonRig(t)
 	tidy(t)
 	r.useControllers(t, nil)
-	t.Run("page cache is left out", func(t *testing.T) {
-		useDisk(t)
+	useDisk(t)
+	n := newTenant()
+	rule := parse(t, "jail:%s:memoryuse:sigkill=32m", n.jail)
+	r.set(t, rule)
+	w := n.start(t)
+	// Page cache is left out.
+	w.must(t, "append", 40, mib)
+	w.must(t, "memfd", 10, mib)
+	w.must(t, "touch", 1, 10*mib)
+	r.checkShown(t, rule, w, 20.5*mib)
+	r.checkUnmatched(t, w)
+}
+
+//guest:only counted
+func TestAMemfdInAJailIsBounded(t *testing.T) {
+	r := commonRig(t)
+	tidy(t)
+	r.useControllers(t, nil)
+	t.Run("by a signal", func(t *testing.T) {
 		n := newTenant()
-		rule := parse(t, "jail:%s:memoryuse:sigkill=32m", n.jail)
-		r.set(t, rule)
+		r.set(t, parse(t, "jail:%s:memoryuse:sigkill=100m", n.jail))
 		w := n.start(t)
-		w.must(t, "append", 40, mib)
-		w.must(t, "memfd", 10, mib)
-		w.must(t, "touch", 1, 10*mib)
-		r.checkShown(t, rule, w, 20.5*mib)
-		r.checkUnmatched(t, w)
+		w.begin(t, "memfd", 1000, 256*kib)
+		w.waitKilled(t, unix.SIGKILL)
+		t.Logf("the peak is %.1f MiB", jailMemory(t, n.jail, "memory.peak")/mib)
+		guest.Must(t, near("the peak", jailMemory(t, n.jail, "memory.peak"), 105*mib, 0.048))
 	})
-	// What is taken while the daemon reacts depends on the host, so a stalled one gets another try.
-	t.Run("a memfd is stopped by a signal", func(t *testing.T) {
-		guest.Eventually(t, func() error {
-			n := newTenant()
-			r.set(t, parse(t, "jail:%s:memoryuse:sigkill=100m", n.jail))
-			w := n.start(t)
-			w.begin(t, "memfd", 1000, 256*kib)
-			w.waitKilled(t, unix.SIGKILL)
-			t.Logf("the peak is %.1f MiB", jailMemory(t, n.jail, "memory.peak")/mib)
-			return near("the peak", jailMemory(t, n.jail, "memory.peak"), 105*mib, 0.048)
-		})
-	})
-	t.Run("a memfd is stopped by deny", func(t *testing.T) {
+	t.Run("by deny", func(t *testing.T) {
 		n := newTenant()
 		r.set(t, parse(t, "jail:%s:memoryuse:deny=64m", n.jail))
 		w := n.start(t)
 		w.begin(t, "memfd", 1000, 256*kib)
 		r.waitHeld(t, w)
+		t.Logf("it is held at %.1f MiB", jailMemory(t, n.jail, "memory.current")/mib)
 		guest.Must(t, near("the use", jailMemory(t, n.jail, "memory.current"), 64*mib, 0.1))
 		small := n.start(t)
 		if small.must(t, "touch", 1, 4*mib); small.isInLeaf() {
@@ -142,6 +144,7 @@ func (r *rig) waitHeld(t *testing.T, w *worker) {
 	})
 }
 
+//guest:also race-detector
 func TestAPausedProcessCanBeStoppedAndInterrupted(t *testing.T) {
 	r := commonRig(t)
 	tidy(t)

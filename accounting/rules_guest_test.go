@@ -155,6 +155,7 @@ func TestAPauseMayBeginWhileTheLastOneEnds(t *testing.T) {
 	w.waitRunning(t)
 }
 
+//guest:also race-detector
 func TestARuleMayPrecedeItsJail(t *testing.T) {
 	r := commonRig(t)
 	tidy(t)
@@ -266,6 +267,7 @@ func TestV2OnlyUnderSparesEveryoneElse(t *testing.T) {
 	inside.must(t, "fork", 3, 0)
 }
 
+//guest:also race-detector
 func TestRemovingARuleReleasesThePausedAndTheHooks(t *testing.T) {
 	r, n := bareRig(t), newTenant()
 	tidy(t)

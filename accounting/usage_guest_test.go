@@ -89,38 +89,39 @@ func TestUsageAgreesWithOtherSources(t *testing.T) {
 		rctl.NMsgq: ipcsColumn(t, "-q", n.uid, 0), rctl.MsgqSize: ipcsColumn(t, "-q", n.uid, 4), rctl.MsgqQueued: ipcsColumn(t, "-q", n.uid, 5),
 		rctl.NSem: ipcsColumn(t, "-s", n.uid, 4), rctl.NShm: ipcsColumn(t, "-m", n.uid, 0), rctl.ShmSize: ipcsColumn(t, "-m", n.uid, 4),
 	}
+	age := func() float64 { return (kernel.BootTime() - time.Duration(stat.Starttime)*procTick).Seconds() }
 	for _, subject := range []rctl.Subject{w.subject(), n.subject(rctl.User), n.subject(rctl.LoginClass), n.subject(rctl.Jail)} {
-		guest.Eventually(t, func() error {
-			usage, err := r.Usage(subject)
-			guest.Must(t, err)
-			close := map[rctl.Resource]float64{rctl.MemoryUse: float64(status.VmRSS), rctl.CPUTime: stat.CPUTime()}
-			if subject.Kind == rctl.Process {
-				close[rctl.WallClock] = (kernel.BootTime() - time.Duration(stat.Starttime)*procTick).Seconds()
-			} else {
-				close[rctl.SwapUse], close[rctl.CoreDumpSize] = float64(status.VmSwap), dumped
-				// What came before the setuid is another's: TestBriefProcessesAreCharged has the sum.
-				delete(close, rctl.CPUTime)
+		youngest := age() - procTick.Seconds()
+		usage, err := r.Usage(subject)
+		guest.Must(t, err)
+		close := map[rctl.Resource]float64{rctl.MemoryUse: float64(status.VmRSS)}
+		if subject.Kind == rctl.Process {
+			// For the others, what came before the setuid is root's: TestBriefProcessesAreCharged has the sum.
+			close[rctl.CPUTime] = stat.CPUTime()
+			err = within("its wallclock", usage[rctl.WallClock], youngest, age())
+		} else {
+			close[rctl.SwapUse], close[rctl.CoreDumpSize] = float64(status.VmSwap), dumped
+		}
+		for resource, want := range close {
+			err = errors.Join(err, near(fmt.Sprint(subject, " ", resource), usage[resource], want, 0.05))
+		}
+		for resource, want := range exact {
+			if subject.Kind != rctl.Process || resource.PerProcess() {
+				err = errors.Join(err, near(fmt.Sprint(subject, " ", resource), usage[resource], want, 0))
 			}
-			for resource, want := range close {
-				err = errors.Join(err, near(fmt.Sprint(subject, " ", resource), usage[resource], want, 0.05))
-			}
-			for resource, want := range exact {
-				if subject.Kind != rctl.Process || resource.PerProcess() {
-					err = errors.Join(err, near(fmt.Sprint(subject, " ", resource), usage[resource], want, 0))
-				}
-			}
-			return err
-		})
+		}
+		guest.Must(t, err)
 	}
 
 	// A group's wallclock is the sum of its processes' ages.
 	w.must(t, "fork", 2, 0)
 	for _, kind := range groupKinds {
-		guest.Eventually(t, func() error {
-			before, started := r.now(t, n.subject(kind))[rctl.WallClock], time.Now()
-			time.Sleep(300 * time.Millisecond)
-			return near("wallclock", r.now(t, n.subject(kind))[rctl.WallClock]-before, 3*time.Since(started).Seconds(), 0.05)
-		})
+		const shortest = 300 * time.Millisecond
+		started := time.Now()
+		before := r.now(t, n.subject(kind))[rctl.WallClock]
+		time.Sleep(shortest)
+		aged := r.now(t, n.subject(kind))[rctl.WallClock] - before
+		guest.Must(t, within("the growth of wallclock", aged, 3*shortest.Seconds(), 3*time.Since(started).Seconds()))
 	}
 }
 
@@ -140,11 +141,10 @@ func TestRatesAgreeWithProc(t *testing.T) {
 		n := newTenant()
 		w := n.start(t)
 		// The load is wholly between two measurements, so the time between them is the only estimate.
-		guest.Eventually(t, func() (err error) {
-			r.kernel.Lock()
-			defer r.kernel.Unlock()
+		r.betweenPasses(func() {
 			r.measurer = measure.NewMeasurer(r.kernel, r.objects)
-			_, err = r.measurer.Measure(0, nil)
+			earliest := time.Now()
+			_, err := r.measurer.Measure(0, nil)
 			guest.Must(t, err)
 			started, before := time.Now(), map[rctl.Resource]float64{}
 			for _, resource := range load.resources {
@@ -153,29 +153,35 @@ func TestRatesAgreeWithProc(t *testing.T) {
 			w.must(t, load.step, 300, load.size)
 			time.Sleep(time.Second)
 			var process kernel.Sample
+			shortest := time.Since(started).Seconds()
 			m, err := r.measurer.Measure(time.Hour, func(s *kernel.Sample) {
 				if int(s.Identity.Pid) == w.pid {
 					process = *s
 				}
 			})
 			guest.Must(t, err)
-			seconds := time.Since(started).Seconds()
+			longest := time.Since(earliest).Seconds()
 			jail := kernel.SubjectOf(rctl.Jail, subjects.FindJails(r.jails.List(), n.jail)[0])
 			for _, usage := range []measure.Usage{m.ProcessUsage(&process), m.AccountUsage(kernel.SubjectOf(rctl.User, n.uid)), m.AccountUsage(jail)} {
 				for _, resource := range load.resources {
-					err = errors.Join(err, near(resource, usage[resource], (w.flow(t, resource)-before[resource])/seconds, 0.05))
+					used := w.flow(t, resource) - before[resource]
+					guest.Must(t, within(resource, usage[resource], 0.95*used/longest, 1.05*used/shortest))
 				}
 			}
-			return err
 		})
 	}
+}
 
-	n := newTenant()
+//guest:only counted
+func TestABusyClassShowsAWholeCPU(t *testing.T) {
+	r, n := bareRig(t), newTenant()
+	tidy(t)
 	n.start(t).begin(t, "spin", forever, 1000)
-	guest.Eventually(t, func() error {
-		usage, err := r.Usage(n.subject(rctl.LoginClass))
-		return errors.Join(err, near("the pcpu of a busy class", usage[rctl.PCPU], 100, 0.25))
-	})
+	// A rate is taken since the last query, if that was recent.
+	r.now(t, n.subject(rctl.LoginClass))
+	time.Sleep(time.Second)
+	usage, err := r.Usage(n.subject(rctl.LoginClass))
+	guest.Must(t, errors.Join(err, near("its pcpu", usage[rctl.PCPU], 100, 0.25)))
 }
 
 func TestBriefProcessesAreCharged(t *testing.T) {
@@ -188,13 +194,11 @@ func TestBriefProcessesAreCharged(t *testing.T) {
 	w.kill()
 	rusage := w.Command.ProcessState.SysUsage().(*syscall.Rusage)
 	want := (w.Command.ProcessState.UserTime() + w.Command.ProcessState.SystemTime()).Seconds() + before
+	r.waitUsage(t, n.subject(rctl.User), map[rctl.Resource]float64{rctl.MaxProc: 0})
 	for _, kind := range groupKinds {
-		guest.Eventually(t, func() error { return near("cputime", r.now(t, n.subject(kind))[rctl.CPUTime], want, 0.05) })
+		guest.Must(t, near("cputime", r.now(t, n.subject(kind))[rctl.CPUTime], want, 0.05))
 	}
-	guest.Eventually(t, func() error {
-		user, _ := kernel.Lookup[account.AccountAccount](r.kernel.Maps.Accounts, kernel.SubjectOf(rctl.User, n.uid))
-		return near("bytes written", float64(user.Usage.WriteBytes), float64(rusage.Oublock*512), 0.05)
-	})
+	guest.Must(t, near("bytes written", float64(r.inAccount(n.uid).WriteBytes), float64(rusage.Oublock*512), 0.05))
 }
 
 func TestUsageFollowsAProcess(t *testing.T) {
@@ -292,6 +296,7 @@ func (r *rig) waitConsistent(t *testing.T) {
 	})
 }
 
+//guest:also race-detector
 func TestSnapshotShowsSubjectsAndBudgets(t *testing.T) {
 	r, n := bareRig(t), newTenant()
 	tidy(t)

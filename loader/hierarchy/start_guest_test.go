@@ -197,6 +197,7 @@ func TestDeviceRules(t *testing.T) {
 	check("rw,rw,rw,")
 }
 
+//guest:only counted counted-v1
 func TestLimitsBindAWorkload(t *testing.T) {
 	m := newManager(t, Options{}, `group w { cpu { cpu.cfs_quota_us = 10000; } cpuacct { } }
 		group m { memory { memory.limit_in_bytes = 32M; memory.memsw.limit_in_bytes = 32M; } }`)
@@ -205,13 +206,14 @@ func TestLimitsBindAWorkload(t *testing.T) {
 	start := time.Now()
 	guest.Start(t, shellIn(guest.CgroupDir("cpu", "w"), "while :; do :; done"))
 	guest.Eventually(t, func() error {
-		// A stalled emulator overdraws the quota, and the kernel then makes up for it.
-		u := usage(1)
-		if u[CPUThrottledPeriods] < 15 || u[CPUSeconds] == 0 || u[CPUSeconds] > 0.2*time.Since(start).Seconds() || u[CPULimitCores] != 0.1 {
-			return fmt.Errorf("after %v under a quota of 10%%: %v", time.Since(start), u)
+		if periods := usage(1)[CPUThrottledPeriods]; periods < 15 {
+			return fmt.Errorf("it was throttled in %v periods", periods)
 		}
 		return nil
 	})
+	if u := usage(1); u[CPUSeconds] == 0 || u[CPUSeconds] > 0.12*time.Since(start).Seconds() || u[CPULimitCores] != 0.1 {
+		t.Errorf("after %v under a quota of 10%%: %v", time.Since(start), u)
+	}
 
 	allocate := func(size string) int {
 		return guest.Run(t, shellIn(guest.CgroupDir("memory", "m"), "exec dd if=/dev/zero of=/dev/null count=1 bs="+size)).Status

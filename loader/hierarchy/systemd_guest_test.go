@@ -26,6 +26,7 @@ func runUnit(t *testing.T, unit string, options ...string) (pid int) {
 	return pid
 }
 
+//guest:also trixie
 func TestSystemdReloadKeepsLimits(t *testing.T) {
 	limits := "cpu.max=20000 100000\ncpuset.cpus=1\nio.max=" + diskNumber(t) + " rbps=4096 wbps=max riops=max wiops=max"
 	c := newConfigFile(t, `group top { cpu { cpu.cfs_quota_us = 20000; } cpuset { cpuset.cpus = 1; }
@@ -41,6 +42,7 @@ func TestSystemdReloadKeepsLimits(t *testing.T) {
 	wantAbsent(t, guest.CgroupDir("", change.HoldGroup))
 }
 
+//guest:also trixie
 func TestSystemdDriftIsRepairedAndContainersAreLeft(t *testing.T) {
 	guest.AddUser(t, "ann", 4001)
 	unit := runUnit(t, "limited")
@@ -70,6 +72,7 @@ func TestSystemdDriftIsRepairedAndContainersAreLeft(t *testing.T) {
 	guest.WaitInCgroup(t, job, "", "/batch.slice/job-7.service")
 }
 
+//guest:also trixie
 func TestSystemdDelegatedRootOutlivesTheDaemon(t *testing.T) {
 	const root = "/system.slice/tree.service"
 	guest.AddUser(t, "ann", 4001)
@@ -107,6 +110,7 @@ func TestSystemdDelegationIsNoGrant(t *testing.T) {
 	}
 }
 
+//guest:also trixie
 func TestSystemdScopeBlock(t *testing.T) {
 	const scope = "/work.slice/work-db.slice/db.scope"
 	c := newConfigFile(t, "systemd { slice = work-db.slice; scope = db.scope; setdefault = yes; } group g { cpu { cpu.shares = 512; } }")

@@ -28,9 +28,9 @@ var workloads = []struct {
 		return sh(t, "systemctl stop cron; rm /etc/cron.d/test; cat /tmp/cron")
 	}},
 	{"PostgreSQL", "number of transactions actually processed: 40/40", func(t *testing.T) string {
-		return sh(t, `systemctl start postgresql@15-main; cd /; echo 'select sum(g) from generate_series(1, 1000) g' >/tmp/query
-			sudo -u postgres /usr/lib/postgresql/15/bin/pgbench -n -f /tmp/query -c 4 -t 10 | grep 'actually processed'
-			systemctl stop postgresql@15-main`)
+		return sh(t, `systemctl start postgresql@$PGVERSION-main; cd /; echo 'select sum(g) from generate_series(1, 1000) g' >/tmp/query
+			sudo -u postgres /usr/lib/postgresql/$PGVERSION/bin/pgbench -n -f /tmp/query -c 4 -t 10 | grep 'actually processed'
+			systemctl stop postgresql@$PGVERSION-main`)
 	}},
 	{"nginx", "20 200", func(t *testing.T) string {
 		return sh(t, `systemctl start nginx; systemctl reload nginx

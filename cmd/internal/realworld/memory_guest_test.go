@@ -55,10 +55,10 @@ printf 'all: part1.o part2.o part3.o part4.o\n%%.o: %%.c\n\t(cat $<; sleep 2) | 
 var memoryLoads = []struct{ name, user, setUp, run, want, stop string }{
 	{
 		"PostgreSQL", "postgres",
-		"systemctl start postgresql@15-main; cd /; sudo -u postgres /usr/lib/postgresql/15/bin/pgbench -q -i -I dtGp; systemctl stop postgresql@15-main",
-		`systemctl start postgresql@15-main; cd /; echo 'select sum(abalance) from pgbench_accounts where aid % 50 = 0 \; select pg_sleep(0.5)' >/tmp/query
-			sudo -u postgres /usr/lib/postgresql/15/bin/pgbench -n -f /tmp/query -c 4 -t 2 | grep -o 'processed: .*'`,
-		"processed: 8/8", "systemctl stop postgresql@15-main",
+		"systemctl start postgresql@$PGVERSION-main; cd /; sudo -u postgres /usr/lib/postgresql/$PGVERSION/bin/pgbench -q -i -I dtGp; systemctl stop postgresql@$PGVERSION-main",
+		`systemctl start postgresql@$PGVERSION-main; cd /; echo 'select sum(abalance) from pgbench_accounts where aid % 50 = 0 \; select pg_sleep(0.5)' >/tmp/query
+			sudo -u postgres /usr/lib/postgresql/$PGVERSION/bin/pgbench -n -f /tmp/query -c 4 -t 2 | grep -o 'processed: .*'`,
+		"processed: 8/8", "systemctl stop postgresql@$PGVERSION-main",
 	},
 	{
 		"nginx", "www-data",
@@ -72,6 +72,7 @@ var memoryLoads = []struct{ name, user, setUp, run, want, stop string }{
 	},
 }
 
+//guest:also trixie
 func TestServerSoftwareIsLimitedByTheMemoryThatItUses(t *testing.T) {
 	useServer(t)
 	configure(t, guest.Setup{Limits: "user:eve:memoryuse:deny=64m\nuser:eve:memoryuse:sigkill=64m"})

@@ -26,6 +26,7 @@ func wantText(t *testing.T, text string, parts ...string) {
 	}
 }
 
+//guest:also trixie
 func TestServerRulesWithPathsBreakNoUnit(t *testing.T) {
 	useServer(t)
 	configure(t, withPaths)
@@ -33,11 +34,11 @@ func TestServerRulesWithPathsBreakNoUnit(t *testing.T) {
 
 	t.Run("PostgreSQL forks", func(t *testing.T) {
 		for _, verb := range []string{"start", "reload", "restart"} {
-			sh(t, "systemctl "+verb+" postgresql@15-main")
+			sh(t, "systemctl "+verb+" postgresql@$PGVERSION-main")
 			waitOutput(t, cgroupsOf("postgres", "postgres"), "/db")
-			want(t, sh(t, "systemctl is-active postgresql@15-main"), "active")
+			want(t, sh(t, "systemctl is-active postgresql@$PGVERSION-main"), "active")
 		}
-		want(t, sh(t, "systemctl stop postgresql@15-main; systemctl show --value -p Result postgresql@15-main"), "success")
+		want(t, sh(t, "systemctl stop postgresql@$PGVERSION-main; systemctl show --value -p Result postgresql@$PGVERSION-main"), "success")
 		waitOutput(t, "pgrep -c -U postgres", "0")
 	})
 	t.Run("nginx loses its workers", func(t *testing.T) {
@@ -83,6 +84,7 @@ func TestServerRulesWithPathsBreakNoUnit(t *testing.T) {
 	})
 }
 
+//guest:also trixie
 func TestServerEachKindOfServiceRunsAndStops(t *testing.T) {
 	useServer(t)
 	configure(t, withPaths)

@@ -47,6 +47,7 @@ var serverReady sync.Once
 // useServer sets the machine up, the first time.
 func useServer(t *testing.T) {
 	serverReady.Do(func() { sh(t, setUpServer) })
+	t.Setenv("PGVERSION", sh(t, "ls /usr/lib/postgresql"))
 	showJournalIfFailed(t)
 }
 

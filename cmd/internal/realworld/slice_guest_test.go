@@ -40,6 +40,7 @@ func cgroupsOf(user, program string) string {
 	return fmt.Sprintf(`for pid in $(pgrep -x -U %s %s); do cut -d: -f3 /proc/$pid/cgroup; done | sed -E 's/-[0-9a-f]+\.scope/-N.scope/' | sort -u`, user, program)
 }
 
+//guest:also trixie
 func TestServerLimitsUsersInTheirSlices(t *testing.T) {
 	useServer(t)
 	stock := sh(t, showLimits("ann"))
@@ -118,14 +119,12 @@ func TestServerLimitsUsersInTheirSlices(t *testing.T) {
 			guest.Must(t, err)
 			return micros
 		}
-		guest.Eventually(t, func() error {
-			student, staff := used("ann"), used("dan")
-			time.Sleep(2 * time.Second)
-			if ratio := (used("dan") - staff) / (used("ann") - student); ratio < 1.8 || ratio > 2.2 {
-				return fmt.Errorf("staff got %.2f times a student's CPU time", ratio)
-			}
-			return nil
-		})
+		waitOutput(t, "pgrep -c -x -U ann,dan yes", "4")
+		student, staff := used("ann"), used("dan")
+		time.Sleep(6 * time.Second)
+		if ratio := (used("dan") - staff) / (used("ann") - student); ratio < 1.7 || ratio > 2.3 {
+			t.Errorf("staff got %.2f times a student's CPU time", ratio)
+		}
 	})
 	t.Run("a tighter setting of the administrator's holds", func(t *testing.T) {
 		sh(t, "systemctl set-property --runtime user-4001.slice MemoryMax=300M TasksMax=9000")
