@@ -9,11 +9,10 @@ TOOLS := rctl cgexec cgclassify cgconfigparser cgrulesengd cgcreate cgdelete cgs
          cgxset cgxget cgclear lscgroup lssubsys cgsnapshot
 
 LINT_VERSION := v2.15.0
-EXP_VERSION  := v0.0.0-20261121134650-e1094eeca1b5
 TOOL_CACHE   := $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/corral/tools
 C_SOURCES     = $(shell git ls-files -co --exclude-standard '*.c' '*.h')
 
-.PHONY: build demo deps test test-wide test-unit test-guest bench bench-hooks soak picture generate format lint check-api clean
+.PHONY: build demo deps test test-wide test-unit test-guest bench bench-hooks soak picture generate format lint clean
 
 build:
 	go build -trimpath $(BUILD_FLAGS) -ldflags '-s -X main.version=$(VERSION)' -o $(BIN)/corral ./cmd/corral
@@ -66,12 +65,6 @@ lint: $(TOOL_CACHE)/golangci-lint
 	go vet -tags guest,soak,manual ./...
 	$(TOOL_CACHE)/golangci-lint run $(ARGS)
 	clang-format-19 --dry-run --Werror $(C_SOURCES)
-
-check-api: $(TOOL_CACHE)/apidiff
-	.ci/check-api $<
-
-$(TOOL_CACHE)/apidiff:
-	GOBIN=$(TOOL_CACHE) go install -trimpath golang.org/x/exp/cmd/apidiff@$(EXP_VERSION)
 
 # Unoptimised, because building it takes far longer than running it.
 $(TOOL_CACHE)/golangci-lint:
