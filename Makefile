@@ -51,7 +51,7 @@ soak: deps
 	$(MAKE) test-guest ARGS="-on v2,server,newest-preempt,newest-server -tags soak -timeout 60m $(ARGS)"
 
 picture: deps
-	go run -trimpath ./cmd/picture
+	go run -trimpath ./cmd/bench -picture
 
 generate:
 	go generate ./...

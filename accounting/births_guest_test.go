@@ -10,8 +10,8 @@ import (
 	"testing"
 
 	"corral/bpf/account"
-	"corral/internal/bpfmap"
 	"corral/internal/guest"
+	"corral/internal/pins"
 	"corral/rules/rctl"
 )
 
@@ -27,7 +27,7 @@ func (w *worker) heir(t *testing.T) *worker {
 
 func (r *rig) hasRecord(t *testing.T, pid int) (found bool) {
 	var err error
-	for _, process := range bpfmap.Entries[uint64, account.AccountProcess](r.kernel.Maps.Processes, &err) {
+	for _, process := range pins.Entries[uint64, account.AccountProcess](r.kernel.Maps.Processes, &err) {
 		found = found || int(process.Sample.Identity.Pid) == pid
 	}
 	guest.Must(t, err)

@@ -19,10 +19,10 @@ import (
 	"corral/accounting/internal/rlimits"
 	"corral/accounting/internal/subjects"
 	"corral/accounting/internal/table"
-	"corral/internal/accounts"
-	"corral/internal/feature"
-	"corral/internal/ring"
-	"corral/loader/hierarchy"
+	"corral/internal/nss"
+	"corral/internal/pins"
+	"corral/internal/probe"
+	"corral/loader/cgroupfs"
 	"corral/rules/rctl"
 )
 
@@ -76,7 +76,7 @@ func Open(options Options) (*Engine, error) {
 	tag := pauses.Tag(options.PinDir)
 	if options.PinDir != "" {
 		// The guard does this too, but may have been killed with the daemon.
-		e.failures.Note(failures.Pause, hierarchy.DissolveLeaves(tag, options.OnlyUnder))
+		e.failures.Note(failures.Pause, cgroupfs.DissolveLeaves(tag, options.OnlyUnder))
 	}
 	var err error
 	e.kernel, err = kernel.Load(kernel.Options{
@@ -97,7 +97,7 @@ func (e *Engine) start(pauseTag string) error {
 	if len(e.kernel.Hooks.Rebuilt) > 0 {
 		e.log.Warn("the pinned accounting maps have another layout and are rebuilt; cumulative usage starts again", "maps", e.kernel.Hooks.Rebuilt)
 	}
-	mounts, err := hierarchy.Detect()
+	mounts, err := cgroupfs.Detect()
 	if err != nil {
 		return err
 	}
@@ -115,13 +115,13 @@ func (e *Engine) start(pauseTag string) error {
 }
 
 // makeParts goes from the bottom up: each part knows only some of those before it.
-func (e *Engine) makeParts(mounts hierarchy.Mounts, pauseTag string) {
+func (e *Engine) makeParts(mounts cgroupfs.Mounts, pauseTag string) {
 	o, askPass := e.options, func() { e.jobs.ask(jobPass) }
 	var sliceOf func(uid uint32) string
 	if o.Slices != nil {
 		sliceOf = o.Slices.CgroupOf
 	}
-	e.classes = subjects.NewClasses(cmp.Or[Groups](o.Groups, accounts.Remembered), func() { e.jobs.ask(jobRebind) })
+	e.classes = subjects.NewClasses(cmp.Or[Groups](o.Groups, nss.Remembered), func() { e.jobs.ask(jobRebind) })
 	e.jails = subjects.NewJails(mounts, sliceOf)
 	e.table = table.NewInForce(e.kernel, e.classes, e.jails, askPass)
 	e.objects = objects.NewScanner(e.kernel)
@@ -163,7 +163,7 @@ func (e *Engine) lock() {
 
 // Run acts on what the kernel reports, until ctx ends.
 func (e *Engine) Run(ctx context.Context) error {
-	events, err := ring.Open(e.kernel.Maps.Events)
+	events, err := pins.OpenRing(e.kernel.Maps.Events)
 	if err != nil {
 		return err
 	}
@@ -204,7 +204,7 @@ func (e *Engine) Close() {
 }
 
 // Features says which parts of accounting this kernel allows.
-func (e *Engine) Features() []feature.Feature {
+func (e *Engine) Features() []probe.Feature {
 	e.kernel.Lock()
 	defer e.kernel.Unlock()
 	return e.kernel.Features()

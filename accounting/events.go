@@ -10,19 +10,18 @@ import (
 	"corral/accounting/internal/kernel"
 	"corral/accounting/internal/table"
 	"corral/bpf/account"
-	"corral/internal/ctext"
-	"corral/internal/realtime"
-	"corral/internal/ring"
+	"corral/internal/pins"
+	"corral/internal/proc"
 	"corral/rules/rctl"
 )
 
 var errBacklog = errors.New("matches come faster than they can be reported")
 
 // readEvents acts on each event, and hands anything slow to another goroutine.
-func (e *Engine) readEvents(ctx context.Context, events *ring.Reader) {
-	_ = realtime.TakeThread()
+func (e *Engine) readEvents(ctx context.Context, events *pins.Ring) {
+	_ = proc.TakeRealTimeThread()
 	for received := new(kernel.Event); ctx.Err() == nil; {
-		if !ring.Next(events, received) {
+		if !pins.NextRecord(events, received) {
 			events.Wait()
 			continue
 		}
@@ -96,7 +95,7 @@ func (e *Engine) tell(received *kernel.Event, count uint64) {
 	process := &received.Identity
 	e.options.OnMatch(Match{
 		Rule: table.CloneFor(rule, process.Pid), PID: int(process.Pid), RUID: received.Ruid, EUID: process.Euid,
-		Comm: ctext.String(process.Comm[:]), Jail: e.jails.Name(received.Jail),
+		Comm: pins.Text(process.Comm[:]), Jail: e.jails.Name(received.Jail),
 		Usage: float64(received.Usage) / float64(kernel.Scale(rule.Resource)), Count: count,
 		Refused: received.Kind == account.AccountEventKindEVENT_DENIAL, DryRun: e.options.DryRun,
 	})

@@ -20,8 +20,8 @@ import (
 
 	"corral/accounting/internal/kernel"
 	"corral/accounting/internal/table"
-	"corral/internal/accounts"
 	"corral/internal/guest"
+	"corral/internal/nss"
 	"corral/loader/hierarchy"
 	"corral/rules/rctl"
 )
@@ -65,7 +65,7 @@ func (directory) GroupID(name string) (uint32, error) {
 	stall(name)
 	gid, err := strconv.ParseUint(strings.TrimPrefix(name, "g"), 10, 32)
 	if err != nil {
-		return 0, accounts.ErrUnknown
+		return 0, nss.ErrUnknown
 	}
 	return uint32(gid), nil
 }

@@ -9,7 +9,7 @@ import (
 	"corral/accounting/internal/kernel"
 	"corral/accounting/internal/subjects"
 	"corral/accounting/internal/table"
-	"corral/internal/tracing"
+	"corral/internal/probe"
 	"corral/rules/rctl"
 )
 
@@ -180,7 +180,7 @@ func needsOf(t *table.Table) periodicNeeds {
 // followMisses brings the totals up to date whenever the kernel has skipped a hook.
 func (e *Engine) followMisses(ctx context.Context) {
 	var objectMisses uint64
-	tracing.FollowMisses(ctx, func() uint64 { return e.kernel.Hooks.Misses(kernel.AnyProgram) }, func() {
+	probe.FollowMisses(ctx, func() uint64 { return e.kernel.Hooks.Misses(kernel.AnyProgram) }, func() {
 		e.kernel.Locked(func() (err error) {
 			if missed := e.kernel.Hooks.Misses(kernel.CountsObjects); missed != objectMisses {
 				objectMisses, err = missed, e.objects.CountAll()

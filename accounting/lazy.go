@@ -8,7 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"corral/internal/feature"
+	"corral/internal/probe"
 	"corral/rules/rctl"
 )
 
@@ -102,8 +102,8 @@ func (z *lazyEngine) close() {
 	}
 }
 
-func (z *lazyEngine) features() []feature.Feature {
-	f := feature.Feature{Name: "accounting"}
+func (z *lazyEngine) features() []probe.Feature {
+	f := probe.Feature{Name: "accounting"}
 	switch settled := z.settled.Load(); {
 	case settled == nil:
 		f.Detail = "not loaded until a rule, a query or a scrape needs it"
@@ -116,9 +116,9 @@ func (z *lazyEngine) features() []feature.Feature {
 		return settled.engine.Features()
 	default:
 		f.Detail = fmt.Sprintf("loaded at %s; what processes that had ended by then used is not counted", settled.lateAt.Format(time.DateTime))
-		return append([]feature.Feature{f}, settled.engine.Features()...)
+		return append([]probe.Feature{f}, settled.engine.Features()...)
 	}
-	return []feature.Feature{f}
+	return []probe.Feature{f}
 }
 
 // The rest is database.Engine.

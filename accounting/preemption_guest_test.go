@@ -11,8 +11,8 @@ import (
 
 	"github.com/prometheus/procfs"
 
-	"corral/internal/feature"
 	"corral/internal/guest"
+	"corral/internal/probe"
 	"corral/rules/rctl"
 )
 
@@ -44,9 +44,9 @@ func (n tenant) startMany(t *testing.T, count int) (workers []*worker) {
 	return workers
 }
 
-func (r *rig) feature(name string) feature.Feature {
+func (r *rig) feature(name string) probe.Feature {
 	features := r.Features()
-	return features[slices.IndexFunc(features, func(f feature.Feature) bool { return f.Name == name })]
+	return features[slices.IndexFunc(features, func(f probe.Feature) bool { return f.Name == name })]
 }
 
 // uncounted is how often the kernel has skipped the hook that counts an object. Those have no LSM form.

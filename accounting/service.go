@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"corral/accounting/internal/database"
-	"corral/internal/feature"
+	"corral/internal/probe"
 	"corral/rules/rctl"
 	"corral/rules/source"
 )
@@ -90,7 +90,7 @@ func (s *Service) Run(ctx context.Context) error { return s.engine.run(ctx) }
 func (s *Service) Close() { s.rules.Close(s.engine.close) }
 
 // Features says what this kernel can enforce, and whether the added rules are safe.
-func (s *Service) Features() []feature.Feature { return append(s.engine.features(), s.rules.Feature()) }
+func (s *Service) Features() []probe.Feature { return append(s.engine.features(), s.rules.Feature()) }
 
 // Check reports the files' rules that this kernel cannot enforce. It changes nothing.
 func (s *Service) Check(fromFiles []rctl.FileRule, ds *source.Diagnostics) {

@@ -7,7 +7,7 @@ import (
 	"corral/accounting/internal/measure"
 	"corral/accounting/internal/table"
 	"corral/bpf/account"
-	"corral/internal/bpfmap"
+	"corral/internal/pins"
 	"corral/rules/rctl"
 )
 
@@ -45,7 +45,7 @@ func (e *Engine) Snapshot() (Snapshot, error) {
 		snapshot.Subjects = append(snapshot.Subjects, SubjectUsage{e.table.NameOf(holder), usageOf(holder)})
 	}
 	matches := map[uint32]uint64{}
-	for id, entry := range bpfmap.Entries[uint32, account.AccountRule](e.kernel.Maps.Rules, &err) {
+	for id, entry := range pins.Entries[uint32, account.AccountRule](e.kernel.Maps.Rules, &err) {
 		matches[id] = entry.Matches
 	}
 	for _, rule := range rules {
@@ -67,8 +67,8 @@ func (e *Engine) Snapshot() (Snapshot, error) {
 		e.occupancy(account.AccountMapRules, len(matches)),
 		e.occupancy(account.AccountMapNamedClasses, len(t.Classes)),
 		e.occupancy(account.AccountMapNamedJails, len(t.Jails)),
-		e.occupancy(account.AccountMapHeritage, bpfmap.Count(e.kernel.Maps.Heritage, &err)),
-		e.occupancy(account.AccountMapMembers, bpfmap.Count(e.kernel.Maps.Members, &err)),
+		e.occupancy(account.AccountMapHeritage, pins.CountEntries(e.kernel.Maps.Heritage, &err)),
+		e.occupancy(account.AccountMapMembers, pins.CountEntries(e.kernel.Maps.Members, &err)),
 	}
 	return snapshot, err
 }

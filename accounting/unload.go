@@ -9,8 +9,8 @@ import (
 	"corral/accounting/internal/pauses"
 	"corral/accounting/internal/rlimits"
 	"corral/bpf/account"
-	"corral/loader/hierarchy"
-	"corral/loader/pins"
+	"corral/internal/pins"
+	"corral/loader/cgroupfs"
 )
 
 // isPinned reports whether an Engine has left anything in that PinDir.
@@ -23,7 +23,7 @@ func isPinned(pinDir string) bool {
 // pins. No Engine may be open on it. The settings of jails' controllers belong to package hierarchy.
 func Unload(pinDir string) error {
 	dir := kernel.PinDirIn(pinDir)
-	thaw := func() error { return hierarchy.DissolveLeaves(pauses.Tag(pinDir), "/") }
+	thaw := func() error { return cgroupfs.DissolveLeaves(pauses.Tag(pinDir), "/") }
 	if _, err := os.Stat(dir); errors.Is(err, fs.ErrNotExist) {
 		return thaw()
 	}

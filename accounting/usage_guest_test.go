@@ -18,8 +18,8 @@ import (
 	"corral/accounting/internal/measure"
 	"corral/accounting/internal/subjects"
 	"corral/bpf/account"
-	"corral/internal/bpfmap"
 	"corral/internal/guest"
+	"corral/internal/pins"
 	"corral/rules/rctl"
 )
 
@@ -281,10 +281,10 @@ func (r *rig) waitConsistent(t *testing.T) {
 		guest.Must(t, err)
 		host := m.Accounts[kernel.SubjectOf(rctl.Jail, kernel.RootCgroupID)].Usage
 		got := []int{
-			bpfmap.Count(r.kernel.Maps.Processes, &err), int(host.Maxproc),
-			bpfmap.Count(r.kernel.Maps.Threads, &err), int(host.Nthr), 0,
+			pins.CountEntries(r.kernel.Maps.Processes, &err), int(host.Maxproc),
+			pins.CountEntries(r.kernel.Maps.Threads, &err), int(host.Nthr), 0,
 		}
-		for key := range bpfmap.Entries[kernel.ObjectKey, account.AccountObject](r.kernel.Maps.Objects, &err) {
+		for key := range pins.Entries[kernel.ObjectKey, account.AccountObject](r.kernel.Maps.Objects, &err) {
 			if key.Kind > account.AccountHolderKindHOLDER_PTY {
 				got[4]++
 			}

@@ -8,29 +8,23 @@ import (
 	"path/filepath"
 	"sync"
 
-	"corral/internal/feature"
-	"corral/loader/internal/admit"
-	"corral/loader/internal/displaced"
-	"corral/loader/internal/kernel"
-	"corral/loader/internal/leave"
-	"corral/loader/internal/mover"
-	"corral/loader/internal/report"
-	"corral/loader/internal/scanner"
-	"corral/loader/internal/warm"
-	"corral/loader/pins"
+	"corral/internal/pins"
+	"corral/internal/probe"
+	"corral/loader/matcher"
+	"corral/loader/mover"
 )
 
 // Classifier places processes by rule. Open it, Install rules, then Scan.
 type Classifier struct {
 	options  Options
-	features []feature.Feature
+	features []probe.Feature
 
-	kernel        *kernel.Objects
-	reports       *report.Reporter
+	kernel        *matcher.Objects
+	reports       *matcher.Reporter
 	mover         *mover.Mover
-	scanner       *scanner.Scanner
-	displacements *displaced.Watcher
-	admitter      *admit.Admitter
+	scanner       *Scanner
+	displacements *Watcher
+	admitter      *Admitter
 
 	installing sync.Mutex
 	cancel     context.CancelFunc
@@ -39,7 +33,7 @@ type Classifier struct {
 
 // Open loads and attaches the programs. Those of an earlier daemon go on deciding until Install.
 func Open(options Options) (*Classifier, error) {
-	k, err := kernel.Load(kernel.Options{
+	k, err := matcher.Load(matcher.LoadOptions{
 		PinDir: classifierPins(options.PinDir), KernelTypes: options.KernelTypes, MapSizes: options.mapSizes, WithoutFentry: options.withoutFentry,
 	})
 	if err != nil {
@@ -50,9 +44,9 @@ func Open(options Options) (*Classifier, error) {
 	}
 	options.KernelTypes = nil
 	ctx, cancel := context.WithCancel(context.Background())
-	c := &Classifier{options: options, kernel: k, reports: report.New(options.Log, options.Events, options.DryRun), cancel: cancel}
+	c := &Classifier{options: options, kernel: k, reports: matcher.NewReporter(options.Log, options.Events, options.DryRun), cancel: cancel}
 	c.mover, err = mover.New(ctx, k, c.reports, mover.Options{
-		Leave: leave.Globs(options.Leave), Warm: warm.Mode(options.Warm), DryRun: options.DryRun,
+		Leave: matcher.Leave(options.Leave), Warm: mover.Warm(options.Warm), DryRun: options.DryRun,
 		Prepare: options.Prepare, Accounts: options.Accounts, Units: options.Units,
 	})
 	if err != nil {
@@ -60,18 +54,18 @@ func Open(options Options) (*Classifier, error) {
 		k.Close()
 		return nil, err
 	}
-	c.scanner = scanner.New(ctx, k, c.mover, options.Accounts, c.reports, options.Log)
-	c.displacements = displaced.NewWatcher(ctx, k, c.scanner, c.reports, displaced.Options{
-		Root: options.Root, Leave: leave.Globs(options.Leave), Accounts: options.Accounts,
+	c.scanner = newScanner(ctx, k, c.mover, options.Accounts, c.reports, options.Log)
+	c.displacements = NewWatcher(ctx, k, c.scanner, c.reports, watcherOptions{
+		Root: options.Root, Leave: matcher.Leave(options.Leave), Accounts: options.Accounts,
 	})
-	c.admitter = admit.New(k, c.mover, c.scanner, c.displacements, admit.Options{
+	c.admitter = newAdmitter(k, c.mover, c.scanner, c.displacements, admitOptions{
 		Timeout: cmp.Or(options.WaitTimeout, DefaultWaitTimeout), OnlyUnder: options.OnlyUnder, DryRun: options.DryRun,
 		Accounts: options.Accounts, Log: options.Log,
 	})
 
 	options.Units.Serve(unitsSide{c})
 	moving := c.mover.Start(c.displacements.Notice)
-	c.features = append([]feature.Feature{k.ExecFeature(), c.scanner.Start(options.withoutConnector)}, moving...)
+	c.features = append([]probe.Feature{k.ExecFeature(), c.scanner.Start(options.withoutConnector)}, moving...)
 	c.workers.Go(func() { c.reports.Run(ctx) })
 	c.workers.Go(c.displacements.Run)
 	return c, nil
@@ -94,8 +88,8 @@ func (c *Classifier) Scan(ctx context.Context) error { return c.scanner.Scan(ctx
 func (c *Classifier) Ping() error { return c.mover.Wait() }
 
 // Features says how classification works on this kernel.
-func (c *Classifier) Features() []feature.Feature {
-	features := append([]feature.Feature(nil), c.features...)
+func (c *Classifier) Features() []probe.Feature {
+	features := append([]probe.Feature(nil), c.features...)
 	if p := c.kernel.Plan(); p != nil {
 		features = append(features, p.Features()...)
 	}

@@ -9,7 +9,7 @@ import (
 	"testing"
 
 	"corral/internal/guest"
-	"corral/loader/internal/mover"
+	"corral/loader/mover"
 )
 
 // stallMover leaves the express threads as the only ones that can move a process.
@@ -27,7 +27,7 @@ func (h harness) stallMover(t *testing.T) (resume func()) {
 
 //guest:only v1 races newest
 func TestExpressMoves(t *testing.T) {
-	h := openHarness(t, Options{Warm: WarmAlways})
+	h := openHarness(t, Options{Warm: mover.WarmAlways})
 	// The first move opens the destination and describes the cgroups that it leaves.
 	prime := func(t *testing.T, cgroup string) {
 		h.install(t, "5000:actor cpu,pids "+cgroup)

@@ -12,10 +12,10 @@ import (
 
 	"github.com/cilium/ebpf"
 
-	"corral/internal/accounts"
-	"corral/internal/bpfmap"
 	"corral/internal/guest"
-	"corral/loader/internal/kernel"
+	"corral/internal/nss"
+	"corral/internal/pins"
+	"corral/loader/matcher"
 	"corral/rules"
 	"corral/rules/source"
 )
@@ -53,7 +53,7 @@ func TestV1FullMaps(t *testing.T) {
 		h.install(t, "6000:actor pids old")
 		var ds source.Diagnostics
 		tooMany := rules.Parse([]source.File{{Text: "*:a pids new\n*:b pids new\n*:c pids new\n*:d pids new\n6000 pids new"}}, &ds)
-		err := h.Install(tooMany.Bind(accounts.NewHost(h.options.Accounts), &ds), h.tree.Mounts(), &ds)
+		err := h.Install(tooMany.Bind(nss.NewHost(h.options.Accounts), &ds), h.tree.Mounts(), &ds)
 		if err == nil || !strings.Contains(err.Error(), "names: it is full") {
 			t.Errorf("got %v", err)
 		}
@@ -107,7 +107,7 @@ func TestV2TakingOverThePins(t *testing.T) {
 		guest.WaitInCgroup(t, startAs(t, 5002), "pids", "/last")
 		pinned, err := ebpf.LoadPinnedMap(next.options.PinDir+"/classify/maps/rules", nil)
 		guest.Must(t, err)
-		keys, err := bpfmap.Keys[[16]byte](pinned)
+		keys, err := pins.Keys[[16]byte](pinned)
 		if guest.Must(t, errors.Join(err, pinned.Close())); len(keys) != count+2 {
 			t.Errorf("the pinned map has %d rules, want %d", len(keys), count+2)
 		}
@@ -153,7 +153,7 @@ func TestFirstExecsOfManyUsers(t *testing.T) {
 
 func TestV2AScanFindsTheOrphanOfAProcessThatEndsDuringIt(t *testing.T) {
 	h := openHarness(t, Options{})
-	since := kernel.Now()
+	since := matcher.Now()
 	actor := guest.StartActor(t, guest.As(5000, "actor", "say", "await-input", "daemonize"))
 	actor.Ready()
 	h.install(t, "5000:actor pids found")
@@ -163,12 +163,12 @@ func TestV2AScanFindsTheOrphanOfAProcessThatEndsDuringIt(t *testing.T) {
 	actor.Resume()
 	orphan := actor.Ready()
 	guest.Eventually(t, func() error {
-		if running, err := Inspect(orphan); err != nil || running.Parent != 1 {
+		if running, err := matcher.Inspect(orphan); err != nil || running.Parent != 1 {
 			return fmt.Errorf("it is no orphan yet: %+v, %w", running, err)
 		}
 		return nil
 	})
-	_, err = h.scanner.Judge(t.Context(), newborn, since, kernel.ScanRequest{})
+	_, err = h.scanner.Judge(t.Context(), newborn, since, matcher.ScanRequest{})
 	guest.Must(t, err)
 	guest.WaitInCgroup(t, orphan, "pids", "/found")
 }

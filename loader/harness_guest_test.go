@@ -11,9 +11,10 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"corral/internal/accounts"
-	"corral/internal/events"
+	"corral/internal/eventlog"
 	"corral/internal/guest"
+	"corral/internal/nss"
+	"corral/loader/cgroupfs"
 	"corral/loader/hierarchy"
 	"corral/rules"
 	"corral/rules/cgconfig"
@@ -39,8 +40,8 @@ func openHarness(t *testing.T, options Options) harness {
 		t.Fatal(ds)
 	}
 	options.PinDir = filepath.Join("/sys/fs/bpf", t.Name())
-	options.Accounts, options.Events = accounts.NewCache(), &events.Bus{}
-	options.Prepare = func(m *hierarchy.Mount, controllers []string, pattern, path string, uid uint32) (string, bool, error) {
+	options.Accounts, options.Events = nss.NewCache(), &eventlog.Bus{}
+	options.Prepare = func(m *cgroupfs.Mount, controllers []string, pattern, path string, uid uint32) (string, bool, error) {
 		if before := beforePrepare.Load(); before != nil {
 			(*before)(uid)
 		}
@@ -60,7 +61,7 @@ type failer interface{ Fatal(args ...any) }
 
 func (h harness) install(t failer, text string) *rules.Bound {
 	var ds source.Diagnostics
-	bound := rules.Parse([]source.File{{Path: "rules", Text: text}}, &ds).Bind(accounts.NewHost(h.options.Accounts), &ds)
+	bound := rules.Parse([]source.File{{Path: "rules", Text: text}}, &ds).Bind(nss.NewHost(h.options.Accounts), &ds)
 	if err := h.Install(bound, h.tree.Mounts(), &ds); err != nil || ds.Has(source.Error) {
 		t.Fatal(err, ds)
 	}

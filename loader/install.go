@@ -4,19 +4,19 @@ import (
 	"errors"
 	"fmt"
 
-	"corral/loader/hierarchy"
-	"corral/loader/internal/plan"
+	"corral/loader/cgroupfs"
+	"corral/loader/matcher"
 	"corral/rules"
 	"corral/rules/source"
 )
 
 // Install makes these the rules, all at once; after an error the old ones still hold. Scan
 // applies them to the processes that are already running.
-func (c *Classifier) Install(bound *rules.Bound, mounts hierarchy.Mounts, ds *source.Diagnostics) error {
+func (c *Classifier) Install(bound *rules.Bound, mounts cgroupfs.Mounts, ds *source.Diagnostics) error {
 	c.installing.Lock()
 	defer c.installing.Unlock()
 	table := bound.Compile()
-	next, err := plan.New(c.kernel.Generation()+1, bound, table, mounts, c.options.Units.Judge(), ds)
+	next, err := matcher.NewPlan(c.kernel.Generation()+1, bound, table, mounts, c.options.Units.Judge(), ds)
 	if err != nil {
 		return err
 	}
@@ -42,7 +42,7 @@ func (c *Classifier) Install(bound *rules.Bound, mounts hierarchy.Mounts, ds *so
 	return nil
 }
 
-func scopeID(mounts hierarchy.Mounts, cgroup string) (uint64, error) {
+func scopeID(mounts cgroupfs.Mounts, cgroup string) (uint64, error) {
 	if cgroup == "" {
 		return 0, nil
 	}

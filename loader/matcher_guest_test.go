@@ -16,6 +16,7 @@ import (
 	"pgregory.net/rapid"
 
 	"corral/internal/guest"
+	"corral/loader/mover"
 	"corral/rules"
 )
 
@@ -121,7 +122,7 @@ func TestKernelAgreesWithTheReferenceMatcher(t *testing.T) {
 	guest.Must(t, flag.Set("rapid.checks", "30"))
 	guest.Must(t, flag.Set("rapid.nofailfile", "true"))
 	// The connector would report an actor's change of ids at any time, and add a hit.
-	h := openHarness(t, Options{Warm: WarmAlways, withoutConnector: true})
+	h := openHarness(t, Options{Warm: mover.WarmAlways, withoutConnector: true})
 	w := newWorld(t)
 	matched, tried := 0, 0
 

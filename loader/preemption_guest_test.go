@@ -10,9 +10,10 @@ import (
 	"testing"
 
 	"corral/bpf/classify"
-	"corral/internal/bpfmap"
 	"corral/internal/guest"
-	"corral/loader/internal/kernel"
+	"corral/internal/pins"
+	"corral/loader/matcher"
+	"corral/loader/mover"
 )
 
 const forkers, eachForks = 6, 50
@@ -90,7 +91,7 @@ func TestStickinessSurvivesSkippedForksAndExits(t *testing.T) {
 		t.Errorf("a sticky process's descendant was to be moved: %+v", stats)
 	}
 	guest.Eventually(t, func() error {
-		if pids, err := bpfmap.Keys[uint32](h.kernel.Table(classify.ClassifyMapProcesses)); err != nil || len(pids) > 0 {
+		if pids, err := pins.Keys[uint32](h.kernel.Table(classify.ClassifyMapProcesses)); err != nil || len(pids) > 0 {
 			return errors.Join(fmt.Errorf("the dead are remembered: %v", pids), err)
 		}
 		return nil
@@ -106,7 +107,7 @@ func TestAPidsNextOwnerIsNotSticky(t *testing.T) {
 		pid := first.Ready()
 		first.Kill()
 		// As a skipped exit leaves it.
-		guest.Must(t, h.kernel.Table(classify.ClassifyMapProcesses).Put(uint32(pid), &kernel.Decision{Sticky: classify.ClassifyStickySTICKY_SELF}))
+		guest.Must(t, h.kernel.Table(classify.ClassifyMapProcesses).Put(uint32(pid), &matcher.Decision{Sticky: classify.ClassifyStickySTICKY_SELF}))
 		guest.Write(t, "/proc/sys/kernel/ns_last_pid", fmt.Sprint(pid-1))
 		if next := startAs(t, 5000); next != pid {
 			return fmt.Errorf("got pid %d, want %d", next, pid)
@@ -119,7 +120,7 @@ func TestAPidsNextOwnerIsNotSticky(t *testing.T) {
 //guest:only preempt
 func TestACPUMayGoAndComeBack(t *testing.T) {
 	const online = "/sys/devices/system/cpu/cpu3/online"
-	h := openHarness(t, Options{Warm: WarmAlways})
+	h := openHarness(t, Options{Warm: mover.WarmAlways})
 	h.install(t, "5000:actor pids moved")
 	placeOn := func(cpus string) {
 		for range 5 {
@@ -136,7 +137,7 @@ func TestACPUMayGoAndComeBack(t *testing.T) {
 	// A daemon that starts without the CPU has no express thread there.
 	guest.Write(t, online, "0")
 	h.stop()
-	h = openHarness(t, Options{Warm: WarmAlways})
+	h = openHarness(t, Options{Warm: mover.WarmAlways})
 	h.install(t, "5000:actor pids moved")
 	guest.Write(t, online, "1")
 	placeOn("3")

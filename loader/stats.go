@@ -4,7 +4,7 @@ import (
 	"time"
 
 	"corral/bpf/classify"
-	"corral/internal/bpfmap"
+	"corral/internal/pins"
 )
 
 // Stats is a snapshot of the counters, each keyed by its metric label.
@@ -81,7 +81,7 @@ func (c *Classifier) Occupancy() ([]Occupancy, error) {
 	var all []Occupancy
 	var err error
 	for _, name := range []string{classify.ClassifyMapProcesses, classify.ClassifyMapPending, classify.ClassifyMapMembers, classify.ClassifyMapDestinations} {
-		all = append(all, Occupancy{Map: name, Used: bpfmap.Count(c.kernel.Table(name), &err)})
+		all = append(all, Occupancy{Map: name, Used: pins.CountEntries(c.kernel.Table(name), &err)})
 	}
 	if p := c.kernel.Plan(); p != nil {
 		all = append(all, Occupancy{Map: classify.ClassifyMapRules, Used: len(p.Rules)})

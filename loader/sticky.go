@@ -2,7 +2,7 @@ package loader
 
 import (
 	"corral/bpf/classify"
-	"corral/internal/ctext"
+	"corral/internal/pins"
 )
 
 // Stickiness says whether the rules leave a process alone.
@@ -57,7 +57,7 @@ func (c *Classifier) HoldOn(pid int) Hold {
 func (c *Classifier) exemptionOf(pid int) Hold {
 	known, _ := c.kernel.RecordOf(uint32(pid))
 	if s := known.Steps[0]; known.Inherits {
-		return Hold{InheritedRule: s.RuleId, UID: s.Uid, GID: s.Gid, PID: s.Pid, Program: ctext.String(s.Program[:])}
+		return Hold{InheritedRule: s.RuleId, UID: s.Uid, GID: s.Gid, PID: s.Pid, Program: pins.Text(s.Program[:])}
 	}
 	return Hold{Sticky: Stickiness(known.Sticky)}
 }

@@ -2,8 +2,8 @@ package loader
 
 import (
 	"corral/bpf/classify"
-	"corral/internal/bpfmap"
-	"corral/loader/internal/units"
+	"corral/internal/pins"
+	"corral/loader/systemd"
 )
 
 // unitsSide is the classifier as package units sees it.
@@ -17,9 +17,9 @@ func (u unitsSide) Reconsider(unit string, pids []int) {
 	})
 }
 
-func (u unitsSide) Moved() map[int]units.Home {
-	moved := map[int]units.Home{}
-	pids, _ := bpfmap.Keys[uint32](u.kernel.Table(classify.ClassifyMapHomes))
+func (u unitsSide) Moved() map[int]systemd.Home {
+	moved := map[int]systemd.Home{}
+	pids, _ := pins.Keys[uint32](u.kernel.Table(classify.ClassifyMapHomes))
 	for _, pid := range pids {
 		if home, found := u.HomeOf(int(pid)); found {
 			moved[int(pid)] = home
@@ -28,9 +28,9 @@ func (u unitsSide) Moved() map[int]units.Home {
 	return moved
 }
 
-func (u unitsSide) HomeOf(pid int) (units.Home, bool) {
+func (u unitsSide) HomeOf(pid int) (systemd.Home, bool) {
 	home, found := u.kernel.HomeOf(uint32(pid))
-	return units.Home{CgroupID: home.CgroupId, LeftNs: home.LeftNs}, found
+	return systemd.Home{CgroupID: home.CgroupId, LeftNs: home.LeftNs}, found
 }
 
 func (u unitsSide) Exempt(pid int) error { return u.Stick(pid, StickySelf) }

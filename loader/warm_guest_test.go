@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"corral/internal/guest"
+	"corral/loader/mover"
 )
 
 // traceMoves returns a function that lists the moves so far, with the ids of the writer and of the moved thread.
@@ -28,7 +29,7 @@ func traceMoves(t *testing.T) func() [][]string {
 
 // Some kernels take no lock when a thread moves itself, and the first thread stands for the process.
 func TestTheLockIsWarmedWithAnotherOfTheDaemonsThreads(t *testing.T) {
-	h := openHarness(t, Options{Warm: WarmAlways})
+	h := openHarness(t, Options{Warm: mover.WarmAlways})
 	h.install(t, "5000:actor pids warm")
 	moves := traceMoves(t)
 	guest.Eventually(t, func() error {

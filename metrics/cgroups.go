@@ -6,6 +6,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
+	"corral/loader/cgroupfs"
 	"corral/loader/hierarchy"
 )
 
@@ -35,26 +36,26 @@ func ioOperationsFamily(direction string) cgroupFamily {
 	return newCgroupFamily("corral_cgroup_io_operations_total", "A cgroup's operations on block devices.", prometheus.Labels{"direction": direction})
 }
 
-var cgroupFamilies = map[hierarchy.Figure]cgroupFamily{
-	hierarchy.CPUSeconds:             newCgroupFamily("corral_cgroup_cpu_seconds_total", "CPU time of a cgroup.", nil),
-	hierarchy.CPUThrottledSeconds:    newCgroupFamily("corral_cgroup_cpu_throttled_seconds_total", "Time that a cgroup was held by its CPU quota.", nil),
-	hierarchy.CPUThrottledPeriods:    newCgroupFamily("corral_cgroup_cpu_throttled_periods_total", "Periods in which a cgroup used up its CPU quota.", nil),
-	hierarchy.CPULimitCores:          newCgroupFamily("corral_cgroup_cpu_limit_cores", "A cgroup's CPU quota, if it has one.", nil),
-	hierarchy.MemoryBytes:            newCgroupFamily("corral_cgroup_memory_bytes", "Memory charged to a cgroup, page cache included.", nil),
-	hierarchy.MemoryLimitBytes:       newCgroupFamily("corral_cgroup_memory_limit_bytes", "A cgroup's memory limit, if it has one.", nil),
-	hierarchy.OOMKills:               newCgroupFamily("corral_cgroup_oom_kills_total", "Processes of a cgroup killed for want of memory.", nil),
-	hierarchy.Tasks:                  newCgroupFamily("corral_cgroup_tasks", "Threads in a cgroup.", nil),
-	hierarchy.TaskLimit:              newCgroupFamily("corral_cgroup_task_limit", "A cgroup's limit on threads, if it has one.", nil),
-	hierarchy.ReadBytes:              ioBytesFamily("read"),
-	hierarchy.WrittenBytes:           ioBytesFamily("write"),
-	hierarchy.Reads:                  ioOperationsFamily("read"),
-	hierarchy.Writes:                 ioOperationsFamily("write"),
-	hierarchy.CPUSomeStallSeconds:    pressureFamily("cpu", "some"),
-	hierarchy.CPUFullStallSeconds:    pressureFamily("cpu", "full"),
-	hierarchy.MemorySomeStallSeconds: pressureFamily("memory", "some"),
-	hierarchy.MemoryFullStallSeconds: pressureFamily("memory", "full"),
-	hierarchy.IOSomeStallSeconds:     pressureFamily("io", "some"),
-	hierarchy.IOFullStallSeconds:     pressureFamily("io", "full"),
+var cgroupFamilies = map[cgroupfs.Figure]cgroupFamily{
+	cgroupfs.CPUSeconds:             newCgroupFamily("corral_cgroup_cpu_seconds_total", "CPU time of a cgroup.", nil),
+	cgroupfs.CPUThrottledSeconds:    newCgroupFamily("corral_cgroup_cpu_throttled_seconds_total", "Time that a cgroup was held by its CPU quota.", nil),
+	cgroupfs.CPUThrottledPeriods:    newCgroupFamily("corral_cgroup_cpu_throttled_periods_total", "Periods in which a cgroup used up its CPU quota.", nil),
+	cgroupfs.CPULimitCores:          newCgroupFamily("corral_cgroup_cpu_limit_cores", "A cgroup's CPU quota, if it has one.", nil),
+	cgroupfs.MemoryBytes:            newCgroupFamily("corral_cgroup_memory_bytes", "Memory charged to a cgroup, page cache included.", nil),
+	cgroupfs.MemoryLimitBytes:       newCgroupFamily("corral_cgroup_memory_limit_bytes", "A cgroup's memory limit, if it has one.", nil),
+	cgroupfs.OOMKills:               newCgroupFamily("corral_cgroup_oom_kills_total", "Processes of a cgroup killed for want of memory.", nil),
+	cgroupfs.Tasks:                  newCgroupFamily("corral_cgroup_tasks", "Threads in a cgroup.", nil),
+	cgroupfs.TaskLimit:              newCgroupFamily("corral_cgroup_task_limit", "A cgroup's limit on threads, if it has one.", nil),
+	cgroupfs.ReadBytes:              ioBytesFamily("read"),
+	cgroupfs.WrittenBytes:           ioBytesFamily("write"),
+	cgroupfs.Reads:                  ioOperationsFamily("read"),
+	cgroupfs.Writes:                 ioOperationsFamily("write"),
+	cgroupfs.CPUSomeStallSeconds:    pressureFamily("cpu", "some"),
+	cgroupfs.CPUFullStallSeconds:    pressureFamily("cpu", "full"),
+	cgroupfs.MemorySomeStallSeconds: pressureFamily("memory", "some"),
+	cgroupfs.MemoryFullStallSeconds: pressureFamily("memory", "full"),
+	cgroupfs.IOSomeStallSeconds:     pressureFamily("io", "some"),
+	cgroupfs.IOFullStallSeconds:     pressureFamily("io", "full"),
 }
 
 var (
@@ -85,7 +86,7 @@ func NewCgroups(manager *hierarchy.Manager, maxCgroups int) prometheus.Collector
 
 // foldCgroups sums the cgroups that are past the cap or made for one process. Only their gauges
 // are summed: a sum of counters would fall, and so look like a reset, whenever one departed.
-func foldCgroups(groups []hierarchy.Group, admitted *admission[string], read func(hierarchy.Group) hierarchy.Usage) map[string]hierarchy.Usage {
+func foldCgroups(groups []hierarchy.Group, admitted *admission[string], read func(hierarchy.Group) cgroupfs.Usage) map[string]cgroupfs.Usage {
 	var declared, made []string
 	for _, group := range groups {
 		if group.Pattern == "" {
@@ -95,14 +96,14 @@ func foldCgroups(groups []hierarchy.Group, admitted *admission[string], read fun
 		}
 	}
 	in := admitted.update(append(declared, made...))
-	folded := map[string]hierarchy.Usage{otherName: {}}
+	folded := map[string]cgroupfs.Usage{otherName: {}}
 	for _, group := range groups {
 		usage := read(group)
 		if in[group.Cgroup] {
 			folded[group.Cgroup] = usage
 			continue
 		}
-		for _, gauge := range []hierarchy.Figure{hierarchy.MemoryBytes, hierarchy.Tasks} {
+		for _, gauge := range []cgroupfs.Figure{cgroupfs.MemoryBytes, cgroupfs.Tasks} {
 			if value, has := usage[gauge]; has {
 				folded[otherName][gauge] += value
 			}

@@ -4,6 +4,7 @@ import (
 	"reflect"
 	"testing"
 
+	"corral/loader/cgroupfs"
 	"corral/loader/hierarchy"
 )
 
@@ -14,9 +15,9 @@ func TestCgroupsPastTheCapOrPerProcessAreFolded(t *testing.T) {
 		{Cgroup: "/users/joe", Pattern: "users/%u"},
 		{Cgroup: "/web"},
 	}
-	each := hierarchy.Usage{hierarchy.Tasks: 1, hierarchy.CPUSeconds: 5}
-	got := foldCgroups(groups, &admission[string]{capacity: 2}, func(hierarchy.Group) hierarchy.Usage { return each })
-	if want := (map[string]hierarchy.Usage{"/web": each, "/users/ann": each, otherName: {hierarchy.Tasks: 2}}); !reflect.DeepEqual(got, want) {
+	each := cgroupfs.Usage{cgroupfs.Tasks: 1, cgroupfs.CPUSeconds: 5}
+	got := foldCgroups(groups, &admission[string]{capacity: 2}, func(hierarchy.Group) cgroupfs.Usage { return each })
+	if want := (map[string]cgroupfs.Usage{"/web": each, "/users/ann": each, otherName: {cgroupfs.Tasks: 2}}); !reflect.DeepEqual(got, want) {
 		t.Errorf("got %v, want %v", got, want)
 	}
 }

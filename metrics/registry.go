@@ -14,7 +14,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	dto "github.com/prometheus/client_model/go"
 
-	"corral/internal/feature"
+	"corral/internal/probe"
 )
 
 // Registry gathers from its collectors and, side by side with them, from the limits.
@@ -52,7 +52,7 @@ func (r *Registry) Gather() ([]*dto.MetricFamily, error) {
 }
 
 // NewRegistry returns a registry with the daemon's build, its own use of resources, and its features.
-func NewRegistry(version string, features func() []feature.Feature) *Registry {
+func NewRegistry(version string, features func() []probe.Feature) *Registry {
 	build := prometheus.NewGauge(prometheus.GaugeOpts{
 		Name:        "corral_build_info",
 		Help:        "Always 1; the labels name the build.",

@@ -12,11 +12,11 @@ import (
 
 	"golang.org/x/crypto/bcrypt"
 
-	"corral/internal/feature"
+	"corral/internal/probe"
 )
 
 func serve(t *testing.T, configFile string, addresses ...string) error {
-	registry := NewRegistry("1.2.3", func() []feature.Feature { return []feature.Feature{{Name: "deny", Degraded: true}} })
+	registry := NewRegistry("1.2.3", func() []probe.Feature { return []probe.Feature{{Name: "deny", Degraded: true}} })
 	return Serve(t.Context(), addresses, configFile, registry, slog.New(slog.DiscardHandler))
 }
 

@@ -5,7 +5,7 @@ import (
 	"strconv"
 	"time"
 
-	"corral/internal/accounts"
+	"corral/internal/nss"
 )
 
 const (
@@ -16,13 +16,13 @@ const (
 
 // userNames labels users without letting a slow directory server hold up a scrape.
 type userNames struct {
-	memo *accounts.Memo[uint32, string]
+	memo *nss.Memo[uint32, string]
 }
 
 var errNoName = errors.New("no name")
 
 func newUserNames(lookUp func(uid uint32) (string, error)) userNames {
-	return userNames{accounts.NewMemo(func(uid uint32) (string, error) {
+	return userNames{nss.NewMemo(func(uid uint32) (string, error) {
 		name, err := lookUp(uid)
 		if err != nil {
 			// In an outage NSS may say that there is no such user, which must not rename the series.

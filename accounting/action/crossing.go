@@ -4,7 +4,7 @@ import (
 	"cmp"
 	"strconv"
 
-	"corral/internal/events"
+	"corral/internal/eventlog"
 	"corral/rules/rctl"
 )
 
@@ -25,7 +25,7 @@ type Crossing struct {
 	DryRun bool
 }
 
-func (c Crossing) jail() string { return events.Quote(cmp.Or(c.Jail, hostJail)) }
+func (c Crossing) jail() string { return eventlog.Quote(cmp.Or(c.Jail, hostJail)) }
 
 // fields are the journal's fields and the hook's environment.
 func (c Crossing) fields() map[string]string {
@@ -39,7 +39,7 @@ func (c Crossing) fields() map[string]string {
 		"RCTL_PID":      decimal(uint64(c.PID)),
 		"RCTL_RUID":     decimal(uint64(c.RUID)),
 		"RCTL_EUID":     decimal(uint64(c.EUID)),
-		"RCTL_COMMAND":  events.Quote(c.Command),
+		"RCTL_COMMAND":  eventlog.Quote(c.Command),
 		"RCTL_JAIL":     c.jail(),
 	}
 }

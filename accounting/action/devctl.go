@@ -15,7 +15,7 @@ import (
 
 	"golang.org/x/time/rate"
 
-	"corral/internal/hugepages"
+	"corral/internal/proc"
 )
 
 // Notice is the line that FreeBSD's devd receives for a devctl rule.
@@ -111,7 +111,7 @@ func (h *Hook) run(ctx context.Context, crossing Crossing) {
 	command.Cancel = func() error { return syscall.Kill(-command.Process.Pid, syscall.SIGKILL) }
 	// Files, not pipes: a child that the hook leaves behind must not hold up the worker.
 	command.Stdout, command.Stderr = os.Stderr, os.Stderr
-	if err := hugepages.Run(command); err != nil {
+	if err := proc.RunWithHugePages(command); err != nil {
 		h.log.Warn("the devctl hook failed", "rule", crossing.Rule.String(), "error", cmp.Or(ctx.Err(), err))
 		h.Failed.Add(1)
 		return

@@ -9,7 +9,7 @@ import (
 	"syscall"
 	"time"
 
-	"corral/loader/hierarchy"
+	"corral/loader/cgroupfs"
 )
 
 // guardName is the guard's argv[0] and comm. It leaves out "corral", so that `pkill -9 corral`
@@ -29,7 +29,7 @@ func init() {
 	_ = os.WriteFile("/proc/self/oom_score_adj", []byte("-1000"), 0)
 	_ = os.Stdout.Close()
 	_, _ = io.Copy(io.Discard, os.Stdin)
-	if err := hierarchy.DissolveLeaves(os.Args[1], os.Args[2]); err != nil {
+	if err := cgroupfs.DissolveLeaves(os.Args[1], os.Args[2]); err != nil {
 		fmt.Fprintln(os.Stderr, guardName+":", err)
 		os.Exit(1)
 	}

@@ -14,8 +14,7 @@ import (
 	"github.com/coreos/go-systemd/v22/journal"
 	"golang.org/x/time/rate"
 
-	"corral/internal/events"
-	"corral/internal/logging"
+	"corral/internal/eventlog"
 	"corral/rules/rctl"
 )
 
@@ -59,7 +58,7 @@ type logTopic struct {
 func NewLog(stderr io.Writer) *Log {
 	stderrIsJournal, _ := journal.StderrIsJournalStream()
 	return newLog(func(message string, fields map[string]string) {
-		fields["SYSLOG_IDENTIFIER"] = logging.Identifier
+		fields["SYSLOG_IDENTIFIER"] = eventlog.Identifier
 		inJournal := journal.Enabled() && journal.Send(message, journal.PriWarning, fields) == nil
 		line := fmt.Sprintf("%s usage=%s count=%s", message, fields["RCTL_USAGE"], fields["RCTL_COUNT"])
 		if !inJournal {
@@ -73,7 +72,7 @@ func NewLog(stderr io.Writer) *Log {
 
 // writeSyslog connects for each line: they are few, and syslogd may start after the daemon.
 func writeSyslog(line string) {
-	if writer, err := syslog.New(syslog.LOG_DAEMON, logging.Identifier); err == nil {
+	if writer, err := syslog.New(syslog.LOG_DAEMON, eventlog.Identifier); err == nil {
 		_ = writer.Warning(line)
 		_ = writer.Close()
 	}
@@ -153,10 +152,10 @@ func (l *Log) flush(topic *logTopic) {
 	if count == 0 {
 		return
 	}
-	message := fmt.Sprintf(`rctl: rule "%s" matched by pid %d (%s), uid %d, jail %s`, c.Rule, c.PID, events.Quote(c.Command), c.EUID, c.jail())
+	message := fmt.Sprintf(`rctl: rule "%s" matched by pid %d (%s), uid %d, jail %s`, c.Rule, c.PID, eventlog.Quote(c.Command), c.EUID, c.jail())
 	fields := c.fields()
 	if verb := map[rctl.Action]string{rctl.Deny: "denied", rctl.Throttle: "throttled"}[c.Rule.Action]; verb != "" && !c.DryRun {
-		message = fmt.Sprintf(`rctl: rule "%s" %s pid %d (%s), user %s, jail %s`, c.Rule, verb, c.PID, events.Quote(c.Command), l.describeUser(c.RUID), c.jail())
+		message = fmt.Sprintf(`rctl: rule "%s" %s pid %d (%s), user %s, jail %s`, c.Rule, verb, c.PID, eventlog.Quote(c.Command), l.describeUser(c.RUID), c.jail())
 	}
 	if count > 1 {
 		message += fmt.Sprintf(", and %d more", count-1)
@@ -171,7 +170,7 @@ func (l *Log) flush(topic *logTopic) {
 func (l *Log) describeUser(uid uint32) string {
 	if l.UserName != nil {
 		if name := l.UserName(uid); name != "" {
-			return fmt.Sprintf("%s (uid %d)", events.Quote(name), uid)
+			return fmt.Sprintf("%s (uid %d)", eventlog.Quote(name), uid)
 		}
 	}
 	return fmt.Sprint(uid)

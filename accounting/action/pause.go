@@ -10,8 +10,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"corral/internal/realtime"
-	"corral/loader/hierarchy"
+	"corral/internal/proc"
+	"corral/loader/cgroupfs"
 )
 
 const (
@@ -32,7 +32,7 @@ const (
 // Pauser holds processes still for a time: it is how throttle works, and deny where no call can
 // be failed. A guard process thaws them if this one dies.
 type Pauser struct {
-	freezer *hierarchy.Freezer
+	freezer *cgroupfs.Freezer
 	guard   *guard
 	failed  func(error)
 	urgent  chan func()
@@ -68,7 +68,7 @@ type pause struct {
 
 // NewPauser returns a Pauser whose leaves carry the tag, and all lie below the v2 cgroup under.
 func NewPauser(tag, under string, failed func(error)) (*Pauser, error) {
-	freezer, err := hierarchy.OpenFreezer(tag)
+	freezer, err := cgroupfs.OpenFreezer(tag)
 	if err != nil {
 		return nil, err
 	}
@@ -85,7 +85,7 @@ func NewPauser(tag, under string, failed func(error)) (*Pauser, error) {
 		urgent: make(chan func()), arrived: make(chan struct{}, 1), closing: make(chan struct{}), pauses: map[ProcessID]*pause{},
 	}
 	go func() {
-		_ = realtime.TakeThread()
+		_ = proc.TakeRealTimeThread()
 		for job := range p.urgent {
 			job()
 		}
@@ -97,13 +97,13 @@ func NewPauser(tag, under string, failed func(error)) (*Pauser, error) {
 // admit takes processes into their leaves. Ordinary threads would wait behind the very processes
 // that they are to pause, for seconds if those are many.
 func (p *Pauser) admit() {
-	_ = realtime.TakeThread()
+	_ = proc.TakeRealTimeThread()
 	var favoured time.Time
-	calm := time.AfterFunc(favourLasts, func() { realtime.Favour(false) })
+	calm := time.AfterFunc(favourLasts, func() { proc.Favour(false) })
 	calm.Stop()
 	for range p.arrived {
 		if time.Since(favoured) > pausePoll {
-			realtime.Favour(true)
+			proc.Favour(true)
 			favoured = time.Now()
 		}
 		p.mu.Lock()
@@ -203,7 +203,7 @@ func (p *Pauser) Close() {
 
 // edit freezes at once, because every microsecond until the goroutine wakes is overshoot. If that
 // fails, the goroutine tries again and reports it.
-func (s *pause) edit(freezer *hierarchy.Freezer, change func()) {
+func (s *pause) edit(freezer *cgroupfs.Freezer, change func()) {
 	s.mu.Lock()
 	change()
 	if !s.frozen {
@@ -226,7 +226,7 @@ func (s *pause) end() (end time.Time) {
 	return end
 }
 
-func (s *pause) apply(freezer *hierarchy.Freezer) error {
+func (s *pause) apply(freezer *cgroupfs.Freezer) error {
 	frozen := time.Now().Before(s.end())
 	if s.leaf == "" || frozen == s.frozen {
 		return nil

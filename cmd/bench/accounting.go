@@ -11,7 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"corral/accounting"
-	"corral/cmd/internal/sandbox"
+	"corral/cmd/internal/demo"
 )
 
 func init() { sections["accounting"] = accountingPass }
@@ -30,7 +30,7 @@ func accountingPass(b *bench) (err error) {
 	}
 	defer func() { err = errors.Join(err, release()) }()
 	started := time.Now()
-	engine, err := accounting.Open(accounting.Options{DryRun: true, OnlyUnder: path.Join(b.box.Root, sandbox.Work)})
+	engine, err := accounting.Open(accounting.Options{DryRun: true, OnlyUnder: path.Join(b.box.Root, demo.Work)})
 	if err != nil {
 		return err
 	}

@@ -15,8 +15,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"corral/cmd/internal/sandbox"
-	"corral/loader/hierarchy"
+	"corral/cmd/internal/demo"
+	"corral/loader/cgroupfs"
 )
 
 //go:embed programs/workload.c
@@ -34,11 +34,11 @@ type bench struct {
 	runs                 int
 	corralPath, plotPath string
 
-	box *sandbox.Sandbox
+	box *demo.Sandbox
 	// uid is the account bench0; those up to bench999 follow it.
 	uid uint32
 	// mount has the pids controller, and placed is where both daemons put processes in it.
-	mount  *hierarchy.Mount
+	mount  *cgroupfs.Mount
 	placed string
 	// address is where Prometheus scrapes.
 	address string
@@ -48,13 +48,13 @@ func (b *bench) open() (err error) {
 	if b.corralPath, err = filepath.Abs(b.corralPath); err != nil {
 		return err
 	}
-	if b.box, err = sandbox.Enter("corral-bench"); err != nil {
+	if b.box, err = demo.EnterSandbox("corral-bench"); err != nil {
 		return err
 	}
-	if b.uid, err = sandbox.FreeUIDs(); err != nil {
+	if b.uid, err = demo.FreeUIDs(); err != nil {
 		return err
 	}
-	if b.placed, err = b.box.Make(sandbox.Work + "/placed"); err != nil {
+	if b.placed, err = b.box.Make(demo.Work + "/placed"); err != nil {
 		return err
 	}
 	if b.mount = b.box.Pids; b.mount == nil {
@@ -85,7 +85,7 @@ func (b *bench) makePrivateFiles() error {
 		return err
 	}
 	// Nothing below may be written unless this mount hides the real /etc.
-	if err := sandbox.Mount("overlay", "/etc", "lowerdir=/etc,upperdir="+b.path("upper")+",workdir="+b.path("overlay")); err != nil {
+	if err := demo.Mount("overlay", "/etc", "lowerdir=/etc,upperdir="+b.path("upper")+",workdir="+b.path("overlay")); err != nil {
 		return err
 	}
 	// The private /run will hide this, and systemd-run needs it.
@@ -98,8 +98,8 @@ func (b *bench) makePrivateFiles() error {
 	for i := range uint32(accountCount) {
 		passwd = fmt.Appendf(passwd, "bench%d:x:%d:%[2]d::/:/bin/false\n", i, b.uid+i)
 	}
-	return errors.Join(err, os.WriteFile("/etc/passwd", passwd, 0o644), sandbox.Mount("tmpfs", "/run", "mode=755"),
-		sandbox.Mount("tmpfs", "/etc/cgrules.d", ""), sandbox.Mount("tmpfs", "/etc/cgconfig.d", ""),
+	return errors.Join(err, os.WriteFile("/etc/passwd", passwd, 0o644), demo.Mount("tmpfs", "/run", "mode=755"),
+		demo.Mount("tmpfs", "/etc/cgrules.d", ""), demo.Mount("tmpfs", "/etc/cgconfig.d", ""),
 		os.RemoveAll("/etc/cgconfig.conf"), os.RemoveAll("/etc/cgrules.conf"), os.WriteFile("/etc/cgconfig.conf", nil, 0o644))
 }
 
@@ -141,7 +141,7 @@ func (b *bench) background(group string, command *exec.Cmd) error {
 }
 
 // startGroup is where every workload begins.
-const startGroup = sandbox.Work + "/start"
+const startGroup = demo.Work + "/start"
 
 // workload runs the workload program as bench0 to its end, and returns its output.
 func (b *bench) workload(words ...string) (io.Reader, error) {
@@ -155,7 +155,7 @@ func (b *bench) runAs(uid uint32, name string, words ...string) (io.Reader, erro
 		return nil, err
 	}
 	defer output.Close()
-	command := sandbox.As(uid, exec.CommandContext(b.ctx, b.path(name), words...))
+	command := demo.As(uid, exec.CommandContext(b.ctx, b.path(name), words...))
 	command.Stdout, command.Stderr, command.Env = output, os.Stderr, []string{}
 	if err := b.box.Start(command, startGroup); err != nil {
 		return nil, err

@@ -9,8 +9,7 @@ import (
 	"runtime"
 	"time"
 
-	"corral/cmd/bench/observer"
-	"corral/cmd/internal/sandbox"
+	"corral/cmd/internal/demo"
 )
 
 func init() { sections["latency"] = latency }
@@ -110,7 +109,7 @@ func (b *bench) latencyRun(c contender, into *latencies) error {
 func (b *bench) whileBusy(measure func() error) error {
 	var errs []error
 	for range runtime.NumCPU() {
-		errs = append(errs, b.background("busy", sandbox.As(b.uid+1, exec.Command(b.path("workload"), "spin"))))
+		errs = append(errs, b.background("busy", demo.As(b.uid+1, exec.Command(b.path("workload"), "spin"))))
 	}
 	return errors.Join(append(errs, measure(), b.box.Kill("busy"))...)
 }
@@ -120,7 +119,7 @@ func (b *bench) launch(w *watcher, count int, gap time.Duration) (s series, err 
 	for err == nil {
 		var pid uint32
 		var reachedMain uint64
-		var stamps observer.ObserverStamps
+		var stamps ObserverStamps
 		if _, err = fmt.Fscan(output, &pid, &reachedMain); err == nil {
 			err = w.Maps["stamps"].LookupAndDelete(pid, &stamps)
 		}

@@ -27,11 +27,17 @@ func main() {
 	flag.IntVar(&b.runs, "runs", 3, "interleaved runs of each measurement")
 	flag.StringVar(&b.corralPath, "corral", "bin/corral", "the binary to measure")
 	flag.StringVar(&b.plotPath, "plot", "docs/latency.svg", "draw the latency plot here; empty for none")
+	onlyPicture := flag.Bool("picture", false, "measure nothing, and draw "+picture+" from a run in a guest")
 	flag.Parse()
 
 	var stop func()
 	b.ctx, stop = signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	err := b.run(strings.Split(*only, ","))
+	var err error
+	if *onlyPicture {
+		err = drawPicture()
+	} else {
+		err = b.run(strings.Split(*only, ","))
+	}
 	stop()
 	if err != nil {
 		fmt.Fprintln(os.Stderr, "bench:", err)

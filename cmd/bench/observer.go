@@ -8,8 +8,6 @@ import (
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/btf"
 	"github.com/cilium/ebpf/link"
-
-	"corral/cmd/bench/observer"
 )
 
 // watcher is the loaded observer.
@@ -19,7 +17,7 @@ type watcher struct {
 }
 
 func (b *bench) loadWatcher() (*watcher, error) {
-	spec, specErr := observer.LoadObserver()
+	spec, specErr := LoadObserver()
 	kernelTypes, typesErr := btf.LoadKernelSpec()
 	destination, idErr := b.mount.CgroupID(b.placed)
 	if err := errors.Join(specErr, typesErr, idErr); err != nil {

@@ -10,7 +10,7 @@ import (
 	"strings"
 	"time"
 
-	"corral/cmd/internal/sandbox"
+	"corral/cmd/internal/demo"
 )
 
 func init() { sections["software"] = software }
@@ -86,7 +86,7 @@ func writeProject(dir string) error {
 // script is a shell script that bench0 runs in dir.
 func (b *bench) script(dir, text string) load {
 	return func() (float64, error) {
-		command := sandbox.As(b.uid, exec.CommandContext(b.ctx, "sh", "-c", text))
+		command := demo.As(b.uid, exec.CommandContext(b.ctx, "sh", "-c", text))
 		command.Dir, command.Stderr, command.Env = dir, os.Stderr, []string{"PATH=/usr/bin:/bin", "TMPDIR=" + dir}
 		started := time.Now()
 		if err := b.box.Start(command, startGroup); err != nil {

@@ -3,17 +3,17 @@ package main
 import (
 	"github.com/spf13/cobra"
 
-	"corral/cmd/internal/tools"
+	"corral/cmd/internal/cgtools"
 )
 
 func init() { commands = append(commands, newCgclearCommand) }
 
 func newCgclearCommand() *cobra.Command {
-	var inputs []tools.Input
+	var inputs []cgtools.Input
 	var onlyEmpty bool
 	command := newTool("cgclear [-h] [-l FILE] [-L DIR] [-e]", "Remove the groups of cgconfig.conf files, and unmount what they mount",
 		"  cgclear -l /etc/cgconfig.conf -L /etc/cgconfig.d -e",
-		func(host *tools.Host, args []string) error {
+		func(host *cgtools.Host, args []string) error {
 			if err := noOperands(args); err != nil {
 				return err
 			}

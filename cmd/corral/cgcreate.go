@@ -3,21 +3,21 @@ package main
 import (
 	"github.com/spf13/cobra"
 
-	"corral/cmd/internal/tools"
+	"corral/cmd/internal/cgtools"
 )
 
 func init() { commands = append(commands, newCgcreateCommand) }
 
 func newCgcreateCommand() *cobra.Command {
 	var groups []string
-	var perm tools.PermFlags
-	var scope tools.ScopeFlags
+	var perm cgtools.PermFlags
+	var scope cgtools.ScopeFlags
 	command := newTool("cgcreate [-h] [-f mode] [-d mode] [-s mode] [-t <tuid>:<tgid>] [-a <agid>:<auid>] -g <controllers>:<path> [-g ...]",
 		"Make cgroups, with their parents",
 		"  cgcreate -t ann:ann -g cpu,memory:jobs/ann",
-		func(host *tools.Host, args []string) error {
+		func(host *cgtools.Host, args []string) error {
 			if len(args) > 0 {
-				return tools.Misuse("cgcreate: wrong arguments ("+args[0]+")", "a group goes after -g")
+				return cgtools.Misuse("cgcreate: wrong arguments ("+args[0]+")", "a group goes after -g")
 			}
 			return host.Create(groups, perm, scope)
 		})

@@ -3,7 +3,7 @@ package main
 import (
 	"github.com/spf13/cobra"
 
-	"corral/cmd/internal/tools"
+	"corral/cmd/internal/cgtools"
 )
 
 func init() { commands = append(commands, newCgdeleteCommand) }
@@ -13,7 +13,7 @@ func newCgdeleteCommand() *cobra.Command {
 	var recursive bool
 	command := newTool("cgdelete [-h] [-r] [[-g] <controllers>:<path>] ...", "Remove cgroups, moving their processes to the parent",
 		"  cgdelete -r cpu,memory:jobs",
-		func(host *tools.Host, args []string) error { return host.Delete(append(groups, args...), recursive) })
+		func(host *cgtools.Host, args []string) error { return host.Delete(append(groups, args...), recursive) })
 	groupsFlag(command, &groups)
 	command.Flags().BoolVarP(&recursive, "recursive", "r", false, "remove child groups too")
 	return command

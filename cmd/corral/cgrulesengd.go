@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"corral/cmd/internal/tools"
+	"corral/cmd/internal/cgtools"
 )
 
 func init() { commands = append(commands, newCgrulesengdCommand) }
@@ -24,7 +24,7 @@ func newCgrulesengdCommand() *cobra.Command {
 		// The facility is attached to -s, which the flag package cannot express.
 		DisableFlagParsing: true,
 	}
-	engine := tools.EngineFlags{Version: version}
+	engine := cgtools.EngineFlags{Version: version}
 	flags := command.Flags()
 	flags.CountVarP(&engine.Verbose, "verbose", "v", "log more: warnings, then notices, then every move")
 	flags.CountVarP(&engine.Quiet, "quiet", "q", "log less")
@@ -55,12 +55,12 @@ func newCgrulesengdCommand() *cobra.Command {
 			return command.Help()
 		}
 		engine.LogLevel = os.Getenv("CGROUP_LOGLEVEL")
-		err := tools.RunEngine(command.Context(), engine)
-		if !tools.IsWorded(err) {
+		err := cgtools.RunEngine(command.Context(), engine)
+		if !cgtools.IsWorded(err) {
 			return err
 		}
-		tools.Report(command.ErrOrStderr(), command.Name(), err)
-		return exitStatus(tools.Status(err))
+		cgtools.Report(command.ErrOrStderr(), command.Name(), err)
+		return exitStatus(cgtools.Status(err))
 	}
 	return command
 }

@@ -3,16 +3,16 @@ package main
 import (
 	"github.com/spf13/cobra"
 
-	"corral/cmd/internal/tools"
+	"corral/cmd/internal/cgtools"
 )
 
 func init() { commands = append(commands, newCgsnapshotCommand) }
 
 func newCgsnapshotCommand() *cobra.Command {
-	var snapshot tools.SnapshotFlags
+	var snapshot cgtools.SnapshotFlags
 	command := newTool("cgsnapshot [-h] [-s] [-b FILE] [-w FILE] [-f FILE] [controller] [...]", "Print the present cgroups as a cgconfig.conf",
 		"  cgsnapshot -f /etc/cgconfig.d/saved.conf cpu memory",
-		func(host *tools.Host, args []string) error { return host.Snapshot(args, snapshot) })
+		func(host *cgtools.Host, args []string) error { return host.Snapshot(args, snapshot) })
 	flags := command.Flags()
 	flags.BoolVarP(&snapshot.Silent, "silent", "s", false, "do not warn of settings that are on neither list")
 	flags.BoolVarP(&snapshot.Strict, "strict", "t", false, "print only the settings on the allowlist")

@@ -6,7 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"corral/cmd/internal/tools"
+	"corral/cmd/internal/cgtools"
 )
 
 // libcgroupTool is the value of toolAnnotation on a command that reads its flags as libcgroup's do.
@@ -20,7 +20,7 @@ func printToolHelp(command *cobra.Command, _ []string) {
 }
 
 // newTool makes one of libcgroup's commands, which report errors by its words and exit statuses.
-func newTool(use, short, example string, run func(host *tools.Host, args []string) error) *cobra.Command {
+func newTool(use, short, example string, run func(host *cgtools.Host, args []string) error) *cobra.Command {
 	command := &cobra.Command{
 		Use: use, Short: short, Example: example,
 		Annotations:           map[string]string{toolAnnotation: libcgroupTool},
@@ -29,27 +29,27 @@ func newTool(use, short, example string, run func(host *tools.Host, args []strin
 	}
 	command.SetHelpFunc(printToolHelp)
 	command.SetFlagErrorFunc(func(command *cobra.Command, err error) error {
-		command.PrintErrf("%s: %v\n%s\n", command.Name(), asGetopt(command, err), tools.UsageHint(command.Name()))
-		return exitStatus(tools.Status(tools.Usagef("%w", err)))
+		command.PrintErrf("%s: %v\n%s\n", command.Name(), asGetopt(command, err), cgtools.UsageHint(command.Name()))
+		return exitStatus(cgtools.Status(cgtools.Usagef("%w", err)))
 	})
 	command.RunE = func(command *cobra.Command, args []string) error {
 		ignoreScope, _ := command.Flags().GetBool("ignore-scope")
-		host, err := tools.NewHost(command.Name(), ignoreScope, command.OutOrStdout(), command.ErrOrStderr())
+		host, err := cgtools.NewHost(command.Name(), ignoreScope, command.OutOrStdout(), command.ErrOrStderr())
 		if err == nil {
 			err = run(host, args)
 		}
 		if err == nil {
 			return nil
 		}
-		tools.Report(command.ErrOrStderr(), command.Name(), err)
-		return exitStatus(tools.Status(err))
+		cgtools.Report(command.ErrOrStderr(), command.Name(), err)
+		return exitStatus(cgtools.Status(err))
 	}
 	return command
 }
 
 func noOperands(args []string) error {
 	if len(args) > 0 {
-		return tools.Usagef("unexpected %q", args[0])
+		return cgtools.Usagef("unexpected %q", args[0])
 	}
 	return nil
 }

@@ -9,7 +9,7 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"corral/cmd/internal/tools"
+	"corral/cmd/internal/cgtools"
 )
 
 // ownLongNames are not libcgroup's, and must not make an abbreviation of one of its names ambiguous.
@@ -82,7 +82,7 @@ func groupsFlag(command *cobra.Command, groups *[]string) {
 	ignoreScopeFlag(command)
 }
 
-func permFlags(command *cobra.Command, perm *tools.PermFlags) {
+func permFlags(command *cobra.Command, perm *cgtools.PermFlags) {
 	flags := command.Flags()
 	flags.StringVarP(&perm.Admin, "admin", "a", "", "`user:group` that owns a group and its settings")
 	flags.StringVarP(&perm.Task, "task", "t", "", "`user:group` that may put processes in a group")
@@ -91,10 +91,10 @@ func permFlags(command *cobra.Command, perm *tools.PermFlags) {
 	flags.StringVarP(&perm.TaskMode, "tperm", "s", "", "`mode` of tasks, or on v2 of cgroup.procs and cgroup.threads")
 }
 
-func inputFlags(command *cobra.Command, inputs *[]tools.Input) {
+func inputFlags(command *cobra.Command, inputs *[]cgtools.Input) {
 	add := func(directory bool) func(string) error {
 		return func(path string) error {
-			*inputs = append(*inputs, tools.Input{Path: path, Directory: directory})
+			*inputs = append(*inputs, cgtools.Input{Path: path, Directory: directory})
 			return nil
 		}
 	}
@@ -102,7 +102,7 @@ func inputFlags(command *cobra.Command, inputs *[]tools.Input) {
 	command.Flags().FuncP("load-directory", "L", "read the files of this `directory`", add(true))
 }
 
-func dialectFlags(command *cobra.Command, dialect *tools.Dialect) {
+func dialectFlags(command *cobra.Command, dialect *cgtools.Dialect) {
 	dialect.Strict = true
 	for _, version := range []int{1, 2} {
 		command.Flags().BoolFuncP(fmt.Sprint("v", version), fmt.Sprint(version), fmt.Sprintf("names and values are those of cgroup v%d", version),

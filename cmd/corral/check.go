@@ -10,10 +10,9 @@ import (
 	"github.com/coreos/go-systemd/v22/util"
 	"github.com/spf13/cobra"
 
-	"corral/cmd/internal/config"
 	"corral/cmd/internal/daemon"
-	"corral/internal/accounts"
 	"corral/internal/control"
+	"corral/internal/nss"
 	"corral/rules/rctl"
 	"corral/rules/source"
 )
@@ -38,7 +37,7 @@ func newCheckCommand() *cobra.Command {
 		Example: "  corral check\n  corral check --rules cgrules.conf --config cgconfig.conf --cgroup-version 2 --strict",
 		Args:    cobra.NoArgs,
 	}
-	var paths config.Paths
+	var paths daemon.Paths
 	fileFlags(command, &paths)
 	strict := command.Flags().Bool("strict", false, "exit with 1 after a warning too")
 	cgroupVersion := command.Flags().Int("cgroup-version", 0, "check for a host with cgroup `version` 1 or 2 (default: as this one)")
@@ -65,27 +64,27 @@ func newCheckCommand() *cobra.Command {
 	return command
 }
 
-func check(ctx context.Context, paths config.Paths, cgroupVersion int) checked {
-	ds, unified := source.Diagnostics{}, cgroupVersion == 2 || cgroupVersion == 0 && config.IsUnified()
-	cache := accounts.NewCache()
-	host := accounts.NewHost(cache)
-	files := config.LoadNamed(paths, host, &ds)
+func check(ctx context.Context, paths daemon.Paths, cgroupVersion int) checked {
+	ds, unified := source.Diagnostics{}, cgroupVersion == 2 || cgroupVersion == 0 && daemon.IsUnified()
+	cache := nss.NewCache()
+	host := nss.NewHost(cache)
+	files := daemon.LoadNamedFiles(paths, host, &ds)
 	files.Tree.Check(unified, host, &ds)
 	files.Lint(unified, &ds)
-	if paths == (config.Paths{}) {
-		config.WarnOfPAM(&ds)
+	if paths == (daemon.Paths{}) {
+		daemon.WarnOfPAM(&ds)
 	}
 	if ds.Sort(); ds.Has(source.Error) {
 		return checked{Diagnostics: ds}
 	}
-	if unified == config.IsUnified() && len(files.Rules) > 0 && util.IsRunningSystemd() {
+	if unified == daemon.IsUnified() && len(files.Rules) > 0 && util.IsRunningSystemd() {
 		ds = append(ds, noteUnits(ctx, files, cache)...)
 	}
 	return checked{OK: true, Rules: files.Rules.String(), Config: files.Tree.String(), Limits: rctl.Format(files.Limits), Diagnostics: ds}
 }
 
 // noteUnits says what the rules do to this host's running units, as far as it can find out in time.
-func noteUnits(ctx context.Context, files *config.Files, cache *accounts.Cache) source.Diagnostics {
+func noteUnits(ctx context.Context, files *daemon.Files, cache *nss.Cache) source.Diagnostics {
 	const patience = 20 * time.Second
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()

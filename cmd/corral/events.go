@@ -9,9 +9,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"corral/internal/accounts"
 	"corral/internal/control"
-	"corral/internal/events"
+	"corral/internal/eventlog"
+	"corral/internal/nss"
 	"corral/rules/rctl"
 )
 
@@ -27,7 +27,7 @@ func newEventsCommand() *cobra.Command {
 		Example: "  corral events --kind denial --user joe\n  corral events --since 24h --user joe\n  corral events --action devctl --json",
 		Args:    cobra.NoArgs,
 	}
-	var filter events.Filter
+	var filter eventlog.Filter
 	flags := command.Flags()
 	kinds := flags.StringSlice("kind", nil, "only these kinds: placement, failure, displacement, match, denial")
 	user := flags.String("user", "", "only this user's processes")
@@ -47,7 +47,7 @@ func newEventsCommand() *cobra.Command {
 		}
 		var seen uint
 		var writeErr error
-		err := events.Follow.Follow(command.Context(), control.StateDir(), filter, func(event events.Event) bool {
+		err := eventlog.Follow.Follow(command.Context(), control.StateDir(), filter, func(event eventlog.Event) bool {
 			if event.Kind == "" {
 				command.PrintErrln("Following events.")
 				return true
@@ -65,12 +65,12 @@ func newEventsCommand() *cobra.Command {
 }
 
 // completeFilter refuses a misspelt word, which would otherwise look like a quiet machine.
-func completeFilter(filter *events.Filter, kinds []string, user string) error {
+func completeFilter(filter *eventlog.Filter, kinds []string, user string) error {
 	for _, kind := range kinds {
-		if !slices.Contains(events.Kinds, events.Kind(kind)) {
-			return fmt.Errorf("unknown kind %q; the kinds are %v", kind, events.Kinds)
+		if !slices.Contains(eventlog.Kinds, eventlog.Kind(kind)) {
+			return fmt.Errorf("unknown kind %q; the kinds are %v", kind, eventlog.Kinds)
 		}
-		filter.Kinds = append(filter.Kinds, events.Kind(kind))
+		filter.Kinds = append(filter.Kinds, eventlog.Kind(kind))
 	}
 	if filter.Action != "" {
 		action, err := rctl.ParseAction(filter.Action)
@@ -80,7 +80,7 @@ func completeFilter(filter *events.Filter, kinds []string, user string) error {
 		filter.Action = action.String()
 	}
 	if user != "" {
-		parsed, err := rctl.ParseFilter("user:"+user, accounts.System{})
+		parsed, err := rctl.ParseFilter("user:"+user, nss.System{})
 		if err != nil {
 			return err
 		}
@@ -90,20 +90,20 @@ func completeFilter(filter *events.Filter, kinds []string, user string) error {
 	return nil
 }
 
-func writeEvent(out io.Writer, event events.Event, timeLayout string, asJSON bool) error {
+func writeEvent(out io.Writer, event eventlog.Event, timeLayout string, asJSON bool) error {
 	if asJSON {
 		return json.NewEncoder(out).Encode(event)
 	}
 	line := fmt.Sprintf("%s %-9s", event.Time.Local().Format(timeLayout), event.Kind)
 	add := func(key, value string) {
 		if value != "" {
-			line += " " + key + "=" + events.Quote(value)
+			line += " " + key + "=" + eventlog.Quote(value)
 		}
 	}
 	switch {
 	case event.Notice != "":
 		line += " " + event.Notice
-	case event.Kind != events.Lost:
+	case event.Kind != eventlog.Lost:
 		line += fmt.Sprintf(" pid=%d uid=%d", event.PID, event.UID)
 		add("command", event.Command)
 		add("rule", event.Rule)
@@ -111,7 +111,7 @@ func writeEvent(out io.Writer, event events.Event, timeLayout string, asJSON boo
 		add("jail", event.Jail)
 		add("error", event.Error)
 	}
-	if event.Count > 1 || event.Kind == events.Lost {
+	if event.Count > 1 || event.Kind == eventlog.Lost {
 		add("count", strconv.FormatUint(event.Count, 10))
 	}
 	if event.DryRun {

@@ -12,34 +12,34 @@ import (
 	"github.com/spf13/cobra"
 
 	"corral/internal/control"
-	"corral/internal/events"
+	"corral/internal/eventlog"
 )
 
 var errEnoughEvents = errors.New("as many events as were asked for")
 
 // printHistory reads the journal itself as root, so that it needs no daemon.
-func printHistory(command *cobra.Command, filter events.Filter, since string, count uint, asJSON bool) error {
+func printHistory(command *cobra.Command, filter eventlog.Filter, since string, count uint, asJSON bool) error {
 	start, err := parseSince(since)
 	if err != nil {
 		return err
 	}
-	if slices.ContainsFunc(filter.Kinds, func(kind events.Kind) bool { return kind != events.Denial && kind != events.Match }) {
+	if slices.ContainsFunc(filter.Kinds, func(kind eventlog.Kind) bool { return kind != eventlog.Denial && kind != eventlog.Match }) {
 		return errors.New("the history has only the kinds denial and match; `journalctl -u corral` has failed moves")
 	}
 	var seen uint
-	show := func(event events.Event) error {
+	show := func(event eventlog.Event) error {
 		err := writeEvent(command.OutOrStdout(), event, time.DateTime, asJSON)
 		if seen++; err == nil && seen == count {
 			return errEnoughEvents
 		}
 		return err
 	}
-	period := events.Period{Filter: filter, Since: start}
+	period := eventlog.Period{Filter: filter, Since: start}
 	if os.Geteuid() == 0 {
-		err = events.ReadHistory(command.Context(), period, show)
+		err = eventlog.ReadHistory(command.Context(), period, show)
 	} else {
 		var shown error
-		err = events.History.Follow(command.Context(), control.StateDir(), period, func(event events.Event) bool {
+		err = eventlog.History.Follow(command.Context(), control.StateDir(), period, func(event eventlog.Event) bool {
 			if event.Kind != "" {
 				shown = show(event)
 			}

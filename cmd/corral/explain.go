@@ -8,14 +8,13 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"corral/cmd/internal/config"
+	"corral/cmd/internal/api"
 	"corral/cmd/internal/daemon"
-	"corral/cmd/internal/explain"
-	"corral/cmd/internal/limits"
-	"corral/internal/accounts"
 	"corral/internal/control"
+	"corral/internal/nss"
 	"corral/loader"
-	"corral/loader/hierarchy"
+	"corral/loader/cgroupfs"
+	"corral/loader/matcher"
 	"corral/loader/systemd"
 	"corral/rules/rctl"
 	"corral/rules/source"
@@ -25,8 +24,8 @@ func init() { commands = append(commands, newExplainCommand) }
 
 // explanation is the output of `corral explain --json` for one process.
 type explanation struct {
-	explain.Report
-	Limits []explain.Limit `json:"limits"`
+	api.Report
+	Limits []api.Limit `json:"limits"`
 }
 
 func newExplainCommand() *cobra.Command {
@@ -39,7 +38,7 @@ func newExplainCommand() *cobra.Command {
 		Example: "  corral explain 4242\n  corral explain --user joe --exe /usr/bin/make\n  corral explain --rules new.conf",
 		Args:    cobra.MaximumNArgs(1),
 	}
-	var paths config.Paths
+	var paths daemon.Paths
 	fileFlags(command, &paths)
 	user := command.Flags().String("user", "", "imagine a process of this `user`, by name or uid")
 	program := command.Flags().String("exe", "", "imagine that it runs the program at this `path`")
@@ -50,7 +49,7 @@ func newExplainCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		if !hasProcess && paths == (config.Paths{}) {
+		if !hasProcess && paths == (daemon.Paths{}) {
 			return errors.New("give a PID, or --user and --exe, or --rules to see what a file would move")
 		}
 		from, err := openExplainSource(command, paths)
@@ -79,7 +78,7 @@ func newExplainCommand() *cobra.Command {
 	return command
 }
 
-func parseQuery(args []string, user, program string) (query explain.Query, hasProcess bool, err error) {
+func parseQuery(args []string, user, program string) (query api.Query, hasProcess bool, err error) {
 	switch {
 	case len(args) == 1 && user+program != "":
 		return query, false, errors.New("give a PID or --user and --exe, not both")
@@ -93,18 +92,18 @@ func parseQuery(args []string, user, program string) (query explain.Query, hasPr
 	case user == "":
 		return query, false, nil
 	}
-	query, err = explain.Imagine(user, program)
+	query, err = api.Imagine(user, program)
 	return query, true, err
 }
 
 // explainSource takes each language from the daemon, unless it has none or a file was named.
 type explainSource struct {
-	local                           explain.Explainer
+	local                           api.Explainer
 	fileLimits                      []rctl.FileRule
 	rulesInDaemon, limitsFromDaemon bool
 }
 
-func openExplainSource(command *cobra.Command, paths config.Paths) (from explainSource, err error) {
+func openExplainSource(command *cobra.Command, paths daemon.Paths) (from explainSource, err error) {
 	ctx, stateDir := command.Context(), control.StateDir()
 	status, err := daemon.StatusRoute.Call(ctx, stateDir, struct{}{})
 	running := err == nil
@@ -112,7 +111,7 @@ func openExplainSource(command *cobra.Command, paths config.Paths) (from explain
 		return from, err
 	}
 	from.rulesInDaemon, from.limitsFromDaemon = running && paths.Rules == "", running && paths.Limits == ""
-	if running && paths == (config.Paths{}) {
+	if running && paths == (daemon.Paths{}) {
 		return from, nil
 	}
 	if !running {
@@ -122,8 +121,8 @@ func openExplainSource(command *cobra.Command, paths config.Paths) (from explain
 	}
 
 	var ds source.Diagnostics
-	cache := accounts.NewCache()
-	files := config.Load(paths, accounts.NewHost(cache), &ds)
+	cache := nss.NewCache()
+	files := daemon.LoadFiles(paths, nss.NewHost(cache), &ds)
 	if ds.Sort(); ds.Has(source.Error) {
 		command.PrintErr(ds)
 		return from, exitStatus(1)
@@ -134,9 +133,9 @@ func openExplainSource(command *cobra.Command, paths config.Paths) (from explain
 }
 
 // explainerFor applies the files as the daemon with that status would; the zero Status is none.
-func explainerFor(ctx context.Context, files *config.Files, cache *accounts.Cache, status daemon.Status) (explain.Explainer, error) {
-	mounts, err := hierarchy.Detect()
-	e := explain.Explainer{
+func explainerFor(ctx context.Context, files *daemon.Files, cache *nss.Cache, status daemon.Status) (api.Explainer, error) {
+	mounts, err := cgroupfs.Detect()
+	e := api.Explainer{
 		Rules: files.Rules, Bound: files.Bound, Accounts: cache, Mounts: mounts, ByAncestry: true,
 		Root: status.CgroupRoot, OnlyUnder: status.OnlyUnder, Leave: status.Leave, DaemonPID: status.PID,
 		HoldOn: func(pid int) loader.Hold {
@@ -146,7 +145,7 @@ func explainerFor(ctx context.Context, files *config.Files, cache *accounts.Cach
 		},
 	}
 	if status.PID == 0 {
-		e.Leave, _ = loader.ParseLeave(nil)
+		e.Leave, _ = matcher.ParseLeave(nil)
 	}
 	if status.OnlyUnder == "" {
 		e.Judge = systemd.NewJudge(ctx, mounts, files.Rules, status.CgroupRoot)
@@ -154,7 +153,7 @@ func explainerFor(ctx context.Context, files *config.Files, cache *accounts.Cach
 	return e, err
 }
 
-func (from explainSource) explain(ctx context.Context, query explain.Query) (result explanation, err error) {
+func (from explainSource) explain(ctx context.Context, query api.Query) (result explanation, err error) {
 	if from.rulesInDaemon {
 		result.Report, err = daemon.ExplainRoute.Call(ctx, control.StateDir(), query)
 	} else {
@@ -165,28 +164,28 @@ func (from explainSource) explain(ctx context.Context, query explain.Query) (res
 	case from.limitsFromDaemon:
 		result.Limits, err = limitsInForce(ctx, result.Report)
 	default:
-		result.Limits = explain.FileLimits(ctx, from.fileLimits, result.Report, from.local.Accounts)
+		result.Limits = api.FileLimits(ctx, from.fileLimits, result.Report, from.local.Accounts)
 	}
 	return result, err
 }
 
-func limitsInForce(ctx context.Context, report explain.Report) ([]explain.Limit, error) {
+func limitsInForce(ctx context.Context, report api.Report) ([]api.Limit, error) {
 	subject := fmt.Sprint("user:", report.RealUID)
 	if report.PID != 0 {
 		subject = fmt.Sprint("process:", report.PID)
 	}
-	found := []explain.Limit{}
+	found := []api.Limit{}
 	if report.PID != 0 && report.Executable == "" {
 		// Nothing limits a kernel thread or a zombie.
 		return found, nil
 	}
-	filter, err := rctl.ParseFilter(subject, accounts.System{})
+	filter, err := rctl.ParseFilter(subject, nss.System{})
 	if err != nil {
 		return nil, err
 	}
-	standings, err := limits.Applicable.Call(ctx, control.StateDir(), filter)
+	standings, err := api.ApplicableRoute.Call(ctx, control.StateDir(), filter)
 	for _, s := range standings {
-		found = append(found, explain.Limit{Rule: s.Rule.String(), Source: s.Source, Amount: s.Amount, Holder: s.Holder.String(), Usage: &s.Usage, Until: s.Until})
+		found = append(found, api.Limit{Rule: s.Rule.String(), Source: s.Source, Amount: s.Amount, Holder: s.Holder.String(), Usage: &s.Usage, Until: s.Until})
 		if s.Rule.Action == rctl.Exempt {
 			found[len(found)-1].Holder, found[len(found)-1].Usage = "", nil
 		}

@@ -7,9 +7,8 @@ import (
 	"strings"
 	"text/tabwriter"
 
-	"corral/cmd/internal/explain"
-	"corral/cmd/internal/limits"
-	"corral/internal/events"
+	"corral/cmd/internal/api"
+	"corral/internal/eventlog"
 	"corral/rules/rctl"
 )
 
@@ -25,10 +24,10 @@ func printExplanation(out io.Writer, e explanation) error {
 	if e.PID != 0 {
 		process = fmt.Sprint(e.PID)
 	}
-	section("process", fmt.Sprintf("%s, user %s (uid %d, gid %d)", process, events.Quote(cmp.Or(e.User, "unknown")), e.UID, e.GID))
+	section("process", fmt.Sprintf("%s, user %s (uid %d, gid %d)", process, eventlog.Quote(cmp.Or(e.User, "unknown")), e.UID, e.GID))
 	var names []string
 	for _, name := range e.Names {
-		names = append(names, events.Quote(name))
+		names = append(names, eventlog.Quote(name))
 	}
 	section("names", cmp.Or(strings.Join(names, ", "), "none"))
 	switch {
@@ -42,7 +41,7 @@ func printExplanation(out io.Writer, e explanation) error {
 	if e.Exempt != "" {
 		section("exempt", e.Exempt)
 	}
-	section("passed over", linesOf(e.Earlier, func(l explain.Line) string { return l.At + ": " + l.Reason })...)
+	section("passed over", linesOf(e.Earlier, func(l api.Line) string { return l.At + ": " + l.Reason })...)
 	section("cgroup", linesOf(e.Placements, describePlacement)...)
 	if section("limits", linesOf(e.Limits, describeLimit)...); len(e.Limits) == 0 {
 		section("limits", "none")
@@ -57,8 +56,8 @@ func linesOf[T any](items []T, describe func(T) string) (lines []string) {
 	return lines
 }
 
-func describePlacement(p explain.Placement) string {
-	current, wanted := events.Quote(p.Current), events.Quote(p.Wanted)
+func describePlacement(p api.Placement) string {
+	current, wanted := eventlog.Quote(p.Current), eventlog.Quote(p.Wanted)
 	switch {
 	case p.Current == "":
 		return fmt.Sprintf("%s: would go to %s", p.Hierarchy, wanted)
@@ -72,26 +71,26 @@ func describePlacement(p explain.Placement) string {
 	return fmt.Sprintf("%s: in %s", p.Hierarchy, current)
 }
 
-func describeLimit(l explain.Limit) string {
+func describeLimit(l api.Limit) string {
 	text := fmt.Sprintf("%s (%s)", l.Rule, cmp.Or(l.Source, "added with rctl -a"))
 	if l.Usage != nil {
-		text += fmt.Sprintf(": %s uses %s of %s", events.Quote(l.Holder), rctl.Humanize(uint64(*l.Usage)), rctl.Humanize(l.Amount))
+		text += fmt.Sprintf(": %s uses %s of %s", eventlog.Quote(l.Holder), rctl.Humanize(uint64(*l.Usage)), rctl.Humanize(l.Amount))
 	}
 	if !l.Until.IsZero() {
-		text += ", until " + limits.DescribeEnd(l.Until)
+		text += ", until " + api.DescribeEnd(l.Until)
 	}
 	return text
 }
 
-func printPreview(out io.Writer, preview explain.Preview) error {
+func printPreview(out io.Writer, preview api.Preview) error {
 	table := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
 	if len(preview.Moves) > 0 {
 		fmt.Fprintln(table, "PID\tUSER\tPROGRAM\tRULE\tHIERARCHY\tFROM\tTO")
 	}
 	for _, move := range preview.Moves {
 		for _, p := range move.Placements {
-			fmt.Fprintf(table, "%d\t%s\t%s\t%s\t%s\t%s\t%s\n", move.PID, events.Quote(cmp.Or(move.User, fmt.Sprint(move.UID))),
-				events.Quote(move.Names[1]), move.Rule.At, p.Hierarchy, events.Quote(p.Current), events.Quote(p.Wanted))
+			fmt.Fprintf(table, "%d\t%s\t%s\t%s\t%s\t%s\t%s\n", move.PID, eventlog.Quote(cmp.Or(move.User, fmt.Sprint(move.UID))),
+				eventlog.Quote(move.Names[1]), move.Rule.At, p.Hierarchy, eventlog.Quote(p.Current), eventlog.Quote(p.Wanted))
 		}
 	}
 	fmt.Fprintf(table, "Running processes that would be moved: %d.\n", len(preview.Moves))

@@ -3,11 +3,11 @@ package main
 import (
 	"github.com/spf13/cobra"
 
-	"corral/cmd/internal/config"
+	"corral/cmd/internal/daemon"
 )
 
 // fileFlags adds the flags that name the configuration files.
-func fileFlags(command *cobra.Command, paths *config.Paths) {
+func fileFlags(command *cobra.Command, paths *daemon.Paths) {
 	flags := command.Flags()
 	flags.StringVar(&paths.Rules, "rules", "", "classification rules at this `path` (default /etc/cgrules.conf, then /etc/cgrules.d/)")
 	flags.StringVar(&paths.Config, "config", "", "the cgroup tree at this `path` (default /etc/cgconfig.conf, then /etc/cgconfig.d/)")

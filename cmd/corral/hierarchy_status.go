@@ -7,12 +7,13 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"corral/loader/cgroupfs"
 	"corral/loader/hierarchy"
 )
 
 type hierarchyStatus struct {
-	Mounts []*hierarchy.Mount `json:"mounts"`
-	Groups []groupStatus      `json:"groups"`
+	Mounts []*cgroupfs.Mount `json:"mounts"`
+	Groups []groupStatus     `json:"groups"`
 	// Pending is what start would do.
 	Pending []string `json:"pending"`
 }
@@ -38,11 +39,11 @@ func newHierarchyStatusCommand(flags *hierarchyFlags) *cobra.Command {
 		if err != nil {
 			return err
 		}
-		mounts, err := hierarchy.Detect()
+		mounts, err := cgroupfs.Detect()
 		if err != nil {
 			return err
 		}
-		status := hierarchyStatus{append([]*hierarchy.Mount{}, mounts...), []groupStatus{}, append([]string{}, manager.Changes()...)}
+		status := hierarchyStatus{append([]*cgroupfs.Mount{}, mounts...), []groupStatus{}, append([]string{}, manager.Changes()...)}
 		for _, group := range manager.Groups() {
 			for _, m := range group.Mounts {
 				status.Groups = append(status.Groups, groupStatus{group, m.Name(), m.Exists(group.Cgroup), m.CountProcesses(group.Cgroup)})

@@ -3,15 +3,15 @@ package main
 import (
 	"github.com/spf13/cobra"
 
-	"corral/cmd/internal/tools"
+	"corral/cmd/internal/cgtools"
 )
 
 func init() { commands = append(commands, newLssubsysCommand) }
 
 func newLssubsysCommand() *cobra.Command {
-	var list tools.SubsystemFlags
+	var list cgtools.SubsystemFlags
 	command := newTool("lssubsys [-i] [-m] [-M] [controller] [...]", "List the controllers, one hierarchy a line", "  lssubsys -am",
-		func(host *tools.Host, args []string) error {
+		func(host *cgtools.Host, args []string) error {
 			host.ListSubsystems(args, list)
 			return nil
 		})

@@ -9,7 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"corral/cmd/internal/limits"
+	"corral/cmd/internal/api"
 	"corral/internal/control"
 	"corral/rules/rctl"
 )
@@ -39,7 +39,7 @@ func newNoticeCommand() *cobra.Command {
 			if err != nil {
 				return
 			}
-			standings, _ := limits.Applicable.Call(ctx, control.StateDir(), filter)
+			standings, _ := api.ApplicableRoute.Call(ctx, control.StateDir(), filter)
 			for _, s := range standings {
 				countsTasks := s.Rule.Resource == rctl.MaxProc || s.Rule.Resource == rctl.NThr
 				if s.Rule.Action.Binds() && s.Rule.Per != rctl.Process && (s.Share() >= nearShare || countsTasks && s.Usage+loginTasks > float64(s.Amount)) {

@@ -8,9 +8,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"corral/internal/accounts"
 	"corral/internal/control"
-	"corral/internal/events"
+	"corral/internal/eventlog"
+	"corral/internal/nss"
 	"corral/rules/rctl"
 )
 
@@ -116,11 +116,11 @@ func (r *rctlRun) fail(attempt, arg string, err error) error {
 }
 
 // numbersFirst is how `rctl -a -n` reads users: digits are a uid even if some user has that name.
-type numbersFirst struct{ accounts.System }
+type numbersFirst struct{ nss.System }
 
 func (n numbersFirst) UserID(name string) (uint32, error) {
 	if _, err := strconv.ParseUint(name, 10, 32); err == nil {
-		return 0, accounts.ErrUnknown
+		return 0, nss.ErrUnknown
 	}
 	return n.System.UserID(name)
 }
@@ -134,7 +134,7 @@ func (names userNames) identifier(subject rctl.Subject) string {
 		return subject.Identifier()
 	}
 	if _, known := names[subject.ID]; !known {
-		name, err := accounts.System{}.UserName(subject.ID)
+		name, err := nss.System{}.UserName(subject.ID)
 		if err != nil {
 			name = subject.Identifier()
 		}
@@ -145,5 +145,5 @@ func (names userNames) identifier(subject rctl.Subject) string {
 
 // subject gives kind:id, safe for a terminal.
 func (names userNames) subject(subject rctl.Subject) string {
-	return fmt.Sprintf("%s:%s", subject.Kind, events.Quote(names.identifier(subject)))
+	return fmt.Sprintf("%s:%s", subject.Kind, eventlog.Quote(names.identifier(subject)))
 }

@@ -8,9 +8,9 @@ import (
 	"strings"
 
 	"corral/accounting"
-	"corral/cmd/internal/limits"
-	"corral/internal/accounts"
+	"corral/cmd/internal/api"
 	"corral/internal/control"
+	"corral/internal/nss"
 	"corral/rules/rctl"
 )
 
@@ -18,24 +18,24 @@ import (
 const maxBatchBytes = 48 << 10
 
 func (r *rctlRun) addRules(args []string) error {
-	var users rctl.Accounts = accounts.System{}
+	var users rctl.Accounts = nss.System{}
 	if r.numeric {
 		users = numbersFirst{}
 	}
-	send := limits.Add.Call
+	send := api.AddRoute.Call
 	if r.lasts != 0 {
 		send = func(ctx context.Context, stateDir string, rules []rctl.Rule) ([]accounting.Outcome, error) {
-			return limits.AddFor.Call(ctx, stateDir, limits.TimedRules{Rules: rules, For: r.lasts})
+			return api.AddForRoute.Call(ctx, stateDir, api.TimedRules{Rules: rules, For: r.lasts})
 		}
 	}
 	return changeRules(r, "failed to add rule", send, args, func(arg string) (rctl.Rule, error) { return rctl.ParseRule(arg, users) })
 }
 
 func (r *rctlRun) removeRules(args []string) error {
-	return changeRules(r, "failed to remove rule", limits.Remove.Call, args, parseFilter)
+	return changeRules(r, "failed to remove rule", api.RemoveRoute.Call, args, parseFilter)
 }
 
-func parseFilter(arg string) (rctl.Filter, error) { return rctl.ParseFilter(arg, accounts.System{}) }
+func parseFilter(arg string) (rctl.Filter, error) { return rctl.ParseFilter(arg, nss.System{}) }
 
 // changeRules sends the arguments in batches, since each request makes the daemon compile and
 // save every rule.

@@ -6,7 +6,7 @@ import (
 	"strings"
 
 	"corral/accounting"
-	"corral/cmd/internal/limits"
+	"corral/cmd/internal/api"
 	"corral/internal/control"
 	"corral/rules/rctl"
 )
@@ -14,7 +14,7 @@ import (
 func (r *rctlRun) listRules(args []string) error {
 	rules := []accounting.Listed{}
 	var text strings.Builder
-	err := askEach(r, "failed to show rules for", limits.List, args, func(_ rctl.Subject, found []accounting.Listed) {
+	err := askEach(r, "failed to show rules for", api.ListRoute, args, func(_ rctl.Subject, found []accounting.Listed) {
 		rules = append(rules, found...)
 		for _, listed := range found {
 			text.WriteString(r.line(listed.Rule))
@@ -24,9 +24,9 @@ func (r *rctlRun) listRules(args []string) error {
 }
 
 func (r *rctlRun) showLimits(args []string) error {
-	standings := []limits.Standing{}
+	standings := []api.Standing{}
 	var text strings.Builder
-	err := askEach(r, "failed to get limits for", limits.Applicable, args, func(_ rctl.Subject, found []limits.Standing) {
+	err := askEach(r, "failed to get limits for", api.ApplicableRoute, args, func(_ rctl.Subject, found []api.Standing) {
 		standings = append(standings, found...)
 		for i, standing := range found {
 			// A rule with several budgets is still one rule.
@@ -57,9 +57,9 @@ func newSubjectUsage(subject rctl.Subject, usage accounting.Usage) subjectUsage 
 func (r *rctlRun) showUsage(args []string) error {
 	subjects := []subjectUsage{}
 	var text strings.Builder
-	err := askEach(r, "failed to show resource consumption for", limits.Usage, args, func(subject rctl.Subject, usage accounting.Usage) {
+	err := askEach(r, "failed to show resource consumption for", api.UsageRoute, args, func(subject rctl.Subject, usage accounting.Usage) {
 		if subject.Kind == rctl.Jail && usage[rctl.MaxProc] == 0 {
-			if exists, err := limits.HasJail.Call(r.command.Context(), control.StateDir(), subject.Name); err == nil && !exists {
+			if exists, err := api.HasJailRoute.Call(r.command.Context(), control.StateDir(), subject.Name); err == nil && !exists {
 				r.command.PrintErrf("rctl: warning: the jail '%s' does not exist: no cgroup, unit or container has that name\n", subject.Name)
 			}
 		}

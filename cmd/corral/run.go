@@ -9,8 +9,10 @@ import (
 
 	"corral/cmd/internal/daemon"
 	"corral/internal/control"
-	"corral/internal/logging"
+	"corral/internal/eventlog"
 	"corral/loader"
+	"corral/loader/matcher"
+	"corral/loader/mover"
 	"corral/metrics"
 )
 
@@ -33,7 +35,7 @@ func newRunCommand() *cobra.Command {
 	flags.StringVar(&options.CgroupRoot, "cgroup-root", "", "put the whole tree beneath this `cgroup`")
 	leave := flags.StringArray("leave", nil, "also never move processes out of the cgroups that match this `glob`; \"none\" drops the defaults (containers, machines, Slurm)")
 	flags.BoolVar(&options.DryRun, "dry-run", false, "decide, log and count, but change nothing")
-	warm := flags.String("warm", string(loader.WarmAuto), "`when` to keep the kernel's cgroup lock fast: auto (while moves happen), always or never")
+	warm := flags.String("warm", string(mover.WarmAuto), "`when` to keep the kernel's cgroup lock fast: auto (while moves happen), always or never")
 	flags.DurationVar(&options.WaitTimeout, "wait-timeout", loader.DefaultWaitTimeout, "longest `time` that an exec waits under a rule with the wait option")
 	flags.StringVar(&options.StateDir, "state-dir", control.StateDir(), "`directory` for the socket, the lock and the state file")
 	flags.StringVar(&options.LastGood, "last-good", "", "keep good configuration in this `file`, and start on that when the files are refused")
@@ -45,18 +47,18 @@ func newRunCommand() *cobra.Command {
 	flags.TextVar(&level, "log.level", level, "least `level` to log: debug (every move), info, warn or error")
 
 	command.RunE = func(command *cobra.Command, _ []string) (err error) {
-		if options.Leave, err = loader.ParseLeave(*leave); err != nil {
+		if options.Leave, err = matcher.ParseLeave(*leave); err != nil {
 			return err
 		}
-		if options.Warm, err = loader.ParseWarm(*warm); err != nil {
+		if options.Warm, err = mover.ParseWarm(*warm); err != nil {
 			return err
 		}
 		if options.WaitTimeout <= 0 {
 			return errors.New("--wait-timeout must be more than 0")
 		}
-		options.LogSettings = new(logging.Settings)
+		options.LogSettings = new(eventlog.Settings)
 		options.Log = options.LogSettings.New(level)
-		if err = daemon.Run(command.Context(), options); err == nil || !logging.ToJournal() {
+		if err = daemon.Run(command.Context(), options); err == nil || !eventlog.ToJournal() {
 			return err
 		}
 		for line := range strings.Lines(err.Error()) {

@@ -8,12 +8,12 @@ import (
 	"github.com/spf13/cobra"
 
 	"corral/accounting"
-	"corral/cmd/internal/limits"
+	"corral/cmd/internal/api"
 	"corral/metrics"
 )
 
 // limitsFlags adds the flags of `corral run` that concern rctl rules.
-func limitsFlags(command *cobra.Command, settings *limits.Settings) {
+func limitsFlags(command *cobra.Command, settings *api.LimitSettings) {
 	flags := command.Flags()
 	flags.Func("accounting", "`when` to count usage: auto (the default: from the first rule, query or scrape), always or never", func(when string) error {
 		settings.Accounting = accounting.Mode(when)

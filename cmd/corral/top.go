@@ -15,7 +15,7 @@ import (
 	"golang.org/x/term"
 
 	"corral/accounting"
-	"corral/cmd/internal/limits"
+	"corral/cmd/internal/api"
 	"corral/internal/control"
 )
 
@@ -67,23 +67,23 @@ func newTopCommand() *cobra.Command {
 	return command
 }
 
-func fetchOverview(ctx context.Context) (limits.Overview, error) {
-	return limits.Top.Call(ctx, control.StateDir(), struct{}{})
+func fetchOverview(ctx context.Context) (api.Overview, error) {
+	return api.TopRoute.Call(ctx, control.StateDir(), struct{}{})
 }
 
-func printOverviewJSON(command *cobra.Command, overview limits.Overview) error {
+func printOverviewJSON(command *cobra.Command, overview api.Overview) error {
 	subjects := []subjectUsage{}
 	for _, s := range overview.Subjects {
 		subjects = append(subjects, newSubjectUsage(s.Subject, s.Usage))
 	}
 	return printJSON(command, struct {
-		Limits   []limits.Standing `json:"limits"`
+		Limits   []api.Standing    `json:"limits"`
 		Subjects []subjectUsage    `json:"subjects"`
 		Held     []accounting.Hold `json:"held,omitempty"`
-	}{append([]limits.Standing{}, overview.Limits...), subjects, overview.Held})
+	}{append([]api.Standing{}, overview.Limits...), subjects, overview.Held})
 }
 
-func followOverview(ctx context.Context, overview limits.Overview, interval time.Duration) error {
+func followOverview(ctx context.Context, overview api.Overview, interval time.Duration) error {
 	ctx, quit := signal.NotifyContext(ctx, os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
 	defer quit()
 	if cooked, err := term.MakeRaw(int(os.Stdin.Fd())); err == nil {

@@ -9,8 +9,8 @@ import (
 	"unicode/utf8"
 
 	"corral/accounting"
-	"corral/cmd/internal/limits"
-	"corral/internal/events"
+	"corral/cmd/internal/api"
+	"corral/internal/eventlog"
 	"corral/rules/rctl"
 )
 
@@ -36,7 +36,7 @@ var topResources = []struct {
 	{"FILES", rctl.OpenFiles}, {"READ/s", rctl.ReadBPS}, {"WRITE/s", rctl.WriteBPS},
 }
 
-func (v topView) lines(overview limits.Overview) []string {
+func (v topView) lines(overview api.Overview) []string {
 	subjects := slices.SortedStableFunc(slices.Values(overview.Subjects), func(a, b accounting.SubjectUsage) int {
 		return cmp.Or(cmp.Compare(uint64(b.Usage[rctl.PCPU]), uint64(a.Usage[rctl.PCPU])), cmp.Compare(b.Usage[rctl.MemoryUse], a.Usage[rctl.MemoryUse]))
 	})
@@ -86,19 +86,19 @@ func (v topView) lines(overview limits.Overview) []string {
 }
 
 func describeHold(hold accounting.Hold, names userNames) string {
-	return fmt.Sprintf("%s (pid %d, %s) for %v by %v", events.Quote(hold.Command), hold.PID,
+	return fmt.Sprintf("%s (pid %d, %s) for %v by %v", eventlog.Quote(hold.Command), hold.PID,
 		names.subject(rctl.Subject{Kind: rctl.User, ID: hold.UID}), time.Since(hold.Since).Round(time.Second), hold.Rule)
 }
 
-func (v topView) holder(standing limits.Standing) string {
+func (v topView) holder(standing api.Standing) string {
 	name := v.names.subject(standing.Holder)
 	if p := standing.Process; p != nil {
-		name += fmt.Sprintf(" (%s, %s)", events.Quote(v.names.identifier(rctl.Subject{Kind: rctl.User, ID: p.UID})), events.Quote(p.Command))
+		name += fmt.Sprintf(" (%s, %s)", eventlog.Quote(v.names.identifier(rctl.Subject{Kind: rctl.User, ID: p.UID})), eventlog.Quote(p.Command))
 	}
 	return name
 }
 
-func (v topView) nameWidth(standings []limits.Standing, subjects []accounting.SubjectUsage) int {
+func (v topView) nameWidth(standings []api.Standing, subjects []accounting.SubjectUsage) int {
 	width := minNameWidth
 	for _, standing := range standings {
 		width = max(width, utf8.RuneCountInString(v.holder(standing)))
@@ -109,7 +109,7 @@ func (v topView) nameWidth(standings []limits.Standing, subjects []accounting.Su
 	if v.width > 0 {
 		// The last column stays empty: erasing to the end of a full line erases its last character.
 		room := v.width - 1 - limitColumnsWidth
-		if slices.ContainsFunc(standings, func(s limits.Standing) bool { return !s.Until.IsZero() }) {
+		if slices.ContainsFunc(standings, func(s api.Standing) bool { return !s.Until.IsZero() }) {
 			room -= len(" until 15:04")
 		}
 		width = max(minNameWidth, min(width, room))
@@ -117,7 +117,7 @@ func (v topView) nameWidth(standings []limits.Standing, subjects []accounting.Su
 	return width
 }
 
-func (v topView) limitRow(standing limits.Standing, nameWidth int) string {
+func (v topView) limitRow(standing api.Standing, nameWidth int) string {
 	share := standing.Share()
 	filled := int(min(share, 1) * barWidth)
 	action := strings.Replace(standing.Rule.Action.String(), "sigrt", "rt", 1)
@@ -125,7 +125,7 @@ func (v topView) limitRow(standing limits.Standing, nameWidth int) string {
 		fitName(v.holder(standing), nameWidth), standing.Rule.Resource, action,
 		rctl.Humanize(uint64(standing.Usage)), rctl.Humanize(standing.Amount), barWidth, strings.Repeat("#", filled), min(100*share, 9999))
 	if !standing.Until.IsZero() {
-		row += " until " + limits.DescribeEnd(standing.Until)
+		row += " until " + api.DescribeEnd(standing.Until)
 	}
 	switch {
 	case share >= 1:

@@ -1,19 +1,16 @@
 package hierarchy
 
 import (
-	"corral/loader/hierarchy/internal/capping"
-	"corral/loader/hierarchy/internal/tree"
+	"fmt"
+
+	"corral/loader/cgroupfs"
+	"corral/rules/cgconfig"
 )
 
-// Caps are ceilings on one cgroup. Zero means none.
+// Caps is hierarchy.Caps.
 type Caps struct {
-	// CPUPercent is of one CPU.
-	CPUPercent uint64
-	// On v1, MemoryHigh is refused and SwapMax needs MemoryMax.
-	MemoryMax, MemoryHigh, SwapMax uint64
-	IO                             []IOCap
-	// Tasks counts threads too.
-	Tasks uint64
+	CPUPercent, MemoryMax, MemoryHigh, SwapMax, Tasks uint64
+	IO                                                []IOCap
 }
 
 // IOCap is the ceilings for one disk, such as "8:0".
@@ -22,21 +19,43 @@ type IOCap struct {
 	ReadBPS, WriteBPS, ReadIOPS, WriteIOPS uint64
 }
 
-// Tighten replaces the caps on a cgroup, all or nothing; Caps{} releases it. Each file gets the
-// tighter of the cap and what the configuration or anyone else has set. The cgroup is a full
-// path, whatever the root, and must exist in the hierarchy of each capped controller.
-//
-// Caps outlive the daemon. Those that the next one does not renew soon after Run are released.
-func (m *Manager) Tighten(cgroup string, caps Caps) error {
-	ceilings := capping.Caps{
-		CPUPercent: caps.CPUPercent, MemoryMax: caps.MemoryMax, MemoryHigh: caps.MemoryHigh, SwapMax: caps.SwapMax, Tasks: caps.Tasks,
-	}
-	for _, disk := range caps.IO {
-		ceilings.IO = append(ceilings.IO, capping.IOCap(disk))
-	}
-	return m.tree.Tighten(cgroup, ceilings)
-}
+// cappedMarker is a file in the state directory that says that caps may exist, so that a start
+// without any need not search every cgroup.
+const cappedMarker = "capped"
 
-// ReleaseCaps puts back every setting that the daemon with this state directory has tightened.
-// That daemon must not be running.
-func ReleaseCaps(stateDir string) error { return tree.ReleaseAllCaps(stateDir) }
+// limitsOn returns the caps that fall to one hierarchy.
+func (c Caps) limitsOn(m *cgroupfs.Mount, mounts cgroupfs.Mounts) ([]cgroupfs.CappedFile, error) {
+	var limits []cgroupfs.CappedFile
+	var problem error
+	add := func(ceiling uint64, v2 cgconfig.Knob, v1File string) {
+		switch owner := mounts.Owner(v2.Controller()); {
+		case ceiling == 0:
+		case owner == nil:
+			problem = fmt.Errorf("no mounted hierarchy has the %s controller", v2.Controller())
+		case owner != m:
+		case m.Version == 2:
+			limits = append(limits, cgroupfs.CappedFile{Knob: v2, Ceiling: ceiling})
+		case v1File == "":
+			problem = fmt.Errorf("cgroup v1 has nothing like %s", v2.File)
+		default:
+			limits = append(limits, cgroupfs.CappedFile{Knob: cgconfig.Knob{File: v1File, Entry: v2.Entry}, Ceiling: ceiling})
+		}
+	}
+	add(c.CPUPercent, cgconfig.Knob{File: "cpu.max"}, "cpu.cfs_quota_us")
+	add(c.MemoryMax, cgconfig.Knob{File: "memory.max"}, "memory.limit_in_bytes")
+	add(c.MemoryHigh, cgconfig.Knob{File: "memory.high"}, "")
+	add(c.Tasks, cgconfig.Knob{File: "pids.max"}, "pids.max")
+	if m.Version == 1 && c.MemoryMax > 0 && c.SwapMax > 0 {
+		add(c.MemoryMax+c.SwapMax, cgconfig.Knob{File: "memory.swap.max"}, "memory.memsw.limit_in_bytes")
+	} else {
+		add(c.SwapMax, cgconfig.Knob{File: "memory.swap.max"}, "")
+	}
+	for _, disk := range c.IO {
+		field := func(name string) cgconfig.Knob { return cgconfig.Knob{File: "io.max", Entry: disk.Device, Field: name} }
+		add(disk.ReadBPS, field("rbps"), "blkio.throttle.read_bps_device")
+		add(disk.WriteBPS, field("wbps"), "blkio.throttle.write_bps_device")
+		add(disk.ReadIOPS, field("riops"), "blkio.throttle.read_iops_device")
+		add(disk.WriteIOPS, field("wiops"), "blkio.throttle.write_iops_device")
+	}
+	return limits, problem
+}

@@ -5,8 +5,7 @@ import (
 	"slices"
 	"strings"
 
-	"corral/loader/hierarchy/internal/cgroupfs"
-	"corral/loader/hierarchy/internal/layout"
+	"corral/loader/cgroupfs"
 	"corral/rules/cgconfig"
 	"corral/rules/source"
 )
@@ -17,22 +16,22 @@ type Group struct {
 	// Pattern is the destination that it was made for; "" for a declared group.
 	Pattern string `json:"pattern,omitempty"`
 	// Mounts are the hierarchies that should have it.
-	Mounts Mounts `json:"-"`
+	Mounts cgroupfs.Mounts `json:"-"`
 }
 
 // Groups lists the managed cgroups by name. It reads no file.
 func (m *Manager) Groups() []Group {
 	groups := map[string]Group{}
-	for _, n := range m.tree.Managed() {
+	for _, n := range m.Managed() {
 		if !n.Implicit {
-			groups[n.Cgroup] = Group{n.Cgroup, n.Request.Pattern, append(groups[n.Cgroup].Mounts, (*Mount)(n.Mount))}
+			groups[n.Cgroup] = Group{n.Cgroup, n.Request.Pattern, append(groups[n.Cgroup].Mounts, n.Mount)}
 		}
 	}
 	return slices.SortedFunc(maps.Values(groups), func(a, b Group) int { return strings.Compare(a.Cgroup, b.Cgroup) })
 }
 
 // IsPerProcess reports whether the group is named by %p or %P, so that there may be very many.
-func (g Group) IsPerProcess() bool { return layout.IsPerProcess(g.Pattern) }
+func (g Group) IsPerProcess() bool { return IsPerProcess(g.Pattern) }
 
 // Declaration is what drift repair keeps in one cgroup.
 type Declaration struct {
@@ -44,9 +43,12 @@ type Declaration struct {
 
 // Declared returns nil for a cgroup that Run leaves alone.
 func (m *Manager) Declared(hierarchy int, cgroup string) *Declaration {
-	n, remade := m.tree.Repaired(cgroupfs.Place{Hierarchy: hierarchy, Cgroup: cgroup})
+	n, remade := m.Repaired(cgroupfs.Place{Hierarchy: hierarchy, Cgroup: cgroup})
 	if n == nil {
 		return nil
 	}
 	return &Declaration{At: n.At, Writes: n.Writes, Remade: remade}
 }
+
+// Usage reads the group's files, and takes no lock.
+func (g Group) Usage() cgroupfs.Usage { return cgroupfs.ReadUsage(g.Mounts, g.Cgroup) }

@@ -13,6 +13,7 @@ import (
 	"testing"
 
 	"corral/internal/guest"
+	"corral/loader/cgroupfs"
 	"corral/rules/cgconfig"
 	"corral/rules/source"
 )
@@ -103,9 +104,9 @@ func run(t *testing.T, m *Manager) (stop func()) {
 	return stop
 }
 
-func mountOf(t *testing.T, controller string) *Mount {
+func mountOf(t *testing.T, controller string) *cgroupfs.Mount {
 	t.Helper()
-	mounts, err := Detect()
+	mounts, err := cgroupfs.Detect()
 	guest.Must(t, err)
 	found, _ := mounts.For([]string{controller})
 	if len(found) == 0 {
@@ -156,7 +157,7 @@ func wantAbsent(t *testing.T, paths ...string) {
 	}
 }
 
-func sleeperIn(t *testing.T, m *Mount, cgroup string) int {
+func sleeperIn(t *testing.T, m *cgroupfs.Mount, cgroup string) int {
 	t.Helper()
 	pid := guest.Start(t, exec.Command("sleep", "600"))
 	guest.Must(t, m.Move(cgroup, pid))

@@ -11,14 +11,13 @@ import (
 	"golang.org/x/sys/unix"
 
 	"corral/internal/guest"
-	"corral/loader/hierarchy/internal/cgroupfs"
-	"corral/loader/hierarchy/internal/mounting"
+	"corral/loader/cgroupfs"
 )
 
 func wantNoMounts(t *testing.T) {
 	t.Helper()
-	if mounts, err := Detect(); len(mounts) > 0 || err != nil {
-		t.Errorf("still mounted: %s, %v", mounting.ListDirs(mounts.fs()), err)
+	if mounts, err := cgroupfs.Detect(); len(mounts) > 0 || err != nil {
+		t.Errorf("still mounted: %s, %v", ListDirs(mounts), err)
 	}
 }
 
@@ -68,7 +67,7 @@ func TestUnmountedFailureUnmounts(t *testing.T) {
 }
 
 func TestUnmountedGroupsGetV2(t *testing.T) {
-	t.Cleanup(func() { _ = unix.Unmount(mounting.StandardDir, 0) })
+	t.Cleanup(func() { _ = unix.Unmount(StandardDir, 0) })
 	c := newConfigFile(t, "group g { memory { memory.limit_in_bytes = 8M; } }")
 	c.must("start")
 	wantValues(t, "g", "memory.max=8388608")
@@ -82,5 +81,5 @@ func TestV1MissingControllerIsMounted(t *testing.T) {
 	c.must("start")
 	wantValues(t, "g", "net_cls.classid=16")
 	c.must("stop")
-	mounting.AwaitRelease(mountOf(t, "net_cls").fs())
+	AwaitRelease(mountOf(t, "net_cls"))
 }

@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"corral/internal/guest"
-	"corral/loader/hierarchy/internal/cgroupfs"
+	"corral/loader/cgroupfs"
 )
 
 func TestStartTwiceAndStop(t *testing.T) {
@@ -152,7 +152,7 @@ func TestOwnersAndModes(t *testing.T) {
 	}
 	check := func(want string) {
 		t.Helper()
-		got := []string{access(""), access("pids.max"), access("pids.current"), access(byVersion("tasks", "cgroup.procs")), access(pids.fs().TaskFile())}
+		got := []string{access(""), access("pids.max"), access("pids.current"), access(byVersion("tasks", "cgroup.procs")), access(pids.TaskFile())}
 		if strings.Join(got, ", ") != want {
 			t.Errorf("got  %s\nwant %s", strings.Join(got, ", "), want)
 		}
@@ -201,17 +201,17 @@ func TestDeviceRules(t *testing.T) {
 func TestLimitsBindAWorkload(t *testing.T) {
 	m := newManager(t, Options{}, `group w { cpu { cpu.cfs_quota_us = 10000; } cpuacct { } }
 		group m { memory { memory.limit_in_bytes = 32M; memory.memsw.limit_in_bytes = 32M; } }`)
-	usage := func(i int) Usage { return m.Groups()[i].Usage() }
+	usage := func(i int) cgroupfs.Usage { return m.Groups()[i].Usage() }
 
 	start := time.Now()
 	guest.Start(t, shellIn(guest.CgroupDir("cpu", "w"), "while :; do :; done"))
 	guest.Eventually(t, func() error {
-		if periods := usage(1)[CPUThrottledPeriods]; periods < 15 {
+		if periods := usage(1)[cgroupfs.CPUThrottledPeriods]; periods < 15 {
 			return fmt.Errorf("it was throttled in %v periods", periods)
 		}
 		return nil
 	})
-	if u := usage(1); u[CPUSeconds] == 0 || u[CPUSeconds] > 0.12*time.Since(start).Seconds() || u[CPULimitCores] != 0.1 {
+	if u := usage(1); u[cgroupfs.CPUSeconds] == 0 || u[cgroupfs.CPUSeconds] > 0.12*time.Since(start).Seconds() || u[cgroupfs.CPULimitCores] != 0.1 {
 		t.Errorf("after %v under a quota of 10%%: %v", time.Since(start), u)
 	}
 
@@ -221,7 +221,7 @@ func TestLimitsBindAWorkload(t *testing.T) {
 	if small, large := allocate("8M"), allocate("64M"); small != 0 || large != -1 {
 		t.Errorf("8M gave status %d, and 64M %d; want 0 and a kill", small, large)
 	}
-	if u := usage(0); u[OOMKills] < 1 || u[MemoryLimitBytes] != 32<<20 {
+	if u := usage(0); u[cgroupfs.OOMKills] < 1 || u[cgroupfs.MemoryLimitBytes] != 32<<20 {
 		t.Errorf("usage %v", u)
 	}
 }
@@ -262,7 +262,7 @@ func TestV2GroupWithProcessesGainsChildren(t *testing.T) {
 		t.Errorf("Prepare = %s, %v", cgroup, err)
 	}
 	sleeperIn(t, unified, "/a/b")
-	if text := ExplainMoveError(unified, "/a", unified.Move("/a", pid)); !strings.Contains(text, "controls memory pids for its child groups") {
+	if text := cgroupfs.ExplainMoveError(unified, "/a", unified.Move("/a", pid)); !strings.Contains(text, "controls memory pids for its child groups") {
 		t.Error(text)
 	}
 

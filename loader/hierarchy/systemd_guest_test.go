@@ -12,8 +12,7 @@ import (
 	"testing"
 
 	"corral/internal/guest"
-	"corral/loader/hierarchy/internal/change"
-	"corral/loader/hierarchy/internal/scopes"
+	"corral/loader/cgroupfs"
 )
 
 // runUnit starts a transient unit whose process sleeps, and returns its pid.
@@ -39,7 +38,7 @@ func TestSystemdReloadKeepsLimits(t *testing.T) {
 	wantValues(t, "top", limits)
 	guest.WaitInCgroup(t, pid, "", "/top")
 	c.must("stop")
-	wantAbsent(t, guest.CgroupDir("", change.HoldGroup))
+	wantAbsent(t, guest.CgroupDir("", HoldGroup))
 }
 
 //guest:also trixie
@@ -94,7 +93,7 @@ func TestSystemdDelegatedRootOutlivesTheDaemon(t *testing.T) {
 	d.Stop(syscall.SIGKILL)
 	guest.MustRun(t, "systemctl", "daemon-reload")
 	check()
-	wantAbsent(t, guest.CgroupDir("", "users"), guest.CgroupDir("", change.HoldGroup))
+	wantAbsent(t, guest.CgroupDir("", "users"), guest.CgroupDir("", HoldGroup))
 
 	configFile{t, d.ConfigPath, []string{"--cgroup-root", root}}.must("stop")
 	guest.WaitInCgroup(t, pid, "", root)
@@ -104,7 +103,7 @@ func TestSystemdDelegatedRootOutlivesTheDaemon(t *testing.T) {
 func TestSystemdDelegationIsNoGrant(t *testing.T) {
 	guest.AddUser(t, "ann", 4001)
 	runUnit(t, "anns", "--uid", "4001", "-p", "Delegate=yes")
-	err := mountOf(t, "cpu").CheckGrant("/system.slice/anns.service", Credentials{UID: 4001})
+	err := mountOf(t, "cpu").CheckGrant("/system.slice/anns.service", cgroupfs.Credentials{UID: 4001})
 	if err == nil || !strings.Contains(err.Error(), "delegated by systemd") {
 		t.Errorf("CheckGrant: %v", err)
 	}
@@ -114,7 +113,7 @@ func TestSystemdDelegationIsNoGrant(t *testing.T) {
 func TestSystemdScopeBlock(t *testing.T) {
 	const scope = "/work.slice/work-db.slice/db.scope"
 	c := newConfigFile(t, "systemd { slice = work-db.slice; scope = db.scope; setdefault = yes; } group g { cpu { cpu.shares = 512; } }")
-	t.Cleanup(func() { _ = os.Remove(scopes.DefaultFile) })
+	t.Cleanup(func() { _ = os.Remove(defaultScopeFile) })
 	c.must("start")
 	guest.MustRun(t, "systemctl", "daemon-reload")
 	wantLines(t, c.must("start --dry-run"))

@@ -14,8 +14,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"corral/internal/guest"
-	"corral/loader/hierarchy/internal/cgroupfs"
-	"corral/loader/hierarchy/internal/templates"
+	"corral/loader/cgroupfs"
 )
 
 func prepare(t *testing.T, m *Manager, pattern, expanded string, uid uint32) string {
@@ -58,7 +57,7 @@ func TestTemplates(t *testing.T) {
 		}
 	}
 
-	guest.Must(t, pids.fs().RemoveIfEmpty("/u/older"))
+	guest.Must(t, pids.RemoveIfEmpty("/u/older"))
 	pid := sleeperIn(t, pids, "/u/ann/make")
 	if ds := m.Stop(parse(t, fmt.Sprintf(config, 11))); len(ds) > 0 {
 		t.Error(ds)
@@ -76,7 +75,7 @@ func TestEmptyTemplateGroupsAreRemoved(t *testing.T) {
 	guest.Must(t, os.Mkdir(pids.Path("j/3"), 0o755))
 
 	m := newManager(t, Options{}, config)
-	m.tree.Templates.Grace = 60 * time.Millisecond
+	m.Templates.Grace = 60 * time.Millisecond
 	run(t, m)
 	guest.Eventually(t, func() error {
 		if pids.Exists("/j/1") {
@@ -84,7 +83,7 @@ func TestEmptyTemplateGroupsAreRemoved(t *testing.T) {
 		}
 		return nil
 	})
-	m.tree.ReapAll()
+	m.ReapAll()
 	if left := pids.Children("/j"); len(left) != 2 || slices.Contains(left, "/j/1") {
 		t.Errorf("left %q; want the busy group and the foreign one", left)
 	}
@@ -93,7 +92,7 @@ func TestEmptyTemplateGroupsAreRemoved(t *testing.T) {
 //guest:only v1 races
 func TestRemovalNeverLosesAPlacement(t *testing.T) {
 	m := newManager(t, Options{}, "template j/%P { pids { pids.max = 5; } }")
-	m.tree.Templates.Grace = 0
+	m.Templates.Grace = 0
 	pids := mountOf(t, "pids")
 	pid := sleeperIn(t, pids, "/")
 	var reaper sync.WaitGroup
@@ -104,7 +103,7 @@ func TestRemovalNeverLosesAPlacement(t *testing.T) {
 			case <-done:
 				return
 			case <-time.After(time.Millisecond):
-				m.tree.ReapAll()
+				m.ReapAll()
 			}
 		}
 	})
@@ -124,7 +123,7 @@ func TestRemovalNeverLosesAPlacement(t *testing.T) {
 
 func TestOneUserCannotExhaustTemplateGroups(t *testing.T) {
 	m := newManager(t, Options{}, "template j/%p { pids { pids.max = 5; } }")
-	m.tree.Templates.Quota, m.tree.Templates.Grace = templates.Quota{PerUser: 3, PerProcess: 8, Total: 100}, time.Hour
+	m.Templates.Quota, m.Templates.Grace = templateQuota{PerUser: 3, PerProcess: 8, Total: 100}, time.Hour
 	var last string
 	for i := range 20 {
 		last = prepare(t, m, "j/%p", fmt.Sprint("j/name", i), 4001)

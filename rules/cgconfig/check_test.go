@@ -4,7 +4,7 @@ import (
 	"strings"
 	"testing"
 
-	"corral/internal/accounts"
+	"corral/internal/nss"
 	"corral/rules/source"
 )
 
@@ -16,7 +16,7 @@ func (f fakeAccounts) UserID(name string) (uint32, error) {
 	if id, found := f[name]; found {
 		return id, nil
 	}
-	return 0, accounts.ErrUnknown
+	return 0, nss.ErrUnknown
 }
 
 func TestResolveFinalFullStop(t *testing.T) {

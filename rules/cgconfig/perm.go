@@ -8,7 +8,6 @@ import (
 	"strconv"
 	"strings"
 
-	"corral/rules/internal/nss"
 	"corral/rules/source"
 )
 
@@ -154,14 +153,14 @@ func (r *Resolver) id(kind string, account Account) int {
 	}
 	r.reported[account] = true
 	found := r.lookUp(kind, account.Name)
-	if bare, had := strings.CutSuffix(account.Name, "."); had && nss.IsUnknown(found.err) {
+	if bare, had := strings.CutSuffix(account.Name, "."); had && source.IsUnknownAccount(found.err) {
 		ds.Warnf(account.Position, "there is no %s %q; reading it as %q, without the full stop", kind, account.Name, bare)
 		account.Name, found = bare, r.lookUp(kind, bare)
 	}
 	switch {
 	case found.err == nil:
 		return found.id
-	case nss.IsUnknown(found.err):
+	case source.IsUnknownAccount(found.err):
 		ds.Errorf(account.Position, "there is no %s %q", kind, account.Name)
 	default:
 		ds.Errorf(account.Position, "look up %s %q: %v", kind, account.Name, found.err)

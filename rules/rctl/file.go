@@ -6,7 +6,6 @@ import (
 	"strings"
 	"unicode/utf8"
 
-	"corral/rules/internal/nss"
 	"corral/rules/source"
 )
 
@@ -87,7 +86,7 @@ func parseLine(at source.Position, line string, users Accounts, ds *source.Diagn
 	rule, err := ParseRule(word, users)
 	if refusal, refused := errors.AsType[*Error](err); refused {
 		switch at := place(start + refusal.offset); {
-		case nss.IsUnknown(refusal.lookup):
+		case source.IsUnknownAccount(refusal.lookup):
 			// One departed user must not cost everyone else their limits. The rest of the line must still be right.
 			if _, err := ParseRule(word, anyUser{}); errors.As(err, &refusal) {
 				ds.Errorf(place(start+refusal.offset), "%s", refusal.Cause)

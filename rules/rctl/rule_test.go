@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"corral/internal/accounts"
+	"corral/internal/nss"
 )
 
 type fakeAccounts map[string]uint32
@@ -18,7 +18,7 @@ func (f fakeAccounts) UserID(name string) (uint32, error) {
 	if uid, known := f[name]; known {
 		return uid, nil
 	}
-	return 0, accounts.ErrUnknown
+	return 0, nss.ErrUnknown
 }
 
 var users = fakeAccounts{"joe": 1001, "42": 1002, "build.bot": 1003, "ops@example.org": 1004, `CORP\ops`: 1005, "rené": 1006}

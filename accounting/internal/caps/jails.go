@@ -12,6 +12,7 @@ import (
 	"corral/accounting/internal/kernel"
 	"corral/accounting/internal/table"
 	"corral/bpf/account"
+	"corral/loader/cgroupfs"
 	"corral/loader/hierarchy"
 	"corral/rules/rctl"
 )
@@ -124,7 +125,7 @@ func (cs *Controllers) mayCap(cgroup string) bool {
 		return false
 	}
 	for _, exempt := range []int{1, os.Getpid()} {
-		if cgroups, err := hierarchy.CgroupsOf(exempt); err != nil || isWithin(cgroups[cs.jails.Mount.ID], cgroup) {
+		if cgroups, err := cgroupfs.CgroupsOf(exempt); err != nil || isWithin(cgroups[cs.jails.Mount.ID], cgroup) {
 			return false
 		}
 	}

@@ -6,7 +6,7 @@ import (
 	"strings"
 	"time"
 
-	"corral/internal/process"
+	"corral/internal/proc"
 	"corral/rules/rctl"
 )
 
@@ -168,7 +168,7 @@ func checkExists(subject rctl.Subject) error {
 	if subject.Kind != rctl.Process {
 		return nil
 	}
-	if _, exists := process.Owner(subject.ID); !exists {
+	if _, exists := proc.Owner(subject.ID); !exists {
 		return rctl.Refuse(rctl.NoSuchProcess, "no process has the ID %d", subject.ID)
 	}
 	return nil

@@ -9,7 +9,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"corral/internal/feature"
+	"corral/internal/probe"
 	"corral/rules/rctl"
 )
 
@@ -113,8 +113,8 @@ func (d *Database) ListOnly(rules []rctl.Rule) []Listed {
 }
 
 // Feature says whether the added rules are safe.
-func (d *Database) Feature() feature.Feature {
-	saved := feature.Feature{Name: "saved_rules", Degraded: true}
+func (d *Database) Feature() probe.Feature {
+	saved := probe.Feature{Name: "saved_rules", Degraded: true}
 	dormant := d.rules.Load().where(func(e entry) bool { return e.dormant })
 	if err := d.stateUnsaved.Load(); err != nil {
 		saved.Detail = "removed rules would return after a restart: " + (*err).Error()

@@ -7,7 +7,7 @@ import (
 	"github.com/cilium/ebpf"
 
 	"corral/bpf/account"
-	"corral/internal/bpfmap"
+	"corral/internal/pins"
 	"corral/rules/rctl"
 )
 
@@ -22,7 +22,7 @@ func (k *Objects) Total(holder SubjectKey, process *Sample, resource rctl.Resour
 
 // Users returns the uids that have an account in the kernel.
 func (k *Objects) Users() (uids []uint32, err error) {
-	for key := range bpfmap.Entries[SubjectKey, account.AccountAccount](k.Maps.Accounts, &err) {
+	for key := range pins.Entries[SubjectKey, account.AccountAccount](k.Maps.Accounts, &err) {
 		if key.Kind == account.AccountKindUSER {
 			uids = append(uids, key.Id)
 		}

@@ -8,7 +8,7 @@ import (
 	"github.com/cilium/ebpf"
 
 	"corral/bpf/account"
-	"corral/internal/mapsize"
+	"corral/internal/pins"
 )
 
 // The kernel keeps current only the totals that a rule looks at: see bpf/account/coverage.c and
@@ -64,8 +64,8 @@ func (k *Objects) CatchUp() error {
 
 // FitMaps sizes the maps for this host, and for those that are pinned in dir.
 func FitMaps(maps map[string]*ebpf.MapSpec, dir string) error {
-	mapsize.Fit(maps, dir, 4, account.AccountMapProcesses, account.AccountMapThreads, account.AccountMapHeritage, account.AccountMapInherited)
-	mapsize.Fit(maps, dir, 2, account.AccountMapAccounts, account.AccountMapMeters, account.AccountMapMembers)
+	pins.FitMaps(maps, dir, 4, account.AccountMapProcesses, account.AccountMapThreads, account.AccountMapHeritage, account.AccountMapInherited)
+	pins.FitMaps(maps, dir, 2, account.AccountMapAccounts, account.AccountMapMeters, account.AccountMapMembers)
 	cpus, err := ebpf.PossibleCPU()
 	maps[account.AccountMapBatches].MaxEntries = uint32(cpus) * uint32(account.AccountBatchLayoutBATCHES_PER_CPU)
 	return err

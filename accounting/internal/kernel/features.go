@@ -5,13 +5,12 @@ import (
 	"slices"
 	"strings"
 
-	"corral/internal/feature"
-	"corral/internal/tracing"
+	"corral/internal/probe"
 	"corral/rules/rctl"
 )
 
 // Features says which parts of accounting this kernel allows.
-func (k *Objects) Features() []feature.Feature {
+func (k *Objects) Features() []probe.Feature {
 	unless := func(works bool, why string) error {
 		if works {
 			return nil
@@ -28,7 +27,7 @@ func (k *Objects) Features() []feature.Feature {
 		rates = describe(rates.Name, errors.New("this kernel does not count the I/O of tasks"), "",
 			"rules on I/O are refused", "use a kernel with CONFIG_TASK_IO_ACCOUNTING")
 	}
-	return []feature.Feature{
+	return []probe.Feature{
 		k.describeHooks("process_accounting", "processes are followed through fork, setuid and reaping", reapHooks, credentialHooks),
 		k.describeHooks("object_accounting", "SysV objects, ptys and core dumps are counted as they are made",
 			queueHooks, semaphoreHooks, segmentHooks, semopHooks, MessageHooks, ptyHooks, dumpHooks),
@@ -49,11 +48,11 @@ func (k *Objects) Features() []feature.Feature {
 	}
 }
 
-func describe(name string, err error, works, lost, remedy string) feature.Feature {
+func describe(name string, err error, works, lost, remedy string) probe.Feature {
 	if err == nil {
-		return feature.Feature{Name: name, Detail: works}
+		return probe.Feature{Name: name, Detail: works}
 	}
-	return feature.Feature{Name: name, Degraded: true, Detail: FirstLine(err) + ": " + lost, Remedy: remedy}
+	return probe.Feature{Name: name, Degraded: true, Detail: FirstLine(err) + ": " + lost, Remedy: remedy}
 }
 
 // alsoLost is what goes with a group, beside the rules that need it.
@@ -68,10 +67,10 @@ var alsoLost = map[*HookGroup]string{
 }
 
 // describeHooks says exactly what the refused ones among the groups cost.
-func (k *Objects) describeHooks(name, works string, groups ...*HookGroup) feature.Feature {
+func (k *Objects) describeHooks(name, works string, groups ...*HookGroup) probe.Feature {
 	refused := slices.DeleteFunc(groups, func(group *HookGroup) bool { return k.Hooks.Refusal(group) == nil })
 	if len(refused) == 0 {
-		return feature.Feature{Name: name, Detail: works}
+		return probe.Feature{Name: name, Detail: works}
 	}
 	var causes, lost []string
 	if rules := rulesNeeding(refused); len(rules) > 0 {
@@ -91,7 +90,7 @@ func (k *Objects) describeHooks(name, works string, groups ...*HookGroup) featur
 	}
 	remedy := "use another build of the kernel, if you need those"
 	if k.Hooks.support.Functions != nil && refused[0].onFunctions {
-		remedy = tracing.FunctionsRemedy
+		remedy = probe.FunctionsRemedy
 	}
 	return describe(name, errors.New(strings.Join(causes, "; ")), works, strings.Join(lost, "; "), remedy)
 }

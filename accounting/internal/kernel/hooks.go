@@ -14,15 +14,15 @@ import (
 	"golang.org/x/sys/unix"
 
 	"corral/bpf/account"
-	"corral/internal/tracing"
-	"corral/loader/pins"
+	"corral/internal/pins"
+	"corral/internal/probe"
 	"corral/rules/rctl"
 )
 
 // Hooks loads each group when it is first wanted: verifying them all would slow every start.
 type Hooks struct {
 	*pins.Set
-	support    tracing.Support
+	support    probe.Support
 	capacities map[string]uint32
 	hidden     []string
 	dir        string
@@ -45,7 +45,7 @@ func loadHooks(options Options) (*Hooks, error) {
 	if err := h.readSpec(); err != nil {
 		return nil, err
 	}
-	h.support = tracing.Probe(h.types)
+	h.support = probe.Hooks(h.types)
 	spec, err := h.specFor(slices.Concat(coreHooks.programs, iterators))
 	if err != nil {
 		return nil, err
@@ -59,7 +59,7 @@ func loadHooks(options Options) (*Hooks, error) {
 		h.refusals[MapIterators] = errors.New("this kernel refuses map iterators")
 	}
 	// Older kernels do not preempt tracepoints either.
-	if !tracing.AllocatesAnywhere(h.types) {
+	if !probe.AllocatesAnywhere(h.types) {
 		h.refusals[wakeupHooks] = errors.ErrUnsupported
 	}
 	// What is missing from the kernel's types is known without loading anything.

@@ -6,7 +6,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"corral/bpf/account"
-	"corral/internal/bpfmap"
+	"corral/internal/pins"
 )
 
 // ForkRaceRounds bounds the repeats of a change that children may have missed by being forked
@@ -36,7 +36,7 @@ func (k *Objects) StoreInheritance(id ProcessID, inherited *Inheritance) error {
 // DropDeadInheritances removes entries that were written just as their process ended.
 func (k *Objects) DropDeadInheritances() (err error) {
 	dead := map[ProcessID]bool{}
-	for id, inherited := range bpfmap.Entries[ProcessID, Inheritance](k.Maps.Heritage, &err) {
+	for id, inherited := range pins.Entries[ProcessID, Inheritance](k.Maps.Heritage, &err) {
 		dead[id] = true
 		k.LastRuleSet = max(k.LastRuleSet, inherited.RuleSet)
 	}
@@ -44,7 +44,7 @@ func (k *Objects) DropDeadInheritances() (err error) {
 		return err
 	}
 	counted := map[uint32]bool{}
-	for _, process := range bpfmap.Entries[uint64, account.AccountProcess](k.Maps.Processes, &err) {
+	for _, process := range pins.Entries[uint64, account.AccountProcess](k.Maps.Processes, &err) {
 		delete(dead, IDOf(&process.Sample.Identity))
 		counted[process.Sample.Identity.Pid] = true
 	}

@@ -6,15 +6,14 @@ import (
 	"strings"
 
 	"corral/bpf/account"
-	"corral/internal/feature"
-	"corral/internal/tracing"
+	"corral/internal/probe"
 )
 
 // Misses counts the runs that the kernel has skipped, of the programs that it was asked about.
 func (h *Hooks) Misses(wanted func(program string) bool) (count uint64) {
 	for name, program := range *h.skippable.Load() {
 		if wanted(name) {
-			count += tracing.Misses(program)
+			count += probe.Misses(program)
 		}
 	}
 	return count
@@ -35,8 +34,8 @@ func CountsObjects(program string) bool {
 
 // describePreemption is degraded only once a request has gone unjudged: whether the kernel
 // preempts can change while it runs.
-func (k *Objects) describePreemption() feature.Feature {
-	f := feature.Feature{Name: "preemption", Detail: "deny runs in LSM hooks, which the kernel never skips"}
+func (k *Objects) describePreemption() probe.Feature {
+	f := probe.Feature{Name: "preemption", Detail: "deny runs in LSM hooks, which the kernel never skips"}
 	cause := k.Hooks.support.LSM
 	if cause == nil {
 		return f

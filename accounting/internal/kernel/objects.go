@@ -16,7 +16,7 @@ import (
 
 	"corral/accounting/internal/failures"
 	"corral/bpf/account"
-	"corral/loader/hierarchy"
+	"corral/loader/cgroupfs"
 )
 
 // Options configures Load.
@@ -37,7 +37,7 @@ type Objects struct {
 	Failures  *failures.Counter
 	onlyUnder string
 	dryRun    bool
-	jailMount *hierarchy.Mount
+	jailMount *cgroupfs.Mount
 
 	// This is the one lock of passes and of changes of rules: a pass acts on the rules and settings
 	// that it finds. It also guards whatever other packages say is guarded by the kernel's lock.
@@ -72,7 +72,7 @@ func Load(options Options, failed *failures.Counter) (_ *Objects, err error) {
 
 // Configure keeps the pinned settings that describe the pinned rules, and replaces the others.
 // Jails are the cgroups of jailMount, which on v1 has that controller.
-func (k *Objects) Configure(mounts hierarchy.Mounts, jailMount *hierarchy.Mount, controller string) (err error) {
+func (k *Objects) Configure(mounts cgroupfs.Mounts, jailMount *cgroupfs.Mount, controller string) (err error) {
 	k.jailMount = jailMount
 	k.Settings, _ = Lookup[account.AccountSettings](k.Maps.Settings, uint32(0))
 	s := &k.Settings

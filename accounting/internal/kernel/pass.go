@@ -8,7 +8,7 @@ import (
 	"github.com/cilium/ebpf/link"
 
 	"corral/bpf/account"
-	"corral/internal/bpfmap"
+	"corral/internal/pins"
 )
 
 var ErrClosed = errors.New("the daemon is stopping")
@@ -24,7 +24,7 @@ func (k *Objects) RunPass(visit func(*Sample)) error {
 		return fmt.Errorf("start a pass: %w", err)
 	}
 	defer output.Close()
-	if err := bpfmap.ReadIterator(output, visit); err != nil {
+	if err := pins.ReadIterator(output, visit); err != nil {
 		return fmt.Errorf("read a pass: %w", err)
 	}
 	return nil
@@ -45,7 +45,7 @@ func (k *Objects) IterateMap(program string, over *ebpf.Map) error {
 		return err
 	}
 	defer output.Close()
-	return bpfmap.ReadIterator[byte](output, nil)
+	return pins.ReadIterator[byte](output, nil)
 }
 
 // Review applies the rules with those ids to every process as it is.

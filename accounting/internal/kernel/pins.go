@@ -9,7 +9,7 @@ import (
 	"github.com/cilium/ebpf"
 
 	"corral/bpf/account"
-	"corral/loader/pins"
+	"corral/internal/pins"
 )
 
 func PinDirIn(daemonDir string) string {

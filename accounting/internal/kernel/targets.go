@@ -8,7 +8,7 @@ import (
 	"github.com/cilium/ebpf"
 
 	"corral/bpf/account"
-	"corral/internal/tracing"
+	"corral/internal/probe"
 )
 
 // otherNames serve where a kernel lacks a hook: it was renamed, or its type was left out.
@@ -33,7 +33,7 @@ var lsmHooks = map[string]string{
 }
 
 func (h *Hooks) takesLSM(hook string) bool {
-	return hook != "" && h.support.LSM == nil && tracing.TakesLSM(h.types, hook)
+	return hook != "" && h.support.LSM == nil && probe.TakesLSM(h.types, hook)
 }
 
 // retarget returns a program of the collection, aimed at the best hook that this kernel has for it.
@@ -44,20 +44,20 @@ func (h *Hooks) retarget(name string) (*ebpf.ProgramSpec, error) {
 			*program = *h.spec.Programs[account.AccountProgDenyMmapLsm]
 			program.Name = name
 		}
-		tracing.MoveToLSM(program, hook)
+		probe.MoveToLSM(program, hook)
 	}
 	exists := func(target string) bool {
 		switch {
 		case slices.Contains(h.hidden, target):
 			return false
 		case program.Type == ebpf.LSM:
-			return tracing.HasFunction(h.types, "bpf_lsm_"+target)
+			return probe.HasFunction(h.types, "bpf_lsm_"+target)
 		case program.AttachType == ebpf.AttachTraceRawTp:
-			return tracing.HasTracepoint(h.types, target)
+			return probe.HasTracepoint(h.types, target)
 		case program.AttachType == ebpf.AttachTraceIter:
-			return tracing.HasFunction(h.types, "bpf_iter_"+target)
+			return probe.HasFunction(h.types, "bpf_iter_"+target)
 		}
-		return tracing.HasFunction(h.types, target)
+		return probe.HasFunction(h.types, target)
 	}
 	if exists(program.AttachTo) {
 		return program, nil

@@ -8,7 +8,7 @@ import (
 
 	"corral/accounting/internal/kernel"
 	"corral/bpf/account"
-	"corral/internal/bpfmap"
+	"corral/internal/pins"
 )
 
 const (
@@ -29,7 +29,7 @@ type Teller struct {
 
 func NewTeller(k *kernel.Objects, tell func(match *kernel.Event, count uint64)) (_ *Teller, err error) {
 	t := &Teller{backlog: newBacklog(), kernel: k, tell: tell, inheritedMatches: map[kernel.TallyKey]uint64{}}
-	for key, tally := range bpfmap.Entries[kernel.TallyKey, account.AccountTally](k.Maps.Tallies, &err) {
+	for key, tally := range pins.Entries[kernel.TallyKey, account.AccountTally](k.Maps.Tallies, &err) {
 		t.inheritedMatches[key] = tally.Matches
 	}
 	return t, err

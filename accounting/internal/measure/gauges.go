@@ -15,7 +15,7 @@ import (
 	"corral/accounting/internal/subjects"
 	"corral/accounting/internal/table"
 	"corral/bpf/account"
-	"corral/internal/bpfmap"
+	"corral/internal/pins"
 	"corral/rules/rctl"
 )
 
@@ -105,7 +105,7 @@ func (gs *Gauges) Of(holder kernel.SubjectKey, resource rctl.Resource) *Gauge {
 
 func (gs *Gauges) dropDeadGauges() {
 	gs.kernel.Locked(func() (err error) {
-		for key := range bpfmap.Entries[kernel.LimitKey, account.AccountGauge](gs.kernel.Maps.Gauges, &err) {
+		for key := range pins.Entries[kernel.LimitKey, account.AccountGauge](gs.kernel.Maps.Gauges, &err) {
 			if _, exists := kernel.Lookup[account.AccountAccount](gs.kernel.Maps.Accounts, key.Subject); !exists {
 				_ = kernel.Remove(gs.kernel.Maps.Gauges, key)
 			}

@@ -10,7 +10,7 @@ import (
 	"corral/accounting/internal/objects"
 	"corral/accounting/internal/table"
 	"corral/bpf/account"
-	"corral/internal/bpfmap"
+	"corral/internal/pins"
 	"corral/rules/rctl"
 )
 
@@ -69,7 +69,7 @@ func (mr *Measurer) Measure(maxAge time.Duration, visit func(*kernel.Sample)) (m
 	if err != nil {
 		return nil, err
 	}
-	for key, entry := range bpfmap.Entries[kernel.SubjectKey, account.AccountAccount](mr.kernel.Maps.Accounts, &err) {
+	for key, entry := range pins.Entries[kernel.SubjectKey, account.AccountAccount](mr.kernel.Maps.Accounts, &err) {
 		m.Accounts[key] = new(*entry)
 		m.now.add(key, kernel.CountersOf(&entry.Usage))
 	}

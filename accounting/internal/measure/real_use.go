@@ -10,7 +10,7 @@ import (
 
 	"corral/accounting/internal/kernel"
 	"corral/bpf/account"
-	"corral/loader/hierarchy"
+	"corral/loader/cgroupfs"
 	"corral/rules/rctl"
 )
 
@@ -173,7 +173,7 @@ func mappedFiles(m *Member) int64 {
 }
 
 // cgroupUse reads the memory controller's counter, less what the kernel can drop.
-func cgroupUse(mount *hierarchy.Mount, cgroup string, resource rctl.Resource) (use int64, counted bool) {
+func cgroupUse(mount *cgroupfs.Mount, cgroup string, resource rctl.Resource) (use int64, counted bool) {
 	if cgroup == "" {
 		return 0, false
 	}

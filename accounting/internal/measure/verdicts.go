@@ -11,7 +11,7 @@ import (
 	"corral/accounting/internal/kernel"
 	"corral/accounting/internal/table"
 	"corral/bpf/account"
-	"corral/internal/realtime"
+	"corral/internal/proc"
 	"corral/rules/rctl"
 )
 
@@ -104,7 +104,7 @@ func (g *Gauge) watch(ctx context.Context) {
 		}
 		if !urgent && room < f.Use/2 {
 			urgent = true
-			_ = realtime.TakeThread()
+			_ = proc.TakeRealTimeThread()
 		}
 		soonest := time.Duration(float64(min(room, fastestGrowth)) / fastestGrowth * float64(time.Second))
 		time.Sleep(min(max(soonest, minLookInterval, kernel.BootTime()-began), maxLookInterval))

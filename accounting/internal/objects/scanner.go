@@ -7,7 +7,7 @@ import (
 	"corral/accounting/internal/failures"
 	"corral/accounting/internal/kernel"
 	"corral/bpf/account"
-	"corral/internal/bpfmap"
+	"corral/internal/pins"
 )
 
 // Scanner keeps the kernel's records of objects true. Its methods need the kernel's lock.
@@ -46,7 +46,7 @@ func (sc *Scanner) Reconcile(c *Namespaces, all bool) (changed bool, err error) 
 	started := kernel.BootTime()
 	known := map[kernel.ObjectKey]kernel.Counters{}
 	hasQueues := false
-	for key, object := range bpfmap.Entries[kernel.ObjectKey, account.AccountObject](sc.kernel.Maps.Objects, &err) {
+	for key, object := range pins.Entries[kernel.ObjectKey, account.AccountObject](sc.kernel.Maps.Objects, &err) {
 		known[key] = *kernel.CountersOf(&object.Usage)
 		hasQueues = hasQueues || key.Kind == account.AccountHolderKindHOLDER_QUEUE
 	}
@@ -105,11 +105,11 @@ func (sc *Scanner) applyEdits(edits map[kernel.ObjectKey]account.AccountEdit) (e
 func (sc *Scanner) CountForQuotas() (err error) {
 	var objects, jails int64
 	byUser := map[uint32]int64{}
-	for _, object := range bpfmap.Entries[kernel.ObjectKey, account.AccountObject](sc.kernel.Maps.Objects, &err) {
+	for _, object := range pins.Entries[kernel.ObjectKey, account.AccountObject](sc.kernel.Maps.Objects, &err) {
 		objects++
 		byUser[object.Owner.Uid]++
 	}
-	for key := range bpfmap.Entries[kernel.SubjectKey, account.AccountAccount](sc.kernel.Maps.Accounts, &err) {
+	for key := range pins.Entries[kernel.SubjectKey, account.AccountAccount](sc.kernel.Maps.Accounts, &err) {
 		if key.Kind == account.AccountKindJAIL {
 			jails++
 		}

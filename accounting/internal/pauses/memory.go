@@ -17,7 +17,7 @@ import (
 	"corral/accounting/internal/measure"
 	"corral/accounting/internal/table"
 	"corral/bpf/account"
-	"corral/internal/ctext"
+	"corral/internal/pins"
 	"corral/rules/rctl"
 )
 
@@ -106,7 +106,7 @@ func (m *Memory) Held() (held []Held) {
 func (m *Memory) describeHold(record *holdRecord) (Held, bool) {
 	process := &record.cause.Identity
 	rule, inForce := m.table.Load().Rules[record.cause.Rule]
-	hold := Held{Rule: table.CloneFor(rule, process.Pid), PID: int(process.Pid), UID: record.cause.Ruid, Command: ctext.String(process.Comm[:]), Since: record.since}
+	hold := Held{Rule: table.CloneFor(rule, process.Pid), PID: int(process.Pid), UID: record.cause.Ruid, Command: pins.Text(process.Comm[:]), Since: record.since}
 	return hold, inForce && !record.since.IsZero() && time.Since(record.since) >= reportAfter &&
 		(record.active || time.Since(record.released) < slowHoldPoll) && m.kernel.IsAlive(process)
 }

@@ -13,8 +13,7 @@ import (
 	"corral/accounting/action"
 	"corral/accounting/internal/kernel"
 	"corral/bpf/account"
-	"corral/internal/bpfmap"
-	"corral/loader/pins"
+	"corral/internal/pins"
 )
 
 // clockTick is the unit of the times in /proc.
@@ -32,7 +31,7 @@ func Restore(dir string, spec *ebpf.CollectionSpec) error {
 	defer records.Close()
 	for range kernel.ForkRaceRounds {
 		again := false
-		for id, inherited := range bpfmap.Entries[kernel.ProcessID, kernel.Inheritance](records, &err) {
+		for id, inherited := range pins.Entries[kernel.ProcessID, kernel.Inheritance](records, &err) {
 			changed, failure := restoreProcess(id, inherited)
 			if again = again || changed; !errors.Is(failure, os.ErrProcessDone) && failure != nil {
 				err = errors.Join(err, fmt.Errorf("restore the rlimits of process %d: %w", id.Pid, failure))

@@ -13,7 +13,7 @@ import (
 	"corral/accounting/internal/kernel"
 	"corral/accounting/internal/table"
 	"corral/bpf/account"
-	"corral/internal/bpfmap"
+	"corral/internal/pins"
 )
 
 // forkTime lets a fork that has copied the old rlimits finish, and so show up in the next round.
@@ -77,7 +77,7 @@ func (rs *Setter) ApplyToAll() error {
 
 func (rs *Setter) applyOnce() (clamped map[kernel.ProcessID]bool, changed bool, err error) {
 	clamped = map[kernel.ProcessID]bool{}
-	for id, inherited := range bpfmap.Entries[kernel.ProcessID, kernel.Inheritance](rs.kernel.Maps.Heritage, &err) {
+	for id, inherited := range pins.Entries[kernel.ProcessID, kernel.Inheritance](rs.kernel.Maps.Heritage, &err) {
 		if inherited.Saved != 0 {
 			clamped[id] = true
 		}

@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"corral/accounting/internal/kernel"
-	"corral/internal/accounts"
+	"corral/internal/nss"
 	"corral/rules/rctl"
 )
 
@@ -37,7 +37,7 @@ type Classes struct {
 	source  Groups
 	changed func()
 	// lookups only says when to ask. The answers are kept here, where none is dropped for room.
-	lookups *accounts.Memo[question, struct{}]
+	lookups *nss.Memo[question, struct{}]
 
 	mu     sync.Mutex
 	gids   map[string]uint32
@@ -54,7 +54,7 @@ type question struct {
 // NewClasses takes what to call when an answer is news.
 func NewClasses(source Groups, changed func()) *Classes {
 	c := &Classes{source: source, changed: changed, gids: map[string]uint32{}, groups: map[uint32][]uint32{}}
-	c.lookups = accounts.NewMemo(c.answer, maxLookups)
+	c.lookups = nss.NewMemo(c.answer, maxLookups)
 	return c
 }
 
@@ -84,7 +84,7 @@ func (c *Classes) lookUpClass(name string) (isNews bool) {
 	old, had := c.gids[name]
 	if err == nil {
 		c.gids[name] = gid
-	} else if errors.Is(err, accounts.ErrUnknown) {
+	} else if errors.Is(err, nss.ErrUnknown) {
 		delete(c.gids, name)
 	}
 	now, has := c.gids[name]
@@ -93,7 +93,7 @@ func (c *Classes) lookUpClass(name string) (isNews bool) {
 
 func (c *Classes) lookUpUser(uid uint32) (isNews bool) {
 	gids, err := c.source.GroupsOf(uid)
-	if err != nil && !errors.Is(err, accounts.ErrUnknown) {
+	if err != nil && !errors.Is(err, nss.ErrUnknown) {
 		return false
 	}
 	c.mu.Lock()
@@ -191,6 +191,6 @@ func (c *Classes) Memberships() map[uint32][]uint32 {
 
 // LocalUsers returns those who are worth asking about before they run anything.
 func LocalUsers() []uint32 {
-	uids := slices.Sorted(maps.Keys(accounts.LocalUsers()))
+	uids := slices.Sorted(maps.Keys(nss.LocalUsers()))
 	return uids[:min(len(uids), maxLocalUsers)]
 }

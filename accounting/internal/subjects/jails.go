@@ -9,8 +9,7 @@ import (
 
 	"corral/accounting/internal/kernel"
 	"corral/bpf/account"
-	"corral/internal/containers"
-	"corral/loader/hierarchy"
+	"corral/loader/cgroupfs"
 	"corral/rules/rctl"
 )
 
@@ -25,7 +24,7 @@ var unitName = regexp.MustCompile(`\.(service|scope|slice|socket|mount|swap)$`)
 
 // Jails names the cgroups of one hierarchy.
 type Jails struct {
-	Mount *hierarchy.Mount
+	Mount *cgroupfs.Mount
 	// Controller is "" on v2.
 	Controller string
 	// sliceOf returns a user's own cgroup, or "". It may be nil.
@@ -36,7 +35,7 @@ type Jails struct {
 }
 
 // NewJails chooses the hierarchy. Where none is mounted, Mount is nil.
-func NewJails(mounts hierarchy.Mounts, sliceOf func(uid uint32) string) *Jails {
+func NewJails(mounts cgroupfs.Mounts, sliceOf func(uid uint32) string) *Jails {
 	if unified := mounts.Unified(); unified != nil {
 		return &Jails{Mount: unified, sliceOf: sliceOf}
 	}
@@ -122,7 +121,7 @@ func jailMatches(name, cgroup string) bool {
 	if (equal(base, name) || equal(base, name+".service")) && unitName.MatchString(base) {
 		return true
 	}
-	return containers.IsNamed(cgroup, name)
+	return cgroupfs.IsContainerNamed(cgroup, name)
 }
 
 // Ancestry returns the ids of the cgroups from the root down to that one.

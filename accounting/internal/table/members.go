@@ -10,7 +10,7 @@ import (
 	"corral/accounting/internal/kernel"
 	"corral/accounting/internal/subjects"
 	"corral/bpf/account"
-	"corral/internal/bpfmap"
+	"corral/internal/pins"
 	"corral/rules/rctl"
 )
 
@@ -54,7 +54,7 @@ func (f *InForce) ResolveClasses(rules []rctl.Rule, patience time.Duration) {
 // writeMembers tells the kernel who is in the named classes, and has it move their usage.
 func (f *InForce) writeMembers(t *Table) (err error) {
 	old := map[uint32]kernel.ClassList{}
-	for uid, list := range bpfmap.Entries[uint32, kernel.ClassList](f.kernel.Maps.Members, &err) {
+	for uid, list := range pins.Entries[uint32, kernel.ClassList](f.kernel.Maps.Members, &err) {
 		old[uid] = *list
 	}
 	if len(t.Classes) == 0 {
@@ -64,7 +64,7 @@ func (f *InForce) writeMembers(t *Table) (err error) {
 	} else {
 		memberships := f.classes.Memberships()
 		// A range has its members whether or not NSS answers. Their groups stay as they were.
-		for key, user := range bpfmap.Entries[kernel.SubjectKey, account.AccountAccount](f.kernel.Maps.Accounts, &err) {
+		for key, user := range pins.Entries[kernel.SubjectKey, account.AccountAccount](f.kernel.Maps.Accounts, &err) {
 			if _, answered := memberships[key.Id]; key.Kind == account.AccountKindUSER && !answered && len(t.Ranges) > 0 {
 				memberships[key.Id] = slices.Clone(user.Classes.Gids[:user.Classes.Count])
 			}

@@ -5,7 +5,7 @@ import (
 	"slices"
 
 	"corral/accounting/internal/kernel"
-	"corral/internal/bpfmap"
+	"corral/internal/pins"
 	"corral/rules/rctl"
 )
 
@@ -44,7 +44,7 @@ type Assignment struct {
 
 // Assignments returns the processes that have one of the sets, oldest first.
 func (sets RuleSets) Assignments(k *kernel.Objects) (assignments []Assignment, err error) {
-	for id, inherited := range bpfmap.Entries[kernel.ProcessID, kernel.Inheritance](k.Maps.Heritage, &err) {
+	for id, inherited := range pins.Entries[kernel.ProcessID, kernel.Inheritance](k.Maps.Heritage, &err) {
 		if _, exists := sets[inherited.RuleSet]; exists {
 			assignments = append(assignments, Assignment{id, inherited.RuleSet})
 		}

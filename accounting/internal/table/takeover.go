@@ -7,8 +7,7 @@ import (
 
 	"corral/accounting/internal/kernel"
 	"corral/bpf/account"
-	"corral/internal/bpfmap"
-	"corral/internal/ctext"
+	"corral/internal/pins"
 	"corral/rules/rctl"
 )
 
@@ -16,15 +15,15 @@ import (
 // else: like processes, pins last until the machine stops.
 func (f *InForce) Recover(mayKeep func(rctl.Rule) bool) (sets RuleSets, err error) {
 	t, sets := New(), RuleSets{}
-	for id, entry := range bpfmap.Entries[uint32, account.AccountRule](f.kernel.Maps.Rules, &err) {
+	for id, entry := range pins.Entries[uint32, account.AccountRule](f.kernel.Maps.Rules, &err) {
 		var rule rctl.Rule
 		// One whose text was cut short gets a new id.
-		if rule.UnmarshalText([]byte(ctext.String(entry.Text[:]))) == nil && entry.Text[len(entry.Text)-2] == 0 {
+		if rule.UnmarshalText([]byte(pins.Text(entry.Text[:]))) == nil && entry.Text[len(entry.Text)-2] == 0 {
 			t.IDs[rule] = id
 		}
 		t.Rules[id] = rule
 	}
-	for key, list := range bpfmap.Entries[kernel.LimitKey, account.AccountLimitList](f.kernel.Maps.Limits, &err) {
+	for key, list := range pins.Entries[kernel.LimitKey, account.AccountLimitList](f.kernel.Maps.Limits, &err) {
 		t.Limits[key] = slices.Clone(list.Limits[:list.Count])
 		if key.Subject.Kind == account.AccountKindPROCESS {
 			id := key.Subject.Id
@@ -36,15 +35,15 @@ func (f *InForce) Recover(mayKeep func(rctl.Rule) bool) (sets RuleSets, err erro
 			}
 		}
 	}
-	for gid, entry := range bpfmap.Entries[uint32, account.AccountName](f.kernel.Maps.NamedClasses, &err) {
-		t.Classes[gid] = ctext.String(entry.Name[:])
+	for gid, entry := range pins.Entries[uint32, account.AccountName](f.kernel.Maps.NamedClasses, &err) {
+		t.Classes[gid] = pins.Text(entry.Name[:])
 		f.classes.Remember(t.Classes[gid], gid)
 	}
-	for id, entry := range bpfmap.Entries[uint32, account.AccountName](f.kernel.Maps.NamedJails, &err) {
-		t.Jails[id] = ctext.String(entry.Name[:])
+	for id, entry := range pins.Entries[uint32, account.AccountName](f.kernel.Maps.NamedJails, &err) {
+		t.Jails[id] = pins.Text(entry.Name[:])
 	}
 	f.current.Store(t)
-	for key := range bpfmap.Entries[kernel.LimitKey, bool](f.kernel.Maps.Exemptions, &err) {
+	for key := range pins.Entries[kernel.LimitKey, bool](f.kernel.Maps.Exemptions, &err) {
 		subject := f.NameOf(key.Subject)
 		t.Exemptions[key] = rctl.Rule{Subject: subject, Resource: rctl.Resource(key.Resource), Action: rctl.Exempt, Per: subject.Kind}
 	}

@@ -11,8 +11,7 @@ import (
 	"corral/accounting/internal/failures"
 	"corral/accounting/internal/kernel"
 	"corral/bpf/account"
-	"corral/internal/bpfmap"
-	"corral/internal/ctext"
+	"corral/internal/pins"
 	"corral/rules/rctl"
 )
 
@@ -52,7 +51,7 @@ func (f *InForce) writeDifferences(old, next, both *Table) (err error) {
 	for id, rule := range next.Rules {
 		if !old.Has(id) {
 			var entry account.AccountRule
-			ctext.FillTerminated(entry.Text[:], rule.String())
+			pins.FillTerminatedText(entry.Text[:], rule.String())
 			if err := f.kernel.Maps.Rules.Put(id, &entry); err != nil {
 				return fmt.Errorf("store %v: %w", rule, err)
 			}
@@ -116,7 +115,7 @@ func (f *InForce) writeDifferences(old, next, both *Table) (err error) {
 func (f *InForce) writeUsers(t *Table) (err error) {
 	if f.namedUsers == nil {
 		f.namedUsers = map[uint32]bool{}
-		for uid := range bpfmap.Entries[uint32, bool](f.kernel.Maps.NamedUsers, &err) {
+		for uid := range pins.Entries[uint32, bool](f.kernel.Maps.NamedUsers, &err) {
 			f.namedUsers[uid] = true
 		}
 	}
@@ -139,7 +138,7 @@ func writeNames(m *ebpf.Map, old, next map[uint32]string) error {
 	for id, name := range next {
 		if old[id] != name {
 			var entry account.AccountName
-			ctext.FillTerminated(entry.Name[:], name)
+			pins.FillTerminatedText(entry.Name[:], name)
 			if err := m.Put(id, &entry); err != nil {
 				return fmt.Errorf("store the name %s: %w", name, err)
 			}
@@ -156,7 +155,7 @@ func merged[K comparable, V any](old, next map[K]V) map[K]V {
 
 // DropDeadMeters forgives the debts under rules that are gone.
 func (f *InForce) DropDeadMeters(t *Table) (err error) {
-	for key := range bpfmap.Entries[account.AccountMeterKey, account.AccountMeter](f.kernel.Maps.Meters, &err) {
+	for key := range pins.Entries[account.AccountMeterKey, account.AccountMeter](f.kernel.Maps.Meters, &err) {
 		if !t.Has(key.Rule) {
 			err = errors.Join(err, kernel.Remove(f.kernel.Maps.Meters, key))
 		}

@@ -19,16 +19,15 @@ import (
 	"github.com/prometheus/common/model"
 
 	"corral/accounting"
-	"corral/cmd/internal/config"
-	"corral/cmd/internal/limits"
-	"corral/cmd/internal/placement"
-	"corral/internal/accounts"
+	"corral/cmd/internal/api"
 	"corral/internal/control"
-	"corral/internal/events"
-	"corral/internal/hugepages"
-	"corral/internal/logging"
+	"corral/internal/eventlog"
+	"corral/internal/nss"
+	"corral/internal/proc"
 	"corral/loader"
 	"corral/loader/hierarchy"
+	"corral/loader/matcher"
+	"corral/loader/mover"
 	"corral/loader/systemd"
 	"corral/metrics"
 	"corral/rules"
@@ -40,10 +39,10 @@ const DefaultPinDir = "/sys/fs/bpf/corral"
 
 // Options are the flags of `corral run`.
 type Options struct {
-	Paths                 config.Paths
+	Paths                 Paths
 	OnlyUnder, CgroupRoot string
-	Leave                 loader.Leave
-	Warm                  loader.Warm
+	Leave                 matcher.Leave
+	Warm                  mover.Warm
 	WaitTimeout           time.Duration
 	DryRun                bool
 	// PinDir is "" to pin nothing.
@@ -52,25 +51,25 @@ type Options struct {
 	LastGood        string
 	ListenAddresses []string
 	WebConfigFile   string
-	Limits          limits.Settings
-	CgredOwner      placement.SocketOwner
+	Limits          api.LimitSettings
+	CgredOwner      api.SocketOwner
 	Version         string
 	Log             *slog.Logger
 	// ReadsCgredDefaults needs LogSettings.
 	ReadsCgredDefaults bool
-	LogSettings        *logging.Settings
+	LogSettings        *eventlog.Settings
 }
 
 type daemon struct {
 	Options
 	started    time.Time
-	accounts   *accounts.Cache
-	bus        events.Bus
+	accounts   *nss.Cache
+	bus        eventlog.Bus
 	tree       *hierarchy.Manager
 	classifier *loader.Classifier
 	units      *systemd.Keeper
-	limits     *limits.Limits
-	placement  *placement.Service
+	limits     *api.Limits
+	placement  *api.Placer
 	reloads    metrics.Reloads
 	trouble    atomic.Pointer[trouble]
 	ready      atomic.Bool
@@ -79,7 +78,7 @@ type daemon struct {
 
 	// changing is held while files is being replaced. Readers just load it.
 	changing sync.Mutex
-	files    atomic.Pointer[config.Files]
+	files    atomic.Pointer[Files]
 }
 
 // Run serves until ctx ends, or SIGINT or SIGTERM comes. It reloads on SIGHUP, SIGUSR1 and SIGUSR2.
@@ -94,11 +93,11 @@ func Run(ctx context.Context, options Options) error {
 	if err := loader.CheckHost(); err != nil {
 		return err
 	}
-	hugepages.Refuse()
+	proc.RefuseHugePages()
 	if options.DryRun {
 		options.PinDir = ""
 	}
-	d := &daemon{Options: options, started: time.Now(), accounts: accounts.NewCache()}
+	d := &daemon{Options: options, started: time.Now(), accounts: nss.NewCache()}
 	// Parsed beside the files. Whoever needs them next meets any error.
 	kernelTypes := btf.NewCache()
 	go func() { _, _ = kernelTypes.Kernel() }()
@@ -187,8 +186,8 @@ func (d *daemon) open(kernelTypes *btf.Cache, hasLimits bool) (closeParts func()
 	var limitsErr error
 	var opening sync.WaitGroup
 	opening.Go(func() {
-		d.limits, limitsErr = limits.Open(limits.Options{
-			Settings: d.Limits, StateDir: d.StateDir, Bus: &d.bus, Accounts: d.accounts, ExpectsRules: hasLimits,
+		d.limits, limitsErr = api.OpenLimits(api.LimitOptions{
+			LimitSettings: d.Limits, StateDir: d.StateDir, Bus: &d.bus, Accounts: d.accounts, ExpectsRules: hasLimits,
 			Engine: accounting.Options{
 				PinDir: d.PinDir, OnlyUnder: d.OnlyUnder, DryRun: d.DryRun, Log: d.Log, Caps: caps.of(forLimits), Slices: d.units, KernelTypes: kernelTypes,
 			},
@@ -212,7 +211,7 @@ func (d *daemon) open(kernelTypes *btf.Cache, hasLimits bool) (closeParts func()
 		closeParts()
 		return nil, err
 	}
-	d.placement = &placement.Service{
+	d.placement = &api.Placer{
 		Classifier: d.classifier, Tree: d.tree, Units: d.units, Leave: d.Leave, DryRun: d.DryRun, Log: d.Log,
 		Rules: func() *rules.Bound { return d.files.Load().Bound },
 	}

@@ -12,7 +12,7 @@ import (
 	"strings"
 	"testing"
 
-	"corral/cmd/internal/explain"
+	"corral/cmd/internal/api"
 	"corral/internal/guest"
 )
 
@@ -49,7 +49,7 @@ func TestV2OperatorsCanSeeWhy(t *testing.T) {
 		expectText(t, corral("explain", "2"), "it is a kernel thread")
 	})
 	t.Run("an imagined process", func(t *testing.T) {
-		var report explain.Report
+		var report api.Report
 		guest.Must(t, json.Unmarshal([]byte(corral("explain", "--json", "--user", "alice", "--exe", "/opt/make")), &report))
 		if report.Rule.At != r.RulesPath+":3" || len(report.Earlier) != 2 || report.Placements[0].Wanted != "/builds/alice" {
 			t.Errorf("%+v", report)
@@ -57,7 +57,7 @@ func TestV2OperatorsCanSeeWhy(t *testing.T) {
 	})
 	t.Run("new files", func(t *testing.T) {
 		proposed := guest.Write(t, filepath.Join(r.dir, "new.conf"), "alice:make pids elsewhere inherit\nalice pids astray")
-		var preview explain.Preview
+		var preview api.Preview
 		guest.Must(t, json.Unmarshal([]byte(corral("explain", "--json", "--rules", proposed)), &preview))
 		if len(preview.Moves) != 2 || preview.Moves[0].PID != parent || preview.Moves[1].PID != child || preview.Moves[1].Placements[0].Wanted != "/elsewhere" {
 			t.Errorf("%+v", preview)

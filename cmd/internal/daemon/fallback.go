@@ -8,9 +8,8 @@ import (
 	"slices"
 	"time"
 
-	"corral/cmd/internal/config"
-	"corral/internal/accounts"
-	"corral/internal/feature"
+	"corral/internal/nss"
+	"corral/internal/probe"
 	"corral/rules/rctl"
 	"corral/rules/source"
 )
@@ -29,8 +28,8 @@ func firstError(ds source.Diagnostics) source.Diagnostic {
 	return ds[slices.IndexFunc(ds, func(d source.Diagnostic) bool { return d.Severity == source.Error })]
 }
 
-func (t *trouble) feature() feature.Feature {
-	f := feature.Feature{
+func (t *trouble) feature() probe.Feature {
+	f := probe.Feature{
 		Name: "configuration", Degraded: true, Detail: "the last reload was refused, so earlier files are in force: " + t.cause.String(),
 		Remedy: "correct what `corral check` reports, and run `corral reload`",
 	}
@@ -41,7 +40,7 @@ func (t *trouble) feature() feature.Feature {
 }
 
 // fallBack puts the best that there is in force, at a start on files that are refused.
-func (d *daemon) fallBack(ctx context.Context, refused *config.Files, ds source.Diagnostics) error {
+func (d *daemon) fallBack(ctx context.Context, refused *Files, ds source.Diagnostics) error {
 	ds.Sort()
 	d.logDiagnostics(ds)
 	for _, c := range d.candidates(refused) {
@@ -62,14 +61,14 @@ func (d *daemon) fallBack(ctx context.Context, refused *config.Files, ds source.
 
 type candidate struct {
 	name  string
-	files *config.Files
+	files *Files
 }
 
 // candidates are the last good files, and then each pairing of what is left for placement and for
 // limits. No file is ever used in part: the line in error may be the one that spares somebody.
-func (d *daemon) candidates(refused *config.Files) (all []candidate) {
+func (d *daemon) candidates(refused *Files) (all []candidate) {
 	var placements, limits []candidate
-	add := func(name string, files *config.Files) {
+	add := func(name string, files *Files) {
 		if !files.PlacementIsBad {
 			placements = append(placements, candidate{name + " cgrules.conf and cgconfig.conf", files})
 		}
@@ -79,7 +78,7 @@ func (d *daemon) candidates(refused *config.Files) (all []candidate) {
 	}
 	add("the present", refused)
 	var ds source.Diagnostics
-	if kept, saved, err := config.LoadLastGood(d.LastGood, accounts.NewHost(d.accounts), &ds); err == nil {
+	if kept, saved, err := LoadLastGood(d.LastGood, nss.NewHost(d.accounts), &ds); err == nil {
 		if !ds.Has(source.Error) {
 			all = append(all, candidate{"the last good configuration, of " + saved.Format(time.DateTime), kept})
 		}
@@ -87,8 +86,8 @@ func (d *daemon) candidates(refused *config.Files) (all []candidate) {
 	} else if !errors.Is(err, fs.ErrNotExist) {
 		d.Log.Error("cannot read the last good configuration", "error", err)
 	}
-	none := func(rules []rctl.FileRule) *config.Files {
-		return config.OnlyLimits(rules, accounts.NewHost(d.accounts))
+	none := func(rules []rctl.FileRule) *Files {
+		return OnlyLimits(rules, nss.NewHost(d.accounts))
 	}
 	if inherited := d.limits.InheritedFile(); len(inherited) > 0 {
 		limits = append(limits, candidate{"the limits that the previous daemon left", none(inherited)})
@@ -107,7 +106,7 @@ func (d *daemon) candidates(refused *config.Files) (all []candidate) {
 
 // retryRefused is for a directory server or a disk that comes up after the daemon. Files that have
 // changed since wait for a reload, since their editor may not be done.
-func (d *daemon) retryRefused(ctx context.Context, refused config.Texts) {
+func (d *daemon) retryRefused(ctx context.Context, refused Texts) {
 	for delay := firstRetry; d.reloads.IsOnFallback(); delay = min(2*delay, lastRetry) {
 		select {
 		case <-ctx.Done():

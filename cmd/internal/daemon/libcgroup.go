@@ -6,8 +6,7 @@ import (
 	"os"
 	"slices"
 
-	"corral/cmd/internal/config"
-	"corral/cmd/internal/placement"
+	"corral/cmd/internal/api"
 	"corral/internal/control"
 	"corral/loader/hierarchy"
 	"corral/rules/cgconfig"
@@ -62,7 +61,7 @@ func (d *daemon) reloadTree(ctx context.Context, path string) TreeReload {
 	if slices.Equal(files.Texts.Config, d.files.Load().Texts.Config) {
 		return TreeReload{Reloaded: true}
 	}
-	if files.Lint(config.IsUnified(), &ds); !ds.Has(source.Error) {
+	if files.Lint(IsUnified(), &ds); !ds.Has(source.Error) {
 		d.applyWith(files, &ds, func() error { return nil })
 	}
 	if d.logDiagnostics(ds); !ds.Has(source.Error) {
@@ -76,7 +75,7 @@ func (d *daemon) reloadTree(ctx context.Context, path string) TreeReload {
 }
 
 // paths are those of the flags, or else of libcgroup's service.
-func (d *daemon) paths(cgred config.Cgred) config.Paths {
+func (d *daemon) paths(cgred Cgred) Paths {
 	paths := d.Paths
 	paths.Rules = cmp.Or(paths.Rules, cgred.RulesFile)
 	return paths
@@ -91,7 +90,7 @@ func (d *daemon) followCgredDefaults() {
 	if err := d.LogSettings.Adjust(cgred.Debug, cgred.LogFile); err != nil {
 		d.Log.Warn("cannot open the log file of cgred", "error", err)
 	}
-	owner, err := placement.ResolveSocketOwner(cgred.SocketUser, cgred.SocketGroup)
+	owner, err := api.ResolveSocketOwner(cgred.SocketUser, cgred.SocketGroup)
 	if err != nil {
 		d.Log.Warn("libcgroup's socket stays root's", "error", err)
 	}

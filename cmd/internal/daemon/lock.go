@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"corral/internal/control"
-	"corral/loader/pins"
+	"corral/internal/pins"
 
 	"golang.org/x/sys/unix"
 )

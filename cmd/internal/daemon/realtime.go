@@ -8,23 +8,23 @@ import (
 
 	"github.com/cilium/ebpf/btf"
 
-	"corral/internal/realtime"
-	"corral/loader/hierarchy"
+	"corral/internal/proc"
+	"corral/loader/cgroupfs"
 )
 
 // spareCPUController does without real-time threads where they would keep anyone, systemd too,
 // from ever enabling the cpu controller: with CONFIG_RT_GROUP_SCHED a new group has no real-time
 // runtime, so the kernel refuses to put them in one.
 func spareCPUController(types *btf.Cache) {
-	mounts, err := hierarchy.Detect()
-	own, ownErr := hierarchy.CgroupsOf(os.Getpid())
+	mounts, err := cgroupfs.Detect()
+	own, ownErr := cgroupfs.CgroupsOf(os.Getpid())
 	unified := mounts.Unified()
 	if err != nil || ownErr != nil || unified == nil {
 		return
 	}
 	enabled, _ := unified.Read("/", "cgroup.subtree_control")
 	if wouldJoinCPUGroup(own[unified.ID], unified.Controllers, strings.Fields(enabled)) && schedulesRealTimeGroups(types) {
-		realtime.Forbid(errors.New("with CONFIG_RT_GROUP_SCHED it would keep the cpu controller from being enabled"))
+		proc.ForbidRealTime(errors.New("with CONFIG_RT_GROUP_SCHED it would keep the cpu controller from being enabled"))
 	}
 }
 

@@ -6,8 +6,7 @@ import (
 	"runtime/debug"
 	"time"
 
-	"corral/cmd/internal/config"
-	"corral/internal/accounts"
+	"corral/internal/nss"
 	"corral/loader/hierarchy"
 	"corral/rules/source"
 )
@@ -20,14 +19,14 @@ const (
 	maxLoggedWarnings = 100
 )
 
-func (d *daemon) read(ds *source.Diagnostics) *config.Files {
-	var cgred config.Cgred
+func (d *daemon) read(ds *source.Diagnostics) *Files {
+	var cgred Cgred
 	if d.ReadsCgredDefaults {
-		cgred = config.ReadCgred(ds)
+		cgred = ReadCgred(ds)
 	}
-	files := config.Load(d.paths(cgred), accounts.NewHost(d.accounts), ds)
+	files := LoadFiles(d.paths(cgred), nss.NewHost(d.accounts), ds)
 	files.Cgred = cgred
-	files.Lint(config.IsUnified(), ds)
+	files.Lint(IsUnified(), ds)
 	return files
 }
 
@@ -72,13 +71,13 @@ func (d *daemon) reload(ctx context.Context) source.Diagnostics {
 }
 
 // apply puts the files in force, or after an error puts the previous ones back.
-func (d *daemon) apply(files *config.Files, ds *source.Diagnostics) {
+func (d *daemon) apply(files *Files, ds *source.Diagnostics) {
 	if d.foresee(files, ds); !ds.Has(source.Error) {
 		d.applyWith(files, ds, func() error { return d.limits.Apply(files.Limits) })
 	}
 }
 
-func (d *daemon) applyWith(files *config.Files, ds *source.Diagnostics, applyLimits func() error) {
+func (d *daemon) applyWith(files *Files, ds *source.Diagnostics, applyLimits func() error) {
 	previous := d.files.Load()
 	if !files.KeepsTree {
 		if *ds = append(*ds, d.tree.Stage(files.Tree)...); ds.Has(source.Error) {
@@ -110,7 +109,7 @@ func (d *daemon) applyWith(files *config.Files, ds *source.Diagnostics, applyLim
 }
 
 // foresee finds what it can without a change. A plain start skips the look at present use, for speed.
-func (d *daemon) foresee(files *config.Files, ds *source.Diagnostics) {
+func (d *daemon) foresee(files *Files, ds *source.Diagnostics) {
 	if d.limits.Check(files.Limits, ds); !ds.Has(source.Error) && (d.files.Load() != nil || d.DryRun) {
 		d.limits.Preview(files.Limits, ds)
 		d.units.Foresee(files.Rules, files.Bound, files.Tree, d.tree.Mounts(), d.tree.Root(), ds)
@@ -140,7 +139,7 @@ func (d *daemon) rehearse() Rehearsal {
 	return Rehearsal{ds, tree.Changes()}
 }
 
-func (d *daemon) install(files *config.Files, ds *source.Diagnostics) error {
+func (d *daemon) install(files *Files, ds *source.Diagnostics) error {
 	d.units.Configure(files.Rules, files.Bound, files.Tree, d.tree.Mounts(), d.tree.Root())
 	return d.classifier.Install(files.Bound, d.tree.Mounts(), ds)
 }
@@ -196,7 +195,7 @@ func (d *daemon) followAccounts(ctx context.Context) {
 	due := time.NewTimer(accountsInterval)
 	defer due.Stop()
 	// Tools such as useradd write several files in a row.
-	if err := accounts.Watch(ctx, func() { due.Reset(50 * time.Millisecond) }); err != nil {
+	if err := nss.Watch(ctx, func() { due.Reset(50 * time.Millisecond) }); err != nil {
 		d.Log.Warn("cannot watch /etc; new local accounts are noticed within a minute", "error", err)
 	}
 	// Something may have changed before the watch began.
@@ -217,7 +216,7 @@ func (d *daemon) rebind(ctx context.Context, accountsChanged bool) {
 	defer d.changing.Unlock()
 	files := *d.files.Load()
 	var ds source.Diagnostics
-	bound := files.Rules.Bind(accounts.NewHost(d.accounts), &ds)
+	bound := files.Rules.Bind(nss.NewHost(d.accounts), &ds)
 	if !accountsChanged && bound.Equal(files.Bound) || ds.Has(source.Error) {
 		d.units.Refresh()
 		return

@@ -7,11 +7,10 @@ import (
 	"time"
 
 	"corral/accounting"
-	"corral/cmd/internal/config"
 	"corral/internal/control"
-	"corral/internal/feature"
-	"corral/loader"
-	"corral/loader/hierarchy"
+	"corral/internal/probe"
+	"corral/loader/cgroupfs"
+	"corral/loader/matcher"
 	"corral/rules/source"
 )
 
@@ -30,18 +29,18 @@ type Rehearsal struct {
 
 // Status is the output of `corral status --json`.
 type Status struct {
-	Version     string           `json:"version"`
-	PID         int              `json:"pid"`
-	Started     time.Time        `json:"started"`
-	DryRun      bool             `json:"dry_run"`
-	Files       config.Paths     `json:"files"`
-	OnlyUnder   string           `json:"only_under,omitempty"`
-	CgroupRoot  string           `json:"cgroup_root"`
-	Leave       loader.Leave     `json:"leave"`
-	PinDir      string           `json:"pin_dir"`
-	Hierarchies hierarchy.Mounts `json:"hierarchies"`
-	Rules       int              `json:"rules"`
-	Limits      int              `json:"limits"`
+	Version     string          `json:"version"`
+	PID         int             `json:"pid"`
+	Started     time.Time       `json:"started"`
+	DryRun      bool            `json:"dry_run"`
+	Files       Paths           `json:"files"`
+	OnlyUnder   string          `json:"only_under,omitempty"`
+	CgroupRoot  string          `json:"cgroup_root"`
+	Leave       matcher.Leave   `json:"leave"`
+	PinDir      string          `json:"pin_dir"`
+	Hierarchies cgroupfs.Mounts `json:"hierarchies"`
+	Rules       int             `json:"rules"`
+	Limits      int             `json:"limits"`
 	// Fallback is what the daemon started on, if its files have been refused ever since.
 	Fallback   string            `json:"fallback,omitempty"`
 	Execs      uint64            `json:"execs"`
@@ -49,7 +48,7 @@ type Status struct {
 	Placements uint64            `json:"placements"`
 	Failures   uint64            `json:"failures"`
 	Lost       uint64            `json:"lost"`
-	Features   []feature.Feature `json:"features"`
+	Features   []probe.Feature   `json:"features"`
 	Held       []accounting.Hold `json:"held,omitempty"`
 }
 
@@ -91,7 +90,7 @@ func (d *daemon) status(peer control.Peer) (Status, error) {
 	}, err
 }
 
-func (d *daemon) features() []feature.Feature {
+func (d *daemon) features() []probe.Feature {
 	if !d.ready.Load() {
 		return nil
 	}

@@ -15,9 +15,8 @@ import (
 	"time"
 
 	"corral/cmd/internal/daemon"
-	"corral/cmd/internal/sandbox"
 	"corral/loader"
-	"corral/loader/hierarchy"
+	"corral/loader/cgroupfs"
 )
 
 const (
@@ -38,8 +37,8 @@ var scripts = map[string]string{
 type demo struct {
 	ctx    context.Context
 	out    io.Writer
-	box    *sandbox.Sandbox
-	daemon *sandbox.Daemon
+	box    *Sandbox
+	daemon *Daemon
 	uid    uint32
 }
 
@@ -48,7 +47,7 @@ func Run(ctx context.Context, out io.Writer) (err error) {
 	if err := loader.CheckHost(); err != nil {
 		return err
 	}
-	box, err := sandbox.Enter("corral-demo")
+	box, err := EnterSandbox("corral-demo")
 	if err != nil {
 		return err
 	}
@@ -78,7 +77,7 @@ func (d *demo) start() (err error) {
 	if err != nil {
 		return err
 	}
-	if d.uid, err = sandbox.FreeUIDs(); err != nil {
+	if d.uid, err = FreeUIDs(); err != nil {
 		return err
 	}
 	for name, body := range scripts {
@@ -111,14 +110,14 @@ type script struct {
 }
 
 func (d *demo) launch(name string) (script, error) {
-	command := sandbox.As(d.uid, exec.CommandContext(d.ctx, filepath.Join(d.box.Dir, name)))
+	command := As(d.uid, exec.CommandContext(d.ctx, filepath.Join(d.box.Dir, name)))
 	input, inputErr := command.StdinPipe()
 	output, outputErr := command.StdoutPipe()
 	if err := errors.Join(inputErr, outputErr); err != nil {
 		return script{}, err
 	}
 	context.AfterFunc(d.ctx, func() { _ = output.Close() })
-	return script{command, input, bufio.NewReader(output)}, d.box.Start(command, sandbox.Work+"/start")
+	return script{command, input, bufio.NewReader(output)}, d.box.Start(command, Work+"/start")
 }
 
 // arrival reads a pid from the script, and waits until that process is in the group.
@@ -126,9 +125,9 @@ func (d *demo) arrival(s script, group string) (pid int, err error) {
 	if _, err := fmt.Fscanln(s.output, &pid); err != nil {
 		return 0, fmt.Errorf("read from %s: %w", filepath.Base(s.Path), err)
 	}
-	want := filepath.Join(d.box.Root, sandbox.Work, group)
+	want := filepath.Join(d.box.Root, Work, group)
 	for deadline := time.Now().Add(patience); d.ctx.Err() == nil; time.Sleep(time.Millisecond) {
-		cgroups, err := hierarchy.CgroupsOf(pid)
+		cgroups, err := cgroupfs.CgroupsOf(pid)
 		if err != nil || cgroups[0] == want && (d.box.Pids == nil || cgroups[d.box.Pids.ID] == want) {
 			return pid, err
 		}

@@ -1,0 +1,59 @@
+package pins
+
+import (
+	"math"
+	"os"
+	"path/filepath"
+	"strconv"
+	"strings"
+
+	"github.com/cilium/ebpf"
+)
+
+// A hash map takes memory for its capacity, whether or not it is used.
+
+// mostTasks is the size of host that the capacities in the C source are for.
+const mostTasks = 1 << 17
+
+// FitMaps shrinks the named maps, to no less than 1/divisor, if the host allows fewer tasks. A map that
+// is pinned in dir keeps its size, and so its contents.
+func FitMaps(maps map[string]*ebpf.MapSpec, dir string, divisor uint32, names ...string) {
+	shrinking := shrinkingFor(min(limit("pid_max"), limit("threads-max")), divisor)
+	for _, name := range names {
+		full := maps[name].MaxEntries
+		if pinned := Capacity(dir, name); full/divisor <= pinned && pinned <= full {
+			maps[name].MaxEntries = pinned
+		} else {
+			maps[name].MaxEntries = full / shrinking
+		}
+	}
+}
+
+func shrinkingFor(tasks uint64, divisor uint32) uint32 {
+	shrinking := uint32(1)
+	for shrinking < divisor && tasks <= uint64(mostTasks/shrinking/2) {
+		shrinking *= 2
+	}
+	return shrinking
+}
+
+func limit(name string) uint64 {
+	text, _ := os.ReadFile("/proc/sys/kernel/" + name)
+	if value, err := strconv.ParseUint(strings.TrimSpace(string(text)), 10, 64); err == nil {
+		return value
+	}
+	return math.MaxUint64
+}
+
+// Capacity returns the capacity of a map that is pinned in dir, or 0.
+func Capacity(dir, name string) uint32 {
+	if dir == "" {
+		return 0
+	}
+	pinned, err := ebpf.LoadPinnedMap(filepath.Join(dir, "maps", name), nil)
+	if err != nil {
+		return 0
+	}
+	defer pinned.Close()
+	return pinned.MaxEntries()
+}

@@ -1,0 +1,58 @@
+package proc
+
+import (
+	"os"
+	"runtime"
+	"strconv"
+	"sync"
+	"sync/atomic"
+
+	"golang.org/x/sys/unix"
+)
+
+var forbidden atomic.Pointer[error]
+
+// changing keeps Favour from undoing takeThread.
+var changing sync.Mutex
+
+// ForbidRealTime makes every later request fail for that reason.
+func ForbidRealTime(reason error) { forbidden.Store(&reason) }
+
+// TakeRealTimeThread binds the goroutine to its thread for good, so that the priority ends with it.
+// After an error the thread is an ordinary one.
+func TakeRealTimeThread() error { return takeThread(1) }
+
+// TakeUrgentThread gives a thread that goes before those of TakeThread.
+func TakeUrgentThread() error { return takeThread(2) }
+
+func takeThread(priority uint32) error {
+	runtime.LockOSThread()
+	if reason := forbidden.Load(); reason != nil {
+		return *reason
+	}
+	changing.Lock()
+	defer changing.Unlock()
+	return unix.SchedSetAttr(0, &unix.SchedAttr{Policy: unix.SCHED_FIFO, Priority: priority, Flags: unix.SCHED_FLAG_RESET_ON_FORK}, 0)
+}
+
+// Favour gives the process's ordinary threads the highest priority that they can have, or takes that
+// back. A real-time goroutine still waits for them, for a lock or a garbage collection. Threads and
+// children that are made later do not inherit it.
+func Favour(on bool) {
+	const highest = -20
+	changing.Lock()
+	defer changing.Unlock()
+	threads, _ := os.ReadDir("/proc/self/task")
+	for _, thread := range threads {
+		id, _ := strconv.Atoi(thread.Name())
+		now, err := unix.SchedGetAttr(id, 0)
+		if err != nil || now.Policy != unix.SCHED_NORMAL || on == (now.Nice == highest) {
+			continue
+		}
+		attr := unix.SchedAttr{Flags: unix.SCHED_FLAG_RESET_ON_FORK}
+		if on {
+			attr.Nice = highest
+		}
+		_ = unix.SchedSetAttr(id, &attr, 0)
+	}
+}

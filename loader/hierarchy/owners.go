@@ -1,0 +1,134 @@
+package hierarchy
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io/fs"
+	"strings"
+
+	"golang.org/x/sys/unix"
+
+	"corral/loader/cgroupfs"
+	"corral/rules/cgconfig"
+)
+
+var noOwner = cgconfig.Owner{UID: -1, GID: -1}
+
+// ownerOf returns the half that governs a file; "" is the directory.
+func ownerOf(m *cgroupfs.Mount, owners *cgconfig.Owners, file string) (cgconfig.Owner, cgconfig.Mode) {
+	switch {
+	case owners == nil:
+		return noOwner, ""
+	case file == "":
+		return owners.Admin, owners.Admin.DirMode
+	case m.Version == 1 && file == "tasks":
+		return owners.Task, owners.Task.FileMode
+	case m.Version == 2 && (file == cgroupfs.ProcsFile || file == "cgroup.threads"):
+		// libcgroup gives these to admin, so a file with no task block keeps its meaning.
+		owner := OwnerOr(owners.Task, owners.Admin)
+		return owner, owner.FileMode
+	}
+	return owners.Admin, owners.Admin.FileMode
+}
+
+func setOwners(tx *Transaction, n *Node) error {
+	if n.Owners == nil && n.Record.Owners == nil {
+		return nil
+	}
+	var undo []func() error
+	changes := 0
+	if tx.Dry && tx.Made[n.Place()] {
+		changes++
+	}
+	var failure error
+	for _, file := range append([]string{""}, n.Mount.Files(n.Cgroup)...) {
+		stat, err := n.Mount.Stat(n.Cgroup, file)
+		if err != nil {
+			continue
+		}
+		was := fileAccess{int(stat.Uid), int(stat.Gid), stat.Mode & 0o777}
+		want := accessFor(n, file, was)
+		if want == was {
+			continue
+		}
+		if changes++; tx.Dry {
+			break
+		}
+		undo = append(undo, func() error { return was.apply(n.File(file), want) })
+		if err := want.apply(n.File(file), was); err != nil && !errors.Is(err, fs.ErrNotExist) {
+			failure = fmt.Errorf("set the owner and mode of %s: %w", n.File(file), err)
+			break
+		}
+	}
+	if changes > 0 {
+		what := fmt.Sprintf("set owners of %s to %s", n.Mount.Path(n.Cgroup), describeOwners(n.Owners))
+		tx.Changes = append(tx.Changes, what)
+		for _, restore := range undo {
+			tx.OnUndo(what, restore)
+		}
+	}
+	n.Record.Owners = n.Owners
+	return failure
+}
+
+type fileAccess struct {
+	uid, gid int
+	mode     uint32
+}
+
+func (a fileAccess) apply(path string, now fileAccess) error {
+	if a.uid != now.uid || a.gid != now.gid {
+		if err := unix.Chown(path, a.uid, a.gid); err != nil {
+			return err
+		}
+	}
+	if a.mode == now.mode {
+		return nil
+	}
+	return unix.Chmod(path, a.mode)
+}
+
+// accessFor gives back to root, and to the kernel's mode, what the configuration no longer sets.
+func accessFor(n *Node, file string, access fileAccess) fileAccess {
+	owner, mode := ownerOf(n.Mount, n.Owners, file)
+	oldOwner, oldMode := ownerOf(n.Mount, n.Record.Owners, file)
+	if owner.UID >= 0 || oldOwner.UID >= 0 {
+		access.uid = max(owner.UID, 0)
+	}
+	if owner.GID >= 0 || oldOwner.GID >= 0 {
+		access.gid = max(owner.GID, 0)
+	}
+	// The owner's bits say what the file can do at all, so they mask the mode.
+	able := cmp.Or(n.Record.Modes[file], access.mode) >> 6
+	switch {
+	case mode != "":
+		if able&^(mode.Bits()>>6) != 0 && n.Record.Modes[file] == 0 {
+			if n.Record.Modes == nil {
+				n.Record.Modes = map[string]uint32{}
+			}
+			n.Record.Modes[file] = access.mode
+		}
+		access.mode = mode.Bits() & (able * 0o111)
+	case oldMode != "":
+		access.mode = 0o755 & (able * 0o111)
+	}
+	return access
+}
+
+func describeOwners(owners *cgconfig.Owners) string {
+	if owners == nil {
+		return "the defaults"
+	}
+	half := func(owner cgconfig.Owner) string {
+		text := strings.ReplaceAll(fmt.Sprintf("%d:%d", owner.UID, owner.GID), "-1", "-")
+		if owner.DirMode != "" {
+			text += " dperm " + string(owner.DirMode)
+		}
+		if owner.FileMode != "" {
+			text += " fperm " + string(owner.FileMode)
+		}
+		return text
+	}
+	return fmt.Sprintf("task %s, admin %s", half(owners.Task), half(owners.Admin))
+}

@@ -1,0 +1,153 @@
+package hierarchy
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"log/slog"
+	"slices"
+	"time"
+
+	"corral/loader/cgroupfs"
+	"corral/rules/cgconfig"
+)
+
+// instance is a group that was made for a rule.
+type instance struct {
+	cgroupfs.Request
+	// created is false for a group that was only taken over, which is never removed.
+	created  bool
+	lastUsed time.Time
+}
+
+// templateQuota bounds the groups of one hierarchy. The memory controller has only 65,535 ids.
+type templateQuota struct {
+	// PerUser and PerProcess count the groups named by %p or %P, which a user can multiply.
+	PerUser, PerProcess, Total int
+}
+
+var defaultQuota = templateQuota{PerUser: 1024, PerProcess: 16384, Total: 49152}
+
+const overflowGroup = cgconfig.ReservedPrefix + "overflow"
+
+// templateGroups makes the groups that rules ask for, within quotas, and removes them when they are
+// empty. It is not safe for concurrent use.
+type templateGroups struct {
+	Quota templateQuota
+	// Grace is the least time for which a group is kept after Prepare.
+	Grace time.Duration
+	// Unwatched is set when groups with settings have come or gone.
+	Unwatched bool
+
+	log       *slog.Logger
+	instances InstanceTable
+}
+
+// newTemplateGroups returns a Groups that knows no group.
+func newTemplateGroups(log *slog.Logger) *templateGroups {
+	return &templateGroups{Quota: defaultQuota, Grace: 30 * time.Second, log: log, instances: newInstanceTable()}
+}
+
+// Count returns how many groups there are, in all hierarchies.
+func (g *templateGroups) Count() int { return len(g.instances.byPlace) }
+
+// InstanceTable is the groups that were made for rules.
+type InstanceTable struct {
+	byPlace map[cgroupfs.Place]*instance
+	// The counts are of the groups named by %p or %P.
+	byUser      map[userIn]int
+	byHierarchy map[int]int
+	// lastSqueeze is when a full quota last caused an early removal.
+	lastSqueeze time.Time
+}
+
+type userIn struct {
+	hierarchy int
+	uid       uint32
+}
+
+func newInstanceTable() InstanceTable {
+	return InstanceTable{byPlace: map[cgroupfs.Place]*instance{}, byUser: map[userIn]int{}, byHierarchy: map[int]int{}}
+}
+
+func (t *InstanceTable) add(at cgroupfs.Place, group *instance) {
+	t.remove(at)
+	t.byPlace[at] = group
+	t.count(at, group, 1)
+}
+
+func (t *InstanceTable) remove(at cgroupfs.Place) {
+	if group := t.byPlace[at]; group != nil {
+		delete(t.byPlace, at)
+		t.count(at, group, -1)
+	}
+}
+
+func (t *InstanceTable) count(at cgroupfs.Place, group *instance, change int) {
+	if IsPerProcess(group.Pattern) {
+		user := userIn{at.Hierarchy, group.UID}
+		t.byHierarchy[at.Hierarchy] += change
+		if t.byUser[user] += change; t.byUser[user] == 0 {
+			delete(t.byUser, user)
+		}
+	}
+}
+
+// admit returns the name for a new template group. Past a quota that is a shared group with the
+// same template: refusing would let the process escape its limits.
+func (g *templateGroups) admit(tx *Transaction, mount *cgroupfs.Mount, name string, from cgroupfs.Request) string {
+	t := &g.instances
+	overQuota := func() bool {
+		return IsPerProcess(from.Pattern) &&
+			(t.byUser[userIn{mount.ID, from.UID}] >= g.Quota.PerUser || t.byHierarchy[mount.ID] >= g.Quota.PerProcess)
+	}
+	full := func() bool { return len(t.byPlace) >= g.Quota.Total }
+	if (overQuota() || full()) && time.Since(t.lastSqueeze) > time.Second {
+		for _, at := range g.IdleInstances(g.Grace / 10) {
+			if t.byPlace[at].UID == from.UID {
+				g.Reap(tx.Layout, tx.Mounts, at, g.Grace/10)
+			}
+		}
+		if t.lastSqueeze = time.Now(); overQuota() || full() {
+			g.log.Warn("too many template groups; new processes share one", "template", from.Pattern, "uid", from.UID)
+		}
+	}
+	switch {
+	case full():
+		return overflowGroup
+	case overQuota():
+		return fmt.Sprintf("%s-%d", overflowGroup, from.UID)
+	}
+	return name
+}
+
+// IdleInstances lists the template groups that no placement has asked for lately, children first.
+func (g *templateGroups) IdleInstances(age time.Duration) []cgroupfs.Place {
+	var idle []cgroupfs.Place
+	for at, group := range g.instances.byPlace {
+		if time.Since(group.lastUsed) >= age && cgconfig.Placeholders(group.Pattern) != "" {
+			idle = append(idle, at)
+		}
+	}
+	slices.SortFunc(idle, cgroupfs.ChildrenFirst)
+	return idle
+}
+
+// Reap removes a template group if it is empty. That cannot lose a placement: the kernel refuses
+// while a process is inside, a later move fails with ENODEV, and the Prepare that follows
+// protects the new group for a while.
+func (g *templateGroups) Reap(l *Layout, mounts cgroupfs.Mounts, at cgroupfs.Place, age time.Duration) {
+	group, mount := g.instances.byPlace[at], mounts.ByID(at.Hierarchy)
+	if group == nil || mount == nil || time.Since(group.lastUsed) < age {
+		return
+	}
+	if !group.created || l.Groups[at] != nil {
+		if mount.Exists(at.Cgroup) {
+			return
+		}
+	} else if err := mount.RemoveIfEmpty(at.Cgroup); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return
+	}
+	g.instances.remove(at)
+	g.Unwatched = true
+}

@@ -1,0 +1,165 @@
+package mover
+
+import (
+	"slices"
+	"time"
+
+	"github.com/prometheus/procfs"
+	"golang.org/x/sys/unix"
+
+	"corral/bpf/classify"
+	"corral/loader/matcher"
+	"corral/loader/systemd"
+)
+
+// verdict is whether one user's processes may leave one cgroup of a unit for one destination.
+type verdict struct {
+	unit  string
+	stays bool
+	// asker is the decision that the question was about.
+	asker     matcher.PendingKey
+	overturns func(pid int) bool
+	// run is set if the verdict holds for that run of the service alone. The kernel cannot check that.
+	run *string
+	// waiting is nil once the answer has come.
+	waiting []matcher.PendingKey
+}
+
+// clearance is what a match may do on the unified tree.
+type clearance int
+
+const (
+	undecided clearance = iota
+	mayLeave
+	mustStay
+)
+
+// clearanceFor returns undecided if the decision has to wait; it then comes back.
+func (m *Mover) clearanceFor(p *matcher.Plan, from *location, rule *matcher.Rule, match *matcher.Match) clearance {
+	switch {
+	case rule.Candidate.Hierarchies&^m.decision.Taken&p.UnifiedBit() == 0:
+		return mayLeave
+	case rule.UsesSlice() && systemd.SuitsSlice(from.place.Cgroup, match.Uid):
+		return mustStay
+	case rule.UsesSlice() && !hasRealUID(int(m.key.Pid), match.Uid):
+		// sshd takes a user's effective uid before it asks for a session, which it would not get in the slice.
+		m.options.Units.Expect(match.Uid)
+		// The hook runs before the ids change.
+		if m.decision.Cause == classify.ClassifyCauseCAUSE_CREDENTIALS && m.age() < submitTakesAtMost {
+			m.doLater(time.Millisecond+m.age(), m.key)
+			return undecided
+		}
+		return mustStay
+	case !from.InUnit:
+		return mayLeave
+	}
+	key := matcher.VerdictKey{CgroupId: m.decision.Position.CgroupIds[p.Unified], Generation: p.Generation, Destination: rule.Candidate.Destination, Uid: uint64(match.Uid)}
+	v := m.verdicts[key]
+	if v == nil || v.run != nil && *v.run != systemd.RunOf(v.unit) || m.mayOverturn(v) {
+		v = m.ask(p, key, from.place, rule, *match)
+	}
+	switch {
+	case v.waiting != nil:
+		if len(v.waiting) < maxWaiting {
+			v.waiting = append(v.waiting, m.key)
+		}
+		return undecided
+	case v.stays:
+		return mustStay
+	}
+	m.noteHome(key.CgroupId)
+	return mayLeave
+}
+
+// mayOverturn is for the decisions that find_verdict in the kernel leaves to the daemon.
+func (m *Mover) mayOverturn(v *verdict) bool {
+	return v.overturns != nil && v.asker != m.key && m.decision.Cause != classify.ClassifyCauseCAUSE_SCAN && v.overturns(int(m.key.Pid))
+}
+
+func hasRealUID(pid int, uid uint32) bool {
+	process, err := procfs.NewProc(pid)
+	if err != nil {
+		return false
+	}
+	status, err := process.NewStatus()
+	return err == nil && status.UIDs[0] == uint64(uid)
+}
+
+func (m *Mover) ask(p *matcher.Plan, key matcher.VerdictKey, at systemd.Place, rule *matcher.Rule, match matcher.Match) *verdict {
+	if len(m.verdicts) >= maxLocations {
+		m.dropVerdicts(func(v *verdict) bool { return v.waiting == nil })
+	}
+	if m.verdicts[key] != nil {
+		_ = m.kernel.Table(classify.ClassifyMapVerdicts).Delete(&key)
+	}
+	v := &verdict{unit: at.Unit, asker: m.key, waiting: []matcher.PendingKey{}}
+	m.verdicts[key] = v
+	// The kernel decides before /proc shows the new ids or program.
+	takes := func(pid int) bool { return pid == int(v.asker.Pid) || p.Takes(m.ctx, m.options.Accounts, rule, pid) }
+	question := systemd.Question{Place: at, Rule: rule.Rule, UID: match.Uid, Takes: takes}
+	if p.Judge.IsPlain(at) {
+		_, _ = m.options.Units.Ask(question, key.CgroupId, "", "")
+		m.answer(key, v, false)
+		return v
+	}
+	go func() {
+		target := rule.Resolved[slices.IndexFunc(rule.Resolved, func(t matcher.Target) bool { return t.Slot == p.Unified })]
+		destination := m.options.Leave.Expand(target.Destination, rule.Values(m.ctx, m.options.Accounts, &match))
+		run := systemd.RunOf(at.Unit)
+		decided, err := m.options.Units.Ask(question, key.CgroupId, target.Destination.Pattern(), destination)
+		if err != nil && m.ctx.Err() == nil {
+			m.reports.Warn("cannot learn whether a process may leave its unit, so it stays", "unit", at.Unit, "error", err)
+		}
+		m.Do(func() {
+			if decided.ForThisRun {
+				v.run = &run
+			}
+			v.overturns = decided.Overturns
+			m.answer(key, v, decided.Stays != "" || err != nil)
+		})
+	}()
+	return v
+}
+
+// answer has the waiting decisions ask again if the unit has changed meanwhile.
+func (m *Mover) answer(key matcher.VerdictKey, v *verdict, stays bool) {
+	waiting := v.waiting
+	v.stays, v.waiting = stays, nil
+	if m.verdicts[key] == v && v.run == nil {
+		// The map evicts instead of filling up, and a missing entry only costs a wake-up.
+		_ = m.kernel.Table(classify.ClassifyMapVerdicts).Put(&key, &classify.ClassifyUnitVerdict{Stays: stays, ForHelpers: v.overturns != nil})
+	}
+	m.handleAll(waiting)
+}
+
+// ForgetUnit drops the verdicts on a unit, and then calls done on the mover's thread.
+func (m *Mover) ForgetUnit(unit string, done func()) {
+	m.Do(func() {
+		m.dropVerdicts(func(v *verdict) bool { return v.unit == unit })
+		done()
+	})
+}
+
+func (m *Mover) dropVerdicts(stale func(*verdict) bool) {
+	for key, v := range m.verdicts {
+		if stale(v) {
+			delete(m.verdicts, key)
+			_ = m.kernel.Table(classify.ClassifyMapVerdicts).Delete(&key)
+		}
+	}
+}
+
+// noteHome comes before the move, so that no child is born elsewhere without one.
+func (m *Mover) noteHome(cgroupID uint64) {
+	if m.options.DryRun {
+		return
+	}
+	home := classify.ClassifyHome{CgroupId: cgroupID, LeftNs: m.key.SeenNs}
+	if err := m.kernel.SetHome(uint32(m.key.Pid), home); err != nil {
+		m.reports.Warn("cannot record a process's unit, so it will outlive that", "pid", m.key.Pid, "error", err)
+	}
+	// If it has exited, nothing else would drop the entry.
+	if !m.isPending() && unix.Kill(int(m.key.Pid), 0) == unix.ESRCH {
+		_ = m.kernel.Table(classify.ClassifyMapHomes).Delete(uint32(m.key.Pid))
+	}
+}

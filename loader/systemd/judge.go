@@ -1,0 +1,192 @@
+package systemd
+
+import (
+	"context"
+	"path"
+	"slices"
+	"strings"
+	"sync"
+
+	"github.com/coreos/go-systemd/v22/util"
+
+	"corral/loader/cgroupfs"
+	"corral/rules"
+)
+
+// Judge decides which processes may leave their unit. A nil Judge is a host without systemd.
+type Judge struct {
+	unified *cgroupfs.Mount
+	hybrid  bool
+	// ownTrees are the tops of units that are delegated to Corral.
+	ownTrees     []string
+	propertiesOf func(ctx context.Context, at Place) (properties, error)
+}
+
+// NewJudge returns a Judge that asks systemd until ctx ends. Root is the cgroup that rules are relative to.
+func NewJudge(ctx context.Context, mounts cgroupfs.Mounts, set rules.Set, root string) *Judge {
+	j := newJudge(mounts, set, root)
+	if j == nil {
+		return nil
+	}
+	// Without a connection, each question fails.
+	connect := sync.OnceValue(func() *bus {
+		conn, _ := dial(ctx)
+		return &bus{conn: conn}
+	})
+	known := map[string]properties{}
+	j.propertiesOf = func(ctx context.Context, at Place) (all properties, err error) {
+		if all = known[at.Unit]; all == nil {
+			all, err = connect().propertiesOf(ctx, at.Unit, everyInterface)
+			known[at.Unit] = all
+		}
+		return all, err
+	}
+	return j
+}
+
+func newJudge(mounts cgroupfs.Mounts, set rules.Set, root string) *Judge {
+	unified := mounts.Unified()
+	if unified == nil || !util.IsRunningSystemd() || !unified.Exists("/init.scope") {
+		return nil
+	}
+	return &Judge{unified: unified, hybrid: !slices.Contains(unified.Dirs(), "/sys/fs/cgroup"), ownTrees: ownTrees(set, root)}
+}
+
+// HasSlices reports whether this host gives the slice option a meaning.
+func (j *Judge) HasSlices() bool { return j != nil && !j.hybrid }
+
+// UsesSlice reports whether the rule has that option, on such a host.
+func (j *Judge) UsesSlice(rule *rules.Rule) bool { return j.HasSlices() && rule.Slice }
+
+// InUnit reports whether a move from this cgroup of the unified tree needs a Verdict.
+func (j *Judge) InUnit(at Place) bool {
+	return j != nil && at.Unit != "" && at.Unit != "init.scope" && !isOwnScope(at.Unit) && !slices.Contains(j.ownTrees, at.Top)
+}
+
+// Question is whether a rule may take a user's process from a Place.
+type Question struct {
+	Place
+	Rule *rules.Rule
+	UID  uint32
+	// Takes reports whether the rule is the one for a process of the unit.
+	Takes func(pid int) bool
+}
+
+// Verdict answers a Question.
+type Verdict struct {
+	// Stays says why the process must, and is "" if it may go.
+	Stays string
+	// Bound is the unit, or with a leading slash the cgroup, that gets the destination's ceilings instead.
+	Bound string
+	// ForThisRun means that a move would break the service's next start; see RunOf.
+	ForThisRun bool
+	// Overturns is set if the rule is not for the unit itself. It reports whether a match of that
+	// process may change this, which only one of systemd's children can.
+	Overturns func(pid int) bool
+	// brief holds only until the unit's state changes, and escapes means that nothing can be bounded.
+	brief, escapes bool
+}
+
+// IsPlain reports whether Decide answers at once, and lets any process go.
+func (j *Judge) IsPlain(at Place) bool {
+	return !j.hybrid && !isService(at.Unit) && at.Cgroup == at.Top
+}
+
+// Decide may wait for systemd.
+func (j *Judge) Decide(ctx context.Context, q Question) (Verdict, error) {
+	if j.IsPlain(q.Place) {
+		return Verdict{}, nil
+	}
+	if j.hybrid {
+		return j.onHybrid(q), nil
+	}
+	if owner, isManager := ownerOfManager(q.Unit); isManager {
+		return underManager(q, owner), nil
+	}
+	if q.Cgroup != q.Top {
+		return j.inSubgroup(q), nil
+	}
+	service, err := j.propertiesOf(ctx, q.Place)
+	if err != nil {
+		return Verdict{}, err
+	}
+	return j.inService(q, service), nil
+}
+
+func (j *Judge) onHybrid(q Question) Verdict {
+	v := Verdict{Stays: "on a hybrid host systemd follows " + q.Unit + " by the unified tree"}
+	if !q.Rule.NamesProgram() && isWithin(q.Cgroup, SliceCgroup(q.UID)) {
+		v.Bound = SliceCgroup(q.UID)
+	} else if v.Overturns = j.missesUnit(q); v.Overturns == nil {
+		v.Bound = q.Top
+	}
+	v.escapes = v.Bound == ""
+	return v
+}
+
+// underManager is for the tree of a user's own systemd, which can only arrange what is inside it.
+func underManager(q Question, owner uint32) Verdict {
+	v := Verdict{Stays: "it belongs to the user's own systemd", Bound: q.Cgroup}
+	switch base := path.Base(q.Cgroup); {
+	case q.UID == owner && !q.Rule.NamesProgram():
+		v.Bound = q.Unit
+	case q.Rule.NamesProgram() && strings.HasSuffix(base, ".scope") && base != "init.scope" && !cgroupfs.IsContainerScope(base):
+		// A desktop's application, or a terminal.
+		return Verdict{}
+	case q.Cgroup == q.Top || base == "init.scope":
+		// The manager's own helpers, which a cap on the whole would punish the user for.
+		v.Bound = ""
+	}
+	return v
+}
+
+func (j *Judge) inSubgroup(q Question) Verdict {
+	v := Verdict{Stays: q.Unit + " arranges its own cgroups"}
+	if v.Overturns = j.missesUnit(q); v.Overturns == nil {
+		v.Bound = q.Unit
+	}
+	return v
+}
+
+// isChanging says what a service is doing, if that needs all its processes in its cgroup.
+func isChanging(service properties) string {
+	switch state := get[string](service, "ActiveState"); {
+	case state == "deactivating":
+		return "stopping"
+	case state != "active" && state != "reloading" && startsByItsCgroup(service):
+		return "starting"
+	}
+	return ""
+}
+
+func startsByItsCgroup(service properties) bool {
+	kind := get[string](service, "Type")
+	return kind == "forking" || strings.HasPrefix(kind, "notify")
+}
+
+func (j *Judge) inService(q Question, service properties) Verdict {
+	if doing := isChanging(service); doing != "" {
+		return Verdict{Stays: q.Unit + " is " + doing, brief: true}
+	}
+	var need string
+	misses, mainPID := j.missesUnit, int(get[uint32](service, "MainPID"))
+	switch kind := get[string](service, "Type"); {
+	case get[string](service, "ExitType") == "cgroup":
+		need, misses = "ExitType=cgroup", j.missesEveryChild
+	case kind == "forking" && mainPID == 0, kind == "oneshot" && get[bool](service, "RemainAfterExit"):
+		need, misses = "no main process", j.missesEveryChild
+	case get[bool](service, "Delegate"):
+		need = "Delegate=yes"
+	case get[string](service, "NotifyAccess") == "all":
+		need = "NotifyAccess=all"
+	default:
+		return Verdict{ForThisRun: startsByItsCgroup(service)}
+	}
+	// With KillMode=process, the oldest may be left from an earlier run.
+	if mainPID == 0 || !q.Takes(mainPID) {
+		if overturns := misses(q); overturns != nil {
+			return Verdict{ForThisRun: startsByItsCgroup(service), Overturns: overturns}
+		}
+	}
+	return Verdict{Stays: q.Unit + " has " + need + ", and so depends on its cgroup", Bound: q.Unit}
+}

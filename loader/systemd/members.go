@@ -1,0 +1,58 @@
+package systemd
+
+import (
+	"cmp"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/prometheus/procfs"
+	"golang.org/x/sys/unix"
+)
+
+// missesUnit returns nil for a rule that is for the unit itself, and Verdict.Overturns for one that is
+// for some helper. A younger child of systemd may be a job's orphan, and no reason to bound all of cron.
+func (j *Judge) missesUnit(q Question) func(pid int) bool {
+	var oldest procfs.ProcStat
+	for _, pid := range j.processesIn(q.Top) {
+		stat := statOf(pid)
+		if oldest.PID == 0 || stat.PID != 0 && cmp.Or(cmp.Compare(stat.Starttime, oldest.Starttime), stat.PID-oldest.PID) < 0 {
+			oldest = stat
+		}
+	}
+	if oldest.PPID == 1 && q.Takes(oldest.PID) {
+		return nil
+	}
+	return func(pid int) bool {
+		return (pid == oldest.PID || oldest.PID == 0 || unix.Kill(oldest.PID, 0) == unix.ESRCH) && isSystemdsChild(pid)
+	}
+}
+
+// missesEveryChild is missesUnit for a service that lasts as long as any of its processes.
+func (j *Judge) missesEveryChild(q Question) func(pid int) bool {
+	if slices.ContainsFunc(j.processesIn(q.Top), func(pid int) bool { return isSystemdsChild(pid) && q.Takes(pid) }) {
+		return nil
+	}
+	return isSystemdsChild
+}
+
+func isSystemdsChild(pid int) bool { return statOf(pid).PPID == 1 }
+
+// statOf is empty for a process that has ended.
+func statOf(pid int) (stat procfs.ProcStat) {
+	if process, err := procfs.NewProc(pid); err == nil {
+		stat, _ = process.Stat()
+	}
+	return stat
+}
+
+func (j *Judge) processesIn(top string) (pids []int) {
+	for _, cgroup := range j.unified.Subtree(top) {
+		text, _ := j.unified.Read(cgroup, "cgroup.procs")
+		for word := range strings.FieldsSeq(text) {
+			pid, _ := strconv.Atoi(word)
+			pids = append(pids, pid)
+		}
+	}
+	return pids
+}
