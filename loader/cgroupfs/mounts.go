@@ -13,13 +13,18 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Mount is one cgroup hierarchy; hierarchy.Mount describes the fields.
+// Mount is one cgroup hierarchy.
 type Mount struct {
-	Dir          string
-	Version, ID  int
-	Controllers  []string
-	FavorDynmods bool
-	Aliases      []string
+	Dir     string `json:"dir"`
+	Version int    `json:"version"`
+	// ID is the first field of /proc/PID/cgroup; 0 for v2.
+	ID int `json:"id"`
+	// Controllers includes name=x.
+	Controllers []string `json:"controllers"`
+	// FavorDynmods means that a move never waits for an RCU grace period.
+	FavorDynmods bool `json:"favordynmods,omitempty"`
+	// Aliases are the other places where the whole hierarchy is mounted.
+	Aliases []string `json:"aliases,omitempty"`
 }
 
 // Mounts has one entry for each hierarchy, in the order of mounting.

@@ -49,7 +49,8 @@ import "C"
 
 import "time"
 
-// RepeatMove repeats a move until epoll has an event; see hierarchy.Procs.RepeatMove.
+// RepeatMove repeats a move after each interval, until epoll has an event or a move fails or is slow.
+// It returns how long all took, and the last unless that came late, when the lock may have gone cold.
 // It is C because each return to Go wakes the runtime's monitor thread, which doubles the cost.
 func (p *Procs) RepeatMove(id, epoll int, interval, slow time.Duration, most int) (moves int, took, last time.Duration) {
 	done := C.repeat_move(C.int(p.fd), C.int(id), C.int(epoll), C.int(interval.Milliseconds()), C.int(most), C.longlong(slow))

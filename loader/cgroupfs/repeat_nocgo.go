@@ -8,7 +8,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// RepeatMove repeats a move until epoll has an event; see hierarchy.Procs.RepeatMove.
+// RepeatMove repeats a move after each interval, until epoll has an event or a move fails or is slow.
+// It returns how long all took, and the last unless that came late, when the lock may have gone cold.
 func (p *Procs) RepeatMove(id, epoll int, interval, slow time.Duration, most int) (moves int, took, last time.Duration) {
 	var ready [2]unix.EpollEvent
 	for ; moves < most && last < slow; moves++ {
