@@ -38,14 +38,14 @@ func (e *Engine) readEvents(ctx context.Context, events *pins.Ring) {
 // act reports whether the event is a match to be told.
 func (e *Engine) act(ctx context.Context, received *kernel.Event) bool {
 	switch received.Kind {
-	case account.AccountEventKindEVENT_RESHAPE:
+	case account.AccountEventKindEVENT_SETRLIMIT:
 		e.jobs.askRlimits(received.Identity)
 	case account.AccountEventKindEVENT_HEADROOM:
 		e.jobs.ask(jobRlimits)
 	case account.AccountEventKindEVENT_STALE:
 		e.jobs.ask(jobPass)
 	case account.AccountEventKindEVENT_USER:
-		e.classes.AskUser(received.Holder.Id)
+		e.classes.AskUser(received.Subject.Id)
 	case account.AccountEventKindEVENT_CGROUP:
 		e.jobs.ask(jobRebind)
 	case account.AccountEventKindEVENT_FAILURE:

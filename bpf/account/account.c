@@ -7,7 +7,7 @@
 #include "report.c"
 #include "quotas.c"
 #include "accounts.c"
-#include "judge.c"
+#include "enforce.c"
 #include "meters.c"
 #include "sharing.c"
 #include "limits.c"

@@ -94,42 +94,32 @@ type AccountEvent struct {
 	_        structs.HostLayout
 	Kind     AccountEventKind
 	Rule     uint32
-	Holder   AccountSubject
+	Subject  AccountSubject
 	Identity AccountIdentity
 	Ruid     uint32
 	Jail     uint32
 	Usage    int64
-	UntilNs  uint64
+	Detail   uint64
 }
 
 type AccountEventKind uint32
 
 const (
-	AccountEventKindEVENT_MATCH    AccountEventKind = 0
-	AccountEventKindEVENT_DENIAL   AccountEventKind = 1
-	AccountEventKindEVENT_SIGNAL   AccountEventKind = 2
-	AccountEventKindEVENT_PAUSE    AccountEventKind = 3
-	AccountEventKindEVENT_MEMORY   AccountEventKind = 4
-	AccountEventKindEVENT_NEAR     AccountEventKind = 5
-	AccountEventKindEVENT_RESHAPE  AccountEventKind = 6
-	AccountEventKindEVENT_HEADROOM AccountEventKind = 7
-	AccountEventKindEVENT_STALE    AccountEventKind = 8
-	AccountEventKindEVENT_USER     AccountEventKind = 9
-	AccountEventKindEVENT_CGROUP   AccountEventKind = 10
-	AccountEventKindEVENT_FAILURE  AccountEventKind = 11
-	AccountEventKindEVENT_THREADS  AccountEventKind = 12
-	AccountEventKindEVENT_GROWTH   AccountEventKind = 13
+	AccountEventKindEVENT_MATCH     AccountEventKind = 0
+	AccountEventKindEVENT_DENIAL    AccountEventKind = 1
+	AccountEventKindEVENT_SIGNAL    AccountEventKind = 2
+	AccountEventKindEVENT_PAUSE     AccountEventKind = 3
+	AccountEventKindEVENT_MEMORY    AccountEventKind = 4
+	AccountEventKindEVENT_NEAR      AccountEventKind = 5
+	AccountEventKindEVENT_SETRLIMIT AccountEventKind = 6
+	AccountEventKindEVENT_HEADROOM  AccountEventKind = 7
+	AccountEventKindEVENT_STALE     AccountEventKind = 8
+	AccountEventKindEVENT_USER      AccountEventKind = 9
+	AccountEventKindEVENT_CGROUP    AccountEventKind = 10
+	AccountEventKindEVENT_FAILURE   AccountEventKind = 11
+	AccountEventKindEVENT_THREADS   AccountEventKind = 12
+	AccountEventKindEVENT_GROWTH    AccountEventKind = 13
 )
-
-type AccountGauge struct {
-	_        structs.HostLayout
-	Use      int64
-	Sum      int64
-	UntilNs  uint64
-	Unmapped int64
-	OfCgroup bool
-	_        [7]byte
-}
 
 type AccountGlance struct {
 	_    structs.HostLayout
@@ -176,20 +166,13 @@ type AccountIdentity struct {
 	_              [7]byte
 }
 
-type AccountInheritance struct {
-	_       structs.HostLayout
-	RuleSet uint32
-	Saved   uint32
-	Rlimits [6]AccountSavedRlimit
-}
-
 type AccountInquiry struct {
-	_              structs.HostLayout
-	AskedNs        uint64
-	Untold         int64
-	Filed          int64
-	Verdict        int64
-	VerdictUntilNs uint64
+	_                structs.HostLayout
+	AskedNs          uint64
+	Untold           int64
+	Filed            int64
+	Confirmed        int64
+	ConfirmedUntilNs uint64
 }
 
 type AccountKind uint32
@@ -221,6 +204,16 @@ type AccountLimitList struct {
 	Count  uint32
 	_      [4]byte
 	Limits [16]AccountLimit
+}
+
+type AccountMemoryUsage struct {
+	_        structs.HostLayout
+	Use      int64
+	Sum      int64
+	UntilNs  uint64
+	Unmapped int64
+	OfCgroup bool
+	_        [7]byte
 }
 
 type AccountMeter struct {
@@ -287,6 +280,13 @@ type AccountProcessId struct {
 	StartNs uint64
 	Pid     uint32
 	Padding uint32
+}
+
+type AccountProcessLimits struct {
+	_       structs.HostLayout
+	RuleSet uint32
+	Saved   uint32
+	Rlimits [6]AccountSavedRlimit
 }
 
 type AccountRule struct {
@@ -421,113 +421,113 @@ type AccountUsage struct {
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
-	AccountMapAccounts           = "accounts"
-	AccountMapBatches            = "batches"
-	AccountMapBirths             = "births"
-	AccountMapEdits              = "edits"
-	AccountMapEvents             = "events"
-	AccountMapExemptions         = "exemptions"
-	AccountMapForkReservations   = "fork_reservations"
-	AccountMapGauges             = "gauges"
-	AccountMapGlances            = "glances"
-	AccountMapHeritage           = "heritage"
-	AccountMapInherited          = "inherited"
-	AccountMapInquiries          = "inquiries"
-	AccountMapLimits             = "limits"
-	AccountMapLimitsHolder       = "limits_holder"
-	AccountMapMembers            = "members"
-	AccountMapMeters             = "meters"
-	AccountMapNamedClasses       = "named_classes"
-	AccountMapNamedJails         = "named_jails"
-	AccountMapNamedUsers         = "named_users"
-	AccountMapObjectCounts       = "object_counts"
-	AccountMapObjects            = "objects"
-	AccountMapProcesses          = "processes"
-	AccountMapRules              = "rules"
-	AccountMapRulesHolder        = "rules_holder"
-	AccountMapSettings           = "settings"
-	AccountMapStatus             = "status"
-	AccountMapTallies            = "tallies"
-	AccountMapThreads            = "threads"
-	AccountMapUidRanges          = "uid_ranges"
-	AccountProgApplyEdits        = "apply_edits"
-	AccountProgDenyDupfd         = "deny_dupfd"
-	AccountProgDenyExpand        = "deny_expand"
-	AccountProgDenyFile          = "deny_file"
-	AccountProgDenyFork          = "deny_fork"
-	AccountProgDenyMessage       = "deny_message"
-	AccountProgDenyMlock         = "deny_mlock"
-	AccountProgDenyMmap          = "deny_mmap"
-	AccountProgDenyMmapLsm       = "deny_mmap_lsm"
-	AccountProgDenyMprotect      = "deny_mprotect"
-	AccountProgDenyOpen          = "deny_open"
-	AccountProgDenyPassedFd      = "deny_passed_fd"
-	AccountProgDenyPty           = "deny_pty"
-	AccountProgDenyQueue         = "deny_queue"
-	AccountProgDenySegment       = "deny_segment"
-	AccountProgDenySemop         = "deny_semop"
-	AccountProgDenySems          = "deny_sems"
-	AccountProgOnBlockIo         = "on_block_io"
-	AccountProgOnClose           = "on_close"
-	AccountProgOnCoreDump        = "on_core_dump"
-	AccountProgOnCredentials     = "on_credentials"
-	AccountProgOnDirtyPage       = "on_dirty_page"
-	AccountProgOnDup2            = "on_dup2"
-	AccountProgOnExec            = "on_exec"
-	AccountProgOnExit            = "on_exit"
-	AccountProgOnExpand          = "on_expand"
-	AccountProgOnFailedFork      = "on_failed_fork"
-	AccountProgOnFirstWakeup     = "on_first_wakeup"
-	AccountProgOnFree            = "on_free"
-	AccountProgOnFreePty         = "on_free_pty"
-	AccountProgOnFreeQueue       = "on_free_queue"
-	AccountProgOnFreeSegment     = "on_free_segment"
-	AccountProgOnFreeSems        = "on_free_sems"
-	AccountProgOnInstallFd       = "on_install_fd"
-	AccountProgOnMappings        = "on_mappings"
-	AccountProgOnMessageMatch    = "on_message_match"
-	AccountProgOnMkdir           = "on_mkdir"
-	AccountProgOnMlock           = "on_mlock"
-	AccountProgOnMlockEnd        = "on_mlock_end"
-	AccountProgOnMlockall        = "on_mlockall"
-	AccountProgOnMlockallEnd     = "on_mlockall_end"
-	AccountProgOnMmap            = "on_mmap"
-	AccountProgOnMove            = "on_move"
-	AccountProgOnMsgrcv          = "on_msgrcv"
-	AccountProgOnMsgsnd          = "on_msgsnd"
-	AccountProgOnNewPage         = "on_new_page"
-	AccountProgOnNewPty          = "on_new_pty"
-	AccountProgOnNewQueue        = "on_new_queue"
-	AccountProgOnNewSegment      = "on_new_segment"
-	AccountProgOnNewSems         = "on_new_sems"
-	AccountProgOnNewTask         = "on_new_task"
-	AccountProgOnPipe            = "on_pipe"
-	AccountProgOnPtmxOpen        = "on_ptmx_open"
-	AccountProgOnReap            = "on_reap"
-	AccountProgOnRefusedFork     = "on_refused_fork"
-	AccountProgOnReserveFd       = "on_reserve_fd"
-	AccountProgOnRmdir           = "on_rmdir"
-	AccountProgOnRss             = "on_rss"
-	AccountProgOnRuntime         = "on_runtime"
-	AccountProgOnSemget          = "on_semget"
-	AccountProgOnShmat           = "on_shmat"
-	AccountProgOnShmget          = "on_shmget"
-	AccountProgOnUnusedFd        = "on_unused_fd"
-	AccountProgPass              = "pass"
-	AccountProgSyncUsers         = "sync_users"
-	AccountVarAnnouncesThreads   = "announces_threads"
-	AccountVarBacklogs           = "backlogs"
-	AccountVarBatchLayoutType    = "batch_layout_type"
-	AccountVarBatchTaskLimit     = "batch_task_limit"
-	AccountVarEventType          = "event_type"
-	AccountVarForksJudgedSinceNs = "forks_judged_since_ns"
-	AccountVarHeadroomAnnounced  = "headroom_announced"
-	AccountVarJailCount          = "jail_count"
-	AccountVarNegligiblePages    = "negligible_pages"
-	AccountVarObjectCount        = "object_count"
-	AccountVarReviewedRules      = "reviewed_rules"
-	AccountVarRulesEpoch         = "rules_epoch"
-	AccountVarVerdictsUntilNs    = "verdicts_until_ns"
+	AccountMapAccounts             = "accounts"
+	AccountMapBatches              = "batches"
+	AccountMapBirths               = "births"
+	AccountMapEdits                = "edits"
+	AccountMapEvents               = "events"
+	AccountMapExemptions           = "exemptions"
+	AccountMapForkReservations     = "fork_reservations"
+	AccountMapGlances              = "glances"
+	AccountMapHeritage             = "heritage"
+	AccountMapInherited            = "inherited"
+	AccountMapInquiries            = "inquiries"
+	AccountMapLimits               = "limits"
+	AccountMapLimitsHolder         = "limits_holder"
+	AccountMapMembers              = "members"
+	AccountMapMemoryUsages         = "memory_usages"
+	AccountMapMeters               = "meters"
+	AccountMapNamedClasses         = "named_classes"
+	AccountMapNamedJails           = "named_jails"
+	AccountMapNamedUsers           = "named_users"
+	AccountMapObjectCounts         = "object_counts"
+	AccountMapObjects              = "objects"
+	AccountMapProcesses            = "processes"
+	AccountMapRules                = "rules"
+	AccountMapRulesHolder          = "rules_holder"
+	AccountMapSettings             = "settings"
+	AccountMapStatus               = "status"
+	AccountMapTallies              = "tallies"
+	AccountMapThreads              = "threads"
+	AccountMapUidRanges            = "uid_ranges"
+	AccountProgApplyEdits          = "apply_edits"
+	AccountProgDenyDupfd           = "deny_dupfd"
+	AccountProgDenyExpand          = "deny_expand"
+	AccountProgDenyFile            = "deny_file"
+	AccountProgDenyFork            = "deny_fork"
+	AccountProgDenyMessage         = "deny_message"
+	AccountProgDenyMlock           = "deny_mlock"
+	AccountProgDenyMmap            = "deny_mmap"
+	AccountProgDenyMmapLsm         = "deny_mmap_lsm"
+	AccountProgDenyMprotect        = "deny_mprotect"
+	AccountProgDenyOpen            = "deny_open"
+	AccountProgDenyPassedFd        = "deny_passed_fd"
+	AccountProgDenyPty             = "deny_pty"
+	AccountProgDenyQueue           = "deny_queue"
+	AccountProgDenySegment         = "deny_segment"
+	AccountProgDenySemop           = "deny_semop"
+	AccountProgDenySems            = "deny_sems"
+	AccountProgOnBlockIo           = "on_block_io"
+	AccountProgOnClose             = "on_close"
+	AccountProgOnCoreDump          = "on_core_dump"
+	AccountProgOnCredentials       = "on_credentials"
+	AccountProgOnDirtyPage         = "on_dirty_page"
+	AccountProgOnDup2              = "on_dup2"
+	AccountProgOnExec              = "on_exec"
+	AccountProgOnExit              = "on_exit"
+	AccountProgOnExpand            = "on_expand"
+	AccountProgOnFailedFork        = "on_failed_fork"
+	AccountProgOnFirstWakeup       = "on_first_wakeup"
+	AccountProgOnFree              = "on_free"
+	AccountProgOnFreePty           = "on_free_pty"
+	AccountProgOnFreeQueue         = "on_free_queue"
+	AccountProgOnFreeSegment       = "on_free_segment"
+	AccountProgOnFreeSems          = "on_free_sems"
+	AccountProgOnInstallFd         = "on_install_fd"
+	AccountProgOnMappings          = "on_mappings"
+	AccountProgOnMessageMatch      = "on_message_match"
+	AccountProgOnMkdir             = "on_mkdir"
+	AccountProgOnMlock             = "on_mlock"
+	AccountProgOnMlockEnd          = "on_mlock_end"
+	AccountProgOnMlockall          = "on_mlockall"
+	AccountProgOnMlockallEnd       = "on_mlockall_end"
+	AccountProgOnMmap              = "on_mmap"
+	AccountProgOnMove              = "on_move"
+	AccountProgOnMsgrcv            = "on_msgrcv"
+	AccountProgOnMsgsnd            = "on_msgsnd"
+	AccountProgOnNewPage           = "on_new_page"
+	AccountProgOnNewPty            = "on_new_pty"
+	AccountProgOnNewQueue          = "on_new_queue"
+	AccountProgOnNewSegment        = "on_new_segment"
+	AccountProgOnNewSems           = "on_new_sems"
+	AccountProgOnNewTask           = "on_new_task"
+	AccountProgOnPipe              = "on_pipe"
+	AccountProgOnPtmxOpen          = "on_ptmx_open"
+	AccountProgOnReap              = "on_reap"
+	AccountProgOnRefusedFork       = "on_refused_fork"
+	AccountProgOnReserveFd         = "on_reserve_fd"
+	AccountProgOnRmdir             = "on_rmdir"
+	AccountProgOnRss               = "on_rss"
+	AccountProgOnRuntime           = "on_runtime"
+	AccountProgOnSemget            = "on_semget"
+	AccountProgOnShmat             = "on_shmat"
+	AccountProgOnShmget            = "on_shmget"
+	AccountProgOnUnusedFd          = "on_unused_fd"
+	AccountProgPass                = "pass"
+	AccountProgSyncUsers           = "sync_users"
+	AccountVarAnnouncesThreads     = "announces_threads"
+	AccountVarBacklogs             = "backlogs"
+	AccountVarBatchLayoutType      = "batch_layout_type"
+	AccountVarBatchTaskLimit       = "batch_task_limit"
+	AccountVarConfirmationsUntilNs = "confirmations_until_ns"
+	AccountVarEventType            = "event_type"
+	AccountVarForksCheckedSinceNs  = "forks_checked_since_ns"
+	AccountVarHeadroomAnnounced    = "headroom_announced"
+	AccountVarJailCount            = "jail_count"
+	AccountVarNegligiblePages      = "negligible_pages"
+	AccountVarObjectCount          = "object_count"
+	AccountVarReviewedRules        = "reviewed_rules"
+	AccountVarRulesEpoch           = "rules_epoch"
 )
 
 // LoadAccount returns the embedded CollectionSpec for Account.
@@ -650,7 +650,6 @@ type AccountMapSpecs struct {
 	Events           *ebpf.MapSpec `ebpf:"events"`
 	Exemptions       *ebpf.MapSpec `ebpf:"exemptions"`
 	ForkReservations *ebpf.MapSpec `ebpf:"fork_reservations"`
-	Gauges           *ebpf.MapSpec `ebpf:"gauges"`
 	Glances          *ebpf.MapSpec `ebpf:"glances"`
 	Heritage         *ebpf.MapSpec `ebpf:"heritage"`
 	Inherited        *ebpf.MapSpec `ebpf:"inherited"`
@@ -658,6 +657,7 @@ type AccountMapSpecs struct {
 	Limits           *ebpf.MapSpec `ebpf:"limits"`
 	LimitsHolder     *ebpf.MapSpec `ebpf:"limits_holder"`
 	Members          *ebpf.MapSpec `ebpf:"members"`
+	MemoryUsages     *ebpf.MapSpec `ebpf:"memory_usages"`
 	Meters           *ebpf.MapSpec `ebpf:"meters"`
 	NamedClasses     *ebpf.MapSpec `ebpf:"named_classes"`
 	NamedJails       *ebpf.MapSpec `ebpf:"named_jails"`
@@ -678,19 +678,19 @@ type AccountMapSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type AccountVariableSpecs struct {
-	AnnouncesThreads   *ebpf.VariableSpec `ebpf:"announces_threads"`
-	Backlogs           *ebpf.VariableSpec `ebpf:"backlogs"`
-	BatchLayoutType    *ebpf.VariableSpec `ebpf:"batch_layout_type"`
-	BatchTaskLimit     *ebpf.VariableSpec `ebpf:"batch_task_limit"`
-	EventType          *ebpf.VariableSpec `ebpf:"event_type"`
-	ForksJudgedSinceNs *ebpf.VariableSpec `ebpf:"forks_judged_since_ns"`
-	HeadroomAnnounced  *ebpf.VariableSpec `ebpf:"headroom_announced"`
-	JailCount          *ebpf.VariableSpec `ebpf:"jail_count"`
-	NegligiblePages    *ebpf.VariableSpec `ebpf:"negligible_pages"`
-	ObjectCount        *ebpf.VariableSpec `ebpf:"object_count"`
-	ReviewedRules      *ebpf.VariableSpec `ebpf:"reviewed_rules"`
-	RulesEpoch         *ebpf.VariableSpec `ebpf:"rules_epoch"`
-	VerdictsUntilNs    *ebpf.VariableSpec `ebpf:"verdicts_until_ns"`
+	AnnouncesThreads     *ebpf.VariableSpec `ebpf:"announces_threads"`
+	Backlogs             *ebpf.VariableSpec `ebpf:"backlogs"`
+	BatchLayoutType      *ebpf.VariableSpec `ebpf:"batch_layout_type"`
+	BatchTaskLimit       *ebpf.VariableSpec `ebpf:"batch_task_limit"`
+	ConfirmationsUntilNs *ebpf.VariableSpec `ebpf:"confirmations_until_ns"`
+	EventType            *ebpf.VariableSpec `ebpf:"event_type"`
+	ForksCheckedSinceNs  *ebpf.VariableSpec `ebpf:"forks_checked_since_ns"`
+	HeadroomAnnounced    *ebpf.VariableSpec `ebpf:"headroom_announced"`
+	JailCount            *ebpf.VariableSpec `ebpf:"jail_count"`
+	NegligiblePages      *ebpf.VariableSpec `ebpf:"negligible_pages"`
+	ObjectCount          *ebpf.VariableSpec `ebpf:"object_count"`
+	ReviewedRules        *ebpf.VariableSpec `ebpf:"reviewed_rules"`
+	RulesEpoch           *ebpf.VariableSpec `ebpf:"rules_epoch"`
 }
 
 // AccountObjects contains all objects after they have been loaded into the kernel.
@@ -720,7 +720,6 @@ type AccountMaps struct {
 	Events           *ebpf.Map `ebpf:"events"`
 	Exemptions       *ebpf.Map `ebpf:"exemptions"`
 	ForkReservations *ebpf.Map `ebpf:"fork_reservations"`
-	Gauges           *ebpf.Map `ebpf:"gauges"`
 	Glances          *ebpf.Map `ebpf:"glances"`
 	Heritage         *ebpf.Map `ebpf:"heritage"`
 	Inherited        *ebpf.Map `ebpf:"inherited"`
@@ -728,6 +727,7 @@ type AccountMaps struct {
 	Limits           *ebpf.Map `ebpf:"limits"`
 	LimitsHolder     *ebpf.Map `ebpf:"limits_holder"`
 	Members          *ebpf.Map `ebpf:"members"`
+	MemoryUsages     *ebpf.Map `ebpf:"memory_usages"`
 	Meters           *ebpf.Map `ebpf:"meters"`
 	NamedClasses     *ebpf.Map `ebpf:"named_classes"`
 	NamedJails       *ebpf.Map `ebpf:"named_jails"`
@@ -753,7 +753,6 @@ func (m *AccountMaps) Close() error {
 		m.Events,
 		m.Exemptions,
 		m.ForkReservations,
-		m.Gauges,
 		m.Glances,
 		m.Heritage,
 		m.Inherited,
@@ -761,6 +760,7 @@ func (m *AccountMaps) Close() error {
 		m.Limits,
 		m.LimitsHolder,
 		m.Members,
+		m.MemoryUsages,
 		m.Meters,
 		m.NamedClasses,
 		m.NamedJails,
@@ -782,19 +782,19 @@ func (m *AccountMaps) Close() error {
 //
 // It can be passed to LoadAccountObjects or ebpf.CollectionSpec.LoadAndAssign.
 type AccountVariables struct {
-	AnnouncesThreads   *ebpf.Variable `ebpf:"announces_threads"`
-	Backlogs           *ebpf.Variable `ebpf:"backlogs"`
-	BatchLayoutType    *ebpf.Variable `ebpf:"batch_layout_type"`
-	BatchTaskLimit     *ebpf.Variable `ebpf:"batch_task_limit"`
-	EventType          *ebpf.Variable `ebpf:"event_type"`
-	ForksJudgedSinceNs *ebpf.Variable `ebpf:"forks_judged_since_ns"`
-	HeadroomAnnounced  *ebpf.Variable `ebpf:"headroom_announced"`
-	JailCount          *ebpf.Variable `ebpf:"jail_count"`
-	NegligiblePages    *ebpf.Variable `ebpf:"negligible_pages"`
-	ObjectCount        *ebpf.Variable `ebpf:"object_count"`
-	ReviewedRules      *ebpf.Variable `ebpf:"reviewed_rules"`
-	RulesEpoch         *ebpf.Variable `ebpf:"rules_epoch"`
-	VerdictsUntilNs    *ebpf.Variable `ebpf:"verdicts_until_ns"`
+	AnnouncesThreads     *ebpf.Variable `ebpf:"announces_threads"`
+	Backlogs             *ebpf.Variable `ebpf:"backlogs"`
+	BatchLayoutType      *ebpf.Variable `ebpf:"batch_layout_type"`
+	BatchTaskLimit       *ebpf.Variable `ebpf:"batch_task_limit"`
+	ConfirmationsUntilNs *ebpf.Variable `ebpf:"confirmations_until_ns"`
+	EventType            *ebpf.Variable `ebpf:"event_type"`
+	ForksCheckedSinceNs  *ebpf.Variable `ebpf:"forks_checked_since_ns"`
+	HeadroomAnnounced    *ebpf.Variable `ebpf:"headroom_announced"`
+	JailCount            *ebpf.Variable `ebpf:"jail_count"`
+	NegligiblePages      *ebpf.Variable `ebpf:"negligible_pages"`
+	ObjectCount          *ebpf.Variable `ebpf:"object_count"`
+	ReviewedRules        *ebpf.Variable `ebpf:"reviewed_rules"`
+	RulesEpoch           *ebpf.Variable `ebpf:"rules_epoch"`
 }
 
 // AccountPrograms contains all programs after they have been loaded into the kernel.

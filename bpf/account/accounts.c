@@ -24,15 +24,15 @@ static __always_inline __s64 add_to_total(struct account *account, __u64 resourc
 		__sync_fetch_and_add(total, delta);
 		return READ_ONCE(*total);
 	}
-	/* Each call is judged alone, and the largest is remembered. */
+	/* Each call is checked alone, and the largest is remembered. */
 	if (delta > *total)
 		*total = delta;
 	return delta;
 }
 
 /* Returns the new total. Every CPU adds to the outer jails and the default class, so only changes
- * that a rule will judge take turns: each then sees a total of its own. */
-__noinline __s64 add_to_account(enum kind kind, __u32 id, __u64 resource, __s64 delta, bool judged)
+ * that a rule will check take turns: each then sees a total of its own. */
+__noinline __s64 add_to_account(enum kind kind, __u32 id, __u64 resource, __s64 delta, bool enforced)
 {
 	struct subject subject = {kind, id};
 	struct account *account = bpf_map_lookup_elem(&accounts, &subject);
@@ -44,7 +44,7 @@ __noinline __s64 add_to_account(enum kind kind, __u32 id, __u64 resource, __s64 
 		return AMOUNT(account->usage, resource);
 	if (resource == NSEMOP && delta <= AMOUNT(account->usage, resource))
 		return delta;
-	if (resource != NSEMOP && !judged)
+	if (resource != NSEMOP && !enforced)
 		return add_to_total(account, resource, delta);
 	bpf_spin_lock(&account->lock);
 	total = add_to_total(account, resource, delta);
@@ -53,7 +53,7 @@ __noinline __s64 add_to_account(enum kind kind, __u32 id, __u64 resource, __s64 
 }
 
 /* The classes are read under the lock that guards the user's total, so that one which the user
- * is just joining gets the delta exactly once. Their totals go to out, if a rule will judge them. */
+ * is just joining gets the delta exactly once. Their totals go to out, if a rule will check them. */
 __noinline __s64 add_to_user(__u32 uid, __u64 resource, __s64 delta, struct classes *classes,
                              struct class_totals *out)
 {

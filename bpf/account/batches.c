@@ -1,7 +1,7 @@
 //go:build ignore
 
 /* SPDX-License-Identifier: (MIT OR GPL-2.0-only) */
-/* Changes to totals that no rule judges. They gather on each CPU, and a pass adds them to the
+/* Changes to totals that no rule checks. They gather on each CPU, and a pass adds them to the
  * accounts. Since sums commute, an account and its batches together are exact. */
 
 /* How many processes or threads a batch may hide from the quotas. The daemon sets it. */
@@ -27,13 +27,13 @@ __noinline __s64 add_to_batch(struct owner *owner, enum kind side, __u64 resourc
 	/* There is no stack left to work it out here. */
 	__u64 coverage = cached_coverage(coverage_key(epoch, owner->uid, jail));
 
-	if (coverage > ALL_COVERED || coverage & (side == USER ? USER_IS_JUDGED : JAILS_ARE_JUDGED) ||
+	if (coverage > ALL_COVERED || coverage & (side == USER ? USER_HAS_RULES : JAILS_HAVE_RULES) ||
 	    !batch || is_in_pass() || !IN_RANGE(resource, NUM_RESOURCES))
 		return delta;
 	__s64 *amount = &AMOUNT(batch->usage, resource), limit = batch_task_limit;
 
 	bpf_spin_lock(&batch->lock);
-	/* Once the daemon has changed the epoch and emptied this, nothing that a new rule judges gets in. */
+	/* Once the daemon has changed the epoch and emptied this, nothing that a new rule checks gets in. */
 	if (READ_ONCE(rules_epoch) == epoch && (!batch->subject.kind || batch->subject.id == id)) {
 		if (!batch->subject.kind) {
 			batch->subject = (struct subject){side, id};
@@ -85,7 +85,7 @@ __noinline int add_to_side(struct owner *owner, enum kind side, __u64 resource, 
 	                    : add_to_jails(owner, resource, delta);
 }
 
-/* For what no rule judges. */
+/* For what no rule checks. */
 __noinline int add_to_owner(struct owner *owner, __u64 resource, __s64 delta)
 {
 	add_to_side(owner, USER, resource, add_to_batch(owner, USER, resource, delta));

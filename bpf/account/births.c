@@ -159,8 +159,8 @@ static __always_inline struct process *record_birth(struct task_struct *task)
 		return process_at(key.id);
 	identify(process, task);
 	/* A pass that has adopted the thread meanwhile has counted it. */
-	change_unjudged(&key, NTHR, create_thread(address_of(task), key.id) != -EEXIST, ADD);
-	change_unjudged(&key, MAXPROC, 1, SET);
+	change_unenforced(&key, NTHR, create_thread(address_of(task), key.id) != -EEXIST, ADD);
+	change_unenforced(&key, MAXPROC, 1, SET);
 	take_over_birth(key.id, address_of(task));
 	return process;
 }

@@ -41,7 +41,7 @@ __noinline int spread(struct charge *charge, __u64 resource, __s64 delta, __u32 
 
 	if (!charge || !charge->owner.jails[0])
 		return 0;
-	bool judged = how & CLAIM || (how & WATCH && is_ruled(charge->resource));
+	bool enforced = how & TRY_CHARGE || (how & WATCH && is_ruled(charge->resource));
 
 	owner = &charge->owner;
 	if (!(owner->uncounted & UNCOUNTED_USER)) {
@@ -49,7 +49,7 @@ __noinline int spread(struct charge *charge, __u64 resource, __s64 delta, __u32 
 
 		if (rest || !delta)
 			charge->user = add_to_user(owner->uid, resource, rest, &charge->classes,
-			                           judged ? &charge->of_classes : NULL);
+			                           enforced ? &charge->of_classes : NULL);
 	} else {
 		charge->user = UNKNOWN;
 		find_classes(owner->uid, charge->actor == current_process() ? cred_of(current_task()) : 0,
@@ -60,11 +60,11 @@ __noinline int spread(struct charge *charge, __u64 resource, __s64 delta, __u32 
 	if (delta && !(delta = add_to_batch(owner, JAIL, resource, delta)))
 		return 0;
 	/* Every process is in the outer jails, so their locks are not for the sake of a rule on a user. */
-	judged = judged && kinds_ruled(charge->resource) & (BIT(JAIL) | LOOKS_WIDER);
+	enforced = enforced && kinds_ruled(charge->resource) & (BIT(JAIL) | LOOKS_WIDER);
 	for (__u64 i = 0; i < MAX_DEPTH && owner->jails[i]; i++)
 		charge->jails[i] = owner->uncounted & BIT(i)
 		                       ? UNKNOWN
-		                       : add_to_account(JAIL, owner->jails[i], resource, delta, judged);
+		                       : add_to_account(JAIL, owner->jails[i], resource, delta, enforced);
 	return 0;
 }
 
@@ -118,17 +118,17 @@ static __always_inline bool has_overflowed(void)
 	return state && state->processes_full | state->threads_full | state->objects_full;
 }
 
-/* The rounds in which a charge is judged. */
+/* The rounds in which a charge is checked. */
 enum {
 	BY_DENIALS,
 	BY_OTHER_RULES,
 	BY_CPU_RATES
 };
 
-static __always_inline bool is_judged(struct charge *charge, __u32 round, __u32 how)
+static __always_inline bool is_enforced(struct charge *charge, __u32 round, __u32 how)
 {
 	if (round == BY_DENIALS)
-		return how & CLAIM;
+		return how & TRY_CHARGE;
 	if (how & TRIAL && !charge->refused)
 		return false;
 	if (round == BY_CPU_RATES)
@@ -137,7 +137,7 @@ static __always_inline bool is_judged(struct charge *charge, __u32 round, __u32 
 	                       : charge->resource >= PCPU || (how & WATCH && !(how & UNBORN));
 }
 
-/* Changes one amount of one holder, applies the rules, and reports whether a claim was refused. */
+/* Changes one amount of one holder, applies the rules, and reports whether a request was refused. */
 __noinline int change_holder(__u64 space_and_kind, __u64 id, enum resource resource, __s64 value, __u32 how)
 {
 	struct charge charge = {.resource = resource, .trial = how & TRIAL};
@@ -145,14 +145,14 @@ __noinline int change_holder(__u64 space_and_kind, __u64 id, enum resource resou
 	charge.actor = (__u32)space_and_kind == HOLDER_PROCESS ? id : current_process();
 	if (!book(&charge, space_and_kind, id, value, how)) {
 		/* The kernel may have skipped the hook that makes the entry. A pass will follow. */
-		if (!(how & CLAIM) || !has_overflowed())
+		if (!(how & TRY_CHARGE) || !has_overflowed())
 			return false;
 		/* A map was full. A deny rule fails safe, and nobody else is affected. */
 		find_owner(bpf_get_current_task(), &charge.owner);
 		charge.owner.uncounted = -1;
 		charge.own = UNKNOWN;
 	}
-	if (!charge.delta && how & (SET | RAISE) && !(how & CLAIM))
+	if (!charge.delta && how & (SET | RAISE) && !(how & TRY_CHARGE))
 		return false;
 	spread(&charge, resource < NUM_RESOURCES ? resource : PCPU, how & TRIAL ? 0 : charge.delta, how);
 
@@ -162,11 +162,11 @@ __noinline int change_holder(__u64 space_and_kind, __u64 id, enum resource resou
 	for (__u32 round = BY_DENIALS; round <= BY_CPU_RATES; round++) {
 		barrier_var(round);
 		barrier_var(how);
-		if (!is_judged(&charge, round, how))
+		if (!is_enforced(&charge, round, how))
 			continue;
 		if (round == BY_CPU_RATES)
 			charge.resource = PCPU;
-		judge(&charge, round == BY_OTHER_RULES ? how & ~CLAIM : how);
+		enforce(&charge, round == BY_OTHER_RULES ? how & ~TRY_CHARGE : how);
 	}
 	if (charge.refused && !(how & TRIAL) && charge.resource != NSEMOP &&
 	    book(&charge, space_and_kind, id, -charge.delta, ADD))
@@ -174,13 +174,13 @@ __noinline int change_holder(__u64 space_and_kind, __u64 id, enum resource resou
 	return charge.refused;
 }
 
-/* A claim is tried first, so that one which cannot fit is never in a total that others are judged
+/* A request is tried first, so that one which cannot fit is never in a total that others are checked
  * by. Then it is charged, and taken back if refused, so that of two which race for the last unit
  * exactly one gets it. */
 static __always_inline int try_and_change(__u64 space_and_kind, __u64 id, enum resource resource, __s64 value,
                                           __u32 how)
 {
-	if (how & CLAIM && resource != NSEMOP && (value || how & (SET | RAISE)) &&
+	if (how & TRY_CHARGE && resource != NSEMOP && (value || how & (SET | RAISE)) &&
 	    change_holder(space_and_kind, id, resource, value, how | TRIAL))
 		return true;
 	return change_holder(space_and_kind, id, resource, value, how);
@@ -206,15 +206,15 @@ __noinline int book_and_spread(__u64 space_and_kind, __u64 id, enum resource res
 	return 0;
 }
 
-static __always_inline int change_unjudged(struct holder_key *key, enum resource resource, __s64 value,
-                                           __u32 how)
+static __always_inline int change_unenforced(struct holder_key *key, enum resource resource, __s64 value,
+                                             __u32 how)
 {
 	return book_and_spread(space_and_kind_of(key), key->id, resource, value, how);
 }
 
 #define GIVE_BACK(resource)                                                                                  \
 	if (AMOUNT(holder->usage, resource))                                                                 \
-		change_unjudged(key, resource, 0, SET);
+		change_unenforced(key, resource, 0, SET);
 
 /* Gives back all that a holder holds, and forgets it. */
 __noinline int retire(struct holder_key *key)

@@ -5,16 +5,13 @@
  * cached by those, in words that every CPU reads and hardly any writes. */
 
 /* A coverage has a bit for each resource, and these. */
-#define USER_IS_JUDGED BIT(RLIMITS + 1)
-#define JAILS_ARE_JUDGED BIT(RLIMITS + 2)
+#define USER_HAS_RULES BIT(RLIMITS + 1)
+#define JAILS_HAVE_RULES BIT(RLIMITS + 2)
 #define PROCESS_RULES_EXIST BIT(RLIMITS + 3)
 #define ALL_COVERED (BIT(RLIMITS + 4) - 1)
 
 #define COVERAGE_SLOTS 4096
 #define GOLDEN_RATIO 0x9e3779b97f4a7c15ULL
-
-#define MAPPING_RESOURCES (BIT(VMEMORYUSE) | BIT(DATASIZE) | BIT(STACKSIZE) | BIT(MEMORYLOCKED))
-#define PAGE_RESOURCES (BIT(MEMORYUSE) | BIT(SWAPUSE))
 
 /* The daemon draws a new one after each change of rules or classes. While it is 0, everyone is covered. */
 __u64 rules_epoch __attribute__((aligned(CACHE_LINE)));
@@ -70,7 +67,7 @@ __noinline __u32 work_out_coverage(struct owner *owner)
 #pragma nounroll
 	for (__u64 i = 0; i < MAX_DEPTH && owner->jails[i]; i++)
 		of_jails |= limited_resources(BIT(JAIL), JAIL, owner->jails[i]);
-	return of_user | of_jails | (of_user ? USER_IS_JUDGED : 0) | (of_jails ? JAILS_ARE_JUDGED : 0) |
+	return of_user | of_jails | (of_user ? USER_HAS_RULES : 0) | (of_jails ? JAILS_HAVE_RULES : 0) |
 	       (limited_resources(BIT(PROCESS), 0, 0) ? PROCESS_RULES_EXIST : 0);
 }
 

@@ -2,7 +2,7 @@
 
 /* SPDX-License-Identifier: (MIT OR GPL-2.0-only) */
 /* Descriptors. Only the making of a file can be refused, and most calls reserve the descriptor
- * first; so the claim is made there, and made again with the file if it did not fit. */
+ * first; so the request is made there, and made again with the file if it did not fit. */
 
 /* In thread.unclaimed_files: the file that comes next has its descriptor paid for. */
 #define PAID 0xff
@@ -13,7 +13,7 @@ static __always_inline bool watches_files(void)
 	return is_watched(current_task(), BIT(OPENFILES));
 }
 
-__noinline int note_file_claim(void)
+__noinline int note_file_request(void)
 {
 	struct process *process = process_at(current_process());
 
@@ -22,12 +22,12 @@ __noinline int note_file_claim(void)
 	return 0;
 }
 
-static __always_inline bool claim_files(__s64 more, __u32 how)
+static __always_inline bool try_charge_files(__s64 more, __u32 how)
 {
-	note_file_claim();
+	note_file_request();
 	__s64 wanted = count_files(bpf_get_current_task()) + more;
 
-	return change_process(current_process(), OPENFILES, wanted, RAISE | CLAIM | WATCH | how);
+	return change_process(current_process(), OPENFILES, wanted, RAISE | TRY_CHARGE | WATCH | how);
 }
 
 static __always_inline void recount_files(void)
@@ -55,10 +55,10 @@ int BPF_PROG(on_reserve_fd, unsigned int start, unsigned int end, unsigned int f
 
 	if (fd == -EMFILE) {
 		/* The rlimit was quicker. This only counts the denial. */
-		claim_files(1, 0);
+		try_charge_files(1, 0);
 		recount_files();
 	} else if (fd >= 0 && thread) {
-		thread->opening = claim_files(0, QUIET);
+		thread->opening = try_charge_files(0, QUIET);
 		thread->unclaimed_files = thread->opening ? 0 : PAID;
 	}
 	return 0;
@@ -86,9 +86,9 @@ __noinline int has_reserved_descriptor(__u64 task_address)
 	return next && !peek_word(PEEK(files, fdt, fd) + next - 1);
 }
 
-/* An open is judged twice. Were its payment forgotten between, another's refused claim could cost it the last
- * unit. */
-static __always_inline int judge_new_file(bool is_last_look)
+/* An open is checked twice. Were its payment forgotten between, another's refused request could cost it the
+ * last unit. */
+static __always_inline int check_new_file(bool is_last_look)
 {
 	if (!watches_files())
 		return 0;
@@ -108,26 +108,26 @@ static __always_inline int judge_new_file(bool is_last_look)
 		if (more == PAID || (!opening && !has_reserved_descriptor(address_of(task))))
 			return 0;
 	}
-	return claim_files(more, 0) ? -EMFILE : 0;
+	return try_charge_files(more, 0) ? -EMFILE : 0;
 }
 
 SEC("fmod_ret/security_file_alloc")
 int BPF_PROG(deny_file)
 {
-	return judge_new_file(false);
+	return check_new_file(false);
 }
 
 /* Newer kernels allow no LSM program there. This catches an open for which they skip deny_file. */
 SEC("lsm/file_open")
 int BPF_PROG(deny_open)
 {
-	return judge_new_file(true);
+	return check_new_file(true);
 }
 
 /* No other hook follows such a refusal, and no pass corrects a process that keeps trying. */
-static __always_inline int judge_copied_file(void)
+static __always_inline int check_copied_file(void)
 {
-	if (!watches_files() || !claim_files(1, 0))
+	if (!watches_files() || !try_charge_files(1, 0))
 		return 0;
 	recount_files();
 	return -EMFILE;
@@ -136,16 +136,16 @@ static __always_inline int judge_copied_file(void)
 SEC("fmod_ret/security_file_fcntl")
 int BPF_PROG(deny_dupfd, struct file *file, unsigned int command)
 {
-	return command == F_DUPFD || command == F_DUPFD_CLOEXEC ? judge_copied_file() : 0;
+	return command == F_DUPFD || command == F_DUPFD_CLOEXEC ? check_copied_file() : 0;
 }
 
 SEC("fmod_ret/security_file_receive")
 int BPF_PROG(deny_passed_fd)
 {
-	return judge_copied_file();
+	return check_copied_file();
 }
 
-/* dup makes no file, so its refused claim is still open. */
+/* dup makes no file, so its refused request is still open. */
 SEC("fentry/fd_install")
 int BPF_PROG(on_install_fd)
 {

@@ -3,42 +3,42 @@
 /* SPDX-License-Identifier: (MIT OR GPL-2.0-only) */
 /* Refusing forks and new threads. */
 
-static __always_inline bool claim_thread(__u64 task_address)
+static __always_inline bool try_charge_thread(__u64 task_address)
 {
 	__u64 key = current_process();
 	int error = create_thread(task_address, key);
 
 	if (error == -EEXIST)
 		return false;
-	/* A thread that cannot be counted is judged as a holder that does not exist. */
-	if (!change_process(error ? 0 : key, NTHR, 1, CLAIM | WATCH | UNBORN))
+	/* A thread that cannot be counted is checked as a holder that does not exist. */
+	if (!change_process(error ? 0 : key, NTHR, 1, TRY_CHARGE | WATCH | UNBORN))
 		return false;
 	delete_thread(task_address, key);
 	return true;
 }
 
-static __always_inline bool claim_copy(struct holder_key *reservation, struct process *parent,
-                                       enum resource resource)
+static __always_inline bool try_charge_copy(struct holder_key *reservation, struct process *parent,
+                                            enum resource resource)
 {
-	return is_ruled(resource) &&
-	       change(reservation, resource, AMOUNT(parent->sample.usage, resource), CLAIM | WATCH | UNBORN);
+	return is_ruled(resource) && change(reservation, resource, AMOUNT(parent->sample.usage, resource),
+	                                    TRY_CHARGE | WATCH | UNBORN);
 }
 
 /* The child starts with a copy of its parent's descriptors and address space. */
-static __always_inline bool claim_process(struct holder_key *reservation, __u64 flags)
+static __always_inline bool try_charge_process(struct holder_key *reservation, __u64 flags)
 {
 	struct process *parent = process_at(current_process());
 
-	if (change(reservation, MAXPROC, 1, CLAIM | WATCH | UNBORN) ||
-	    change(reservation, NTHR, 1, CLAIM | WATCH | UNBORN))
+	if (change(reservation, MAXPROC, 1, TRY_CHARGE | WATCH | UNBORN) ||
+	    change(reservation, NTHR, 1, TRY_CHARGE | WATCH | UNBORN))
 		return true;
 	if (!parent)
 		return false;
-	if (claim_copy(reservation, parent, OPENFILES))
+	if (try_charge_copy(reservation, parent, OPENFILES))
 		return true;
-	return !(flags & CLONE_VM) &&
-	       (claim_copy(reservation, parent, VMEMORYUSE) || claim_copy(reservation, parent, DATASIZE) ||
-	        claim_copy(reservation, parent, STACKSIZE));
+	return !(flags & CLONE_VM) && (try_charge_copy(reservation, parent, VMEMORYUSE) ||
+	                               try_charge_copy(reservation, parent, DATASIZE) ||
+	                               try_charge_copy(reservation, parent, STACKSIZE));
 }
 
 SEC("fmod_ret/security_task_alloc")
@@ -50,10 +50,10 @@ int BPF_PROG(deny_fork, struct task_struct *task, __u64 flags)
 	if (parent->flags & PF_KTHREAD || !is_watched(parent, FORK_RESOURCES))
 		return 0;
 	if (flags & CLONE_THREAD)
-		return claim_thread(address_of(task)) ? -EAGAIN : 0;
+		return try_charge_thread(address_of(task)) ? -EAGAIN : 0;
 	if (!create_own_object(&reservation) && holder_at(reservation))
 		return 0;
-	if (!claim_process(&reservation, flags))
+	if (!try_charge_process(&reservation, flags))
 		return 0;
 	retire(&reservation);
 	return -EAGAIN;
@@ -66,8 +66,8 @@ static __always_inline int undo_fork(struct task_struct *task)
 
 	drop_reservation(HOLDER_FORK_TICKET, address_of(task));
 	if (thread && uncount_thread(address_of(task))) {
-		change_unjudged(&(struct holder_key){.kind = HOLDER_PROCESS, .id = thread->process}, NTHR, -1,
-		                ADD);
+		change_unenforced(&(struct holder_key){.kind = HOLDER_PROCESS, .id = thread->process}, NTHR,
+		                  -1, ADD);
 		delete_thread(address_of(task), thread->process);
 	}
 	return 0;

@@ -3,6 +3,8 @@
 /* SPDX-License-Identifier: (MIT OR GPL-2.0-only) */
 /* Applying the rules of each of a process's subjects to a charge. */
 
+/* The daemon then moves the process into its pause cgroup, which can take as long as a fast allocator needs
+ * for the last three tenths. */
 static __always_inline bool is_near(struct charge *charge, struct limit *limit)
 {
 	return (__u64)charge->total > limit->amount / 10 * 7;
@@ -17,7 +19,8 @@ static __always_inline void watch_denial(struct charge *charge, struct limit *li
 	__u64 total = charge->total, amount = limit->amount;
 
 	if (charge->resource == MEMORYUSE) {
-		/* Each of the two stages before the amount has a latch of its own. */
+		/* Each of the two stages before the amount has a latch of its own. Only a process with a
+		 * quarter of the amount to itself is worth getting a pause ready for. */
 		if (total <= amount / 2) {
 			unlatch(charge, limit->rule, false);
 			unlatch(charge, limit->rule ^ 1, false);
@@ -61,7 +64,7 @@ static __always_inline bool is_reviewed(__u32 rule)
 __noinline int apply_limit(struct charge *charge, __u64 slot, struct limit *limit)
 {
 	struct settings *config = single(&settings);
-	__s64 verdict;
+	__s64 over;
 
 	if (!charge || !limit || !config || is_exempt(charge, slot, limit))
 		return 0;
@@ -71,24 +74,22 @@ __noinline int apply_limit(struct charge *charge, __u64 slot, struct limit *limi
 		slot = SLOT_JAIL + find_own_jail(charge);
 	select_total(charge, slot, limit->per);
 	if (limit->action == RESHAPE)
-		return report(charge, 0, EVENT_RESHAPE, 0);
+		return report(charge, 0, EVENT_SETRLIMIT, 0);
 	if (charge->resource >= PCPU) {
-		verdict = run_meter(charge, limit);
+		over = run_meter(charge, limit);
 		if (limit->action == NOTIFY || limit->action == SIGNAL) {
 			bool causes = causes_rate(charge, limit);
 
-			return charge->how & WATCH && (causes || !verdict)
-			           ? fire(charge, limit, config, verdict)
-			           : 0;
+			return charge->how & WATCH && (causes || !over) ? fire(charge, limit, config, over)
+			                                                : 0;
 		}
-		return verdict && charge->how & WATCH
-		           ? ask_for_pause(charge, limit->rule, EVENT_PAUSE, verdict)
-		           : 0;
+		return over && charge->how & WATCH ? ask_for_pause(charge, limit->rule, EVENT_PAUSE, over)
+		                                   : 0;
 	}
 	charge->confirmed = false;
 	if (is_shared_memory(charge, limit) && !find_real_use(charge, limit))
 		return 0;
-	if (charge->how & CLAIM) {
+	if (charge->how & TRY_CHARGE) {
 		/* Paging out gets its chance before an allocation fails. */
 		__u64 grace = charge->resource == MEMORYUSE ? limit->amount / 16 : 0;
 
@@ -128,7 +129,7 @@ static __always_inline struct subject subject_in(struct charge *charge, __u64 sl
 	return (struct subject){};
 }
 
-__noinline int judge_slot(struct charge *charge, __u64 slot)
+__noinline int enforce_slot(struct charge *charge, __u64 slot)
 {
 	struct limit_list *list;
 
@@ -166,7 +167,7 @@ static __always_inline __u32 slots_of(__u32 kinds)
 }
 
 /* Applies every rule on the charge's resource. */
-__noinline int judge(struct charge *charge, __u32 how)
+__noinline int enforce(struct charge *charge, __u32 how)
 {
 	struct settings *config = single(&settings);
 	__u64 resource;
@@ -189,6 +190,6 @@ __noinline int judge(struct charge *charge, __u32 how)
 #pragma nounroll
 	for (__u64 slot = 0; slot < NUM_SLOTS && slots >> slot; slot++)
 		if (slots >> slot & 1)
-			judge_slot(charge, slot);
+			enforce_slot(charge, slot);
 	return 0;
 }

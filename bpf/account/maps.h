@@ -3,6 +3,7 @@
 #pragma once
 #include "growing.h"
 #include "kernel.h"
+#include "resources.h"
 #include "userns.h"
 
 #define MAX_DEPTH 8   /* levels of the cgroup tree that have totals, the root included */
@@ -10,7 +11,6 @@
 #define MAX_LIMITS 16 /* on one resource of one subject */
 #define MAX_LATCHES 16
 #define MAX_UID_RANGES 32
-#define NUM_RLIMITS 6
 #define DEFAULT_CLASS 0xffffffff
 #define ROOT_CGROUP 1
 #define RING_BYTES (1 << 19)
@@ -19,60 +19,22 @@
 #define CACHE_LINE 64
 #define BIT(n) (1ULL << (n))
 
-enum resource {
-	CPUTIME,
-	DATASIZE,
-	STACKSIZE,
-	COREDUMPSIZE,
-	MEMORYUSE,
-	MEMORYLOCKED,
-	MAXPROC,
-	OPENFILES,
-	VMEMORYUSE,
-	PSEUDOTERMINALS,
-	SWAPUSE,
-	NTHR,
-	MSGQQUEUED,
-	MSGQSIZE,
-	NMSGQ,
-	NSEM,
-	NSEMOP,
-	NSHM,
-	SHMSIZE,
-	WALLCLOCK,
-	PCPU,
-	READBPS,
-	WRITEBPS,
-	READIOPS,
-	WRITEIOPS,
-	/* Not a resource: marks the subjects whose processes are given rlimits. */
-	RLIMITS,
-};
-
 #define NUM_RESOURCES RLIMITS
+#define AMOUNT(usage, resource) (((__s64 *)&(usage))[resource])
 
 /* The anonymous pages that a process has taken itself, and so are in no other's amount. */
 #define PRIVATE PCPU
 
-/* In the order of enum resource. The five rates are running totals; pcpu's is cputime_ns. */
-struct usage {
-	__s64 cputime_ns, datasize, stacksize, coredumpsize, memoryuse, memorylocked, maxproc, openfiles;
-	__s64 vmemoryuse, pseudoterminals, swapuse, nthr, msgqqueued, msgqsize, nmsgq, nsem, nsemop, nshm;
-	__s64 shmsize, wallclock_ns, private_bytes, read_bytes, write_bytes, read_ops, write_ops;
-};
+/* What a process takes along to a new owner. */
+#define EACH_HELD(X) EACH_HELD_RESOURCE(X) X(PRIVATE)
 
-#define AMOUNT(usage, resource) (((__s64 *)&(usage))[resource])
-
-#define EACH_OF_OBJECTS(X) X(PSEUDOTERMINALS) X(MSGQQUEUED) X(MSGQSIZE) X(NMSGQ) X(NSEM) X(NSHM) X(SHMSIZE)
-
-/* What a process holds, and takes along to a new owner. What it has used up stays behind. */
-#define EACH_HELD(X)                                                                                         \
-	X(DATASIZE)                                                                                          \
-	X(STACKSIZE)                                                                                         \
-	X(MEMORYUSE) X(MEMORYLOCKED) X(MAXPROC) X(OPENFILES) X(VMEMORYUSE) X(SWAPUSE) X(NTHR) X(PRIVATE)
 #define OR_BIT(resource) | BIT(resource)
 #define HELD_RESOURCES (0 EACH_HELD(OR_BIT))
 #define OBJECT_RESOURCES (0 EACH_OF_OBJECTS(OR_BIT))
+#define MAPPING_RESOURCES (0 EACH_MAPPED(OR_BIT))
+#define PAGE_RESOURCES (0 EACH_PAGED(OR_BIT))
+#define FORK_RESOURCES (0 EACH_FORKED(OR_BIT))
+#define IO_RESOURCES (0 EACH_OF_IO(OR_BIT))
 
 enum kind {
 	PROCESS = 1,
@@ -144,7 +106,7 @@ struct sample {
 	struct identity identity;
 };
 
-/* Processes and objects both begin like this. */
+/* A process or an object: both begin like this. */
 struct holder {
 	struct bpf_spin_lock lock;
 	__u32 retired;
@@ -159,10 +121,10 @@ struct process {
 	__u32 threads; /* entries of the threads map that refer to it */
 	bool borrows_memory;
 	bool reported_stale;
-	__u16 files_claimed; /* when it last claimed a descriptor, by file_clock(); or 0 */
+	__u16 files_claimed; /* when it last asked for a descriptor, by file_clock(); or 0 */
 	__u64 paused_until_ns;
 	__u64 pause_asked_ns;
-	__u64 claimed_ns;           /* when it last claimed a mapping */
+	__u64 claimed_ns;           /* when it last asked for a mapping */
 	__u64 unshaped_until_ns;    /* its rlimits may not fit its owner yet */
 	__u32 latched[MAX_LATCHES]; /* rules that fired and have not seen it back within the amount */
 };
@@ -196,6 +158,8 @@ struct birth {
 	struct owner owner;
 };
 
+/* The names of fields and enums are part of a pinned map's layout: to change one loses what the map has. So a
+ * TICKET is a reservation, to RESHAPE is to call setrlimit, and what is "claimed" has passed a try_charge. */
 enum holder_kind {
 	HOLDER_PROCESS,
 	HOLDER_QUEUE,
@@ -289,7 +253,7 @@ struct meter {
 };
 
 /* What is known of the memory or swap of a user, class or jail, beside its account. */
-struct gauge {
+struct memory_usage {
 	__s64 use, sum; /* at the daemon's last look: really, and in the account */
 	__u64 until_ns; /* how long that look is recent */
 	__s64 unmapped; /* at most this much of its cgroup's memory is in no process's RSS */
@@ -300,9 +264,9 @@ struct gauge {
 struct inquiry {
 	__u64 asked_ns;
 	__s64 untold;
-	__s64 filed;   /* what it has put in tmpfs */
-	__s64 verdict; /* the use that the daemon found to be over the amount */
-	__u64 verdict_until_ns;
+	__s64 filed;     /* what it has put in tmpfs */
+	__s64 confirmed; /* the use that the daemon found to be over the amount */
+	__u64 confirmed_until_ns;
 };
 
 struct process_id {
@@ -316,7 +280,7 @@ struct saved_rlimit {
 };
 
 /* What the daemon gave a process, and a fork passes on. */
-struct inheritance {
+struct process_limits {
 	__u32 rule_set;
 	__u32 saved; /* a bit for each of rlimits */
 	struct saved_rlimit rlimits[NUM_RLIMITS];
@@ -351,30 +315,30 @@ struct status {
 };
 
 enum event_kind {
-	EVENT_MATCH,    /* nothing is left to do but tell */
-	EVENT_DENIAL,   /* the same, but only some are sent: the rule has the count */
-	EVENT_SIGNAL,   /* the daemon sends it */
-	EVENT_PAUSE,    /* until until_ns */
-	EVENT_MEMORY,   /* it grew past a memoryuse:deny */
-	EVENT_NEAR,     /* it may do so soon; very soon if until_ns is 1 */
-	EVENT_RESHAPE,  /* its rlimits need another look */
-	EVENT_HEADROOM, /* so do those of all who share the total */
-	EVENT_STALE,    /* a pass is needed */
-	EVENT_USER,     /* a new account needs its classes */
-	EVENT_CGROUP,   /* one was made or removed */
-	EVENT_FAILURE,  /* a counter of struct status went up */
-	EVENT_THREADS,  /* the pids controller holds a jail's processes, and its threads have changed */
-	EVENT_GROWTH,   /* by until_ns bytes, and the holder may be over the amount */
+	EVENT_MATCH,     /* nothing is left to do but tell */
+	EVENT_DENIAL,    /* the same, but only some are sent: the rule has the count */
+	EVENT_SIGNAL,    /* the daemon sends it */
+	EVENT_PAUSE,     /* until the time in detail */
+	EVENT_MEMORY,    /* it grew past a memoryuse:deny */
+	EVENT_NEAR,      /* it may do so soon; very soon if detail is 1 */
+	EVENT_SETRLIMIT, /* its rlimits need another look */
+	EVENT_HEADROOM,  /* so do those of all who share the total */
+	EVENT_STALE,     /* a pass is needed */
+	EVENT_USER,      /* a new account needs its classes */
+	EVENT_CGROUP,    /* one was made or removed */
+	EVENT_FAILURE,   /* a counter of struct status went up */
+	EVENT_THREADS,   /* the pids controller holds a jail's processes, and its threads have changed */
+	EVENT_GROWTH,    /* by detail bytes, and the subject may be over the amount */
 };
 
 struct event {
 	enum event_kind kind;
 	__u32 rule;
-	struct subject holder;
+	struct subject subject;
 	struct identity identity;
 	__u32 ruid, jail;
 	__s64 usage;
-	__u64 until_ns;
+	__u64 detail;
 };
 
 #define HASH(map, key_type, value_type, capacity)                                                            \
@@ -431,10 +395,10 @@ HASH(objects, struct holder_key, struct object, 1 << 16);
 /* Apart from the objects, of which one user can make any number. */
 HASH(fork_reservations, __u64, struct object, 1 << 14);
 HASH(edits, struct holder_key, struct edit, 1 << 10);
-HASH(heritage, struct process_id, struct inheritance, 1 << 17);
+HASH(heritage, struct process_id, struct process_limits, 1 << 17);
 /* The least anonymous memory that a process has had since its fork, until it calls exec. */
 HASH(inherited, struct process_id, __s64, 1 << 16);
-HASH(gauges, struct limit_key, struct gauge, 1 << 14);
+HASH(memory_usages, struct limit_key, struct memory_usage, 1 << 14);
 GROWING_HASH(limits, struct limit_key, struct limit_list, 1 << 17);
 HASH(exemptions, struct limit_key, bool, 1 << 14);
 GROWING_HASH(rules, __u32, struct rule, 1 << 17);
@@ -458,13 +422,13 @@ struct {
 } events SEC(".maps");
 
 /* Since when every fork should have met deny_fork, if the kernel can skip that; or 0. */
-__u64 forks_judged_since_ns;
+__u64 forks_checked_since_ns;
 /* For a review: a bit for the id of each new rule. An old one that shares a bit may tell of more processes.
  */
 #define REVIEW_WORDS 512
 __u64 reviewed_rules[REVIEW_WORDS];
-/* Until when a pass should deliver verdicts. */
-__u64 verdicts_until_ns;
+/* Until when a pass should act on confirmed usage. */
+__u64 confirmations_until_ns;
 /* Entries of the objects map, and jails in the accounts map. The daemon gives the first values. */
 __s64 object_count, jail_count;
 /* Whether EVENT_THREADS is wanted. */

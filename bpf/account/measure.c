@@ -76,7 +76,8 @@ __noinline int set_private(__u64 key, __s64 bytes)
 
 	bytes = bytes > RESIDENT_STEP ? bytes - RESIDENT_STEP : 0;
 	if (process && process->sample.usage.private_bytes != bytes)
-		change_unjudged(&(struct holder_key){.kind = HOLDER_PROCESS, .id = key}, PRIVATE, bytes, SET);
+		change_unenforced(&(struct holder_key){.kind = HOLDER_PROCESS, .id = key}, PRIVATE, bytes,
+		                  SET);
 	return 0;
 }
 
@@ -163,7 +164,7 @@ static __always_inline __u16 file_clock(void)
 
 #define FILE_CLOCK_SECOND (SECOND >> 25)
 
-/* A claim comes a moment before or after its descriptor. A pass that counted in between would give
+/* A request comes a moment before or after its descriptor. A pass that counted in between would give
  * the unit to another process, or take one that a refused call never gets. */
 static __always_inline void measure_files_at_rest(struct process *process, struct task_struct *task)
 {

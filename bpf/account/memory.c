@@ -76,7 +76,7 @@ static __always_inline void remeasure_mappings(struct task_struct *task)
 	measure_mappings(process, task->mm, WATCH);
 }
 
-/* Every change of the mappings ends here, and replaces the claim that was made for it. */
+/* Every change of the mappings ends here, and replaces the request that was made for it. */
 SEC("tp_btf/mmap_lock_released")
 int BPF_PROG(on_mappings, struct mm_struct *mm)
 {
@@ -95,7 +95,7 @@ int BPF_PROG(on_mappings, struct mm_struct *mm)
 	return 0;
 }
 
-__noinline int note_claim(void)
+__noinline int note_mapping_request(void)
 {
 	struct process *process = process_at(current_process());
 
@@ -104,37 +104,37 @@ __noinline int note_claim(void)
 	return 0;
 }
 
-static __always_inline bool claim_size(enum resource resource, __u64 pages, __u64 more_bytes)
+static __always_inline bool try_charge_size(enum resource resource, __u64 pages, __u64 more_bytes)
 {
 	__u64 page = page_size();
 	__u64 more = more_bytes < MAX_REQUEST ? (more_bytes + page - 1) & -page : MAX_REQUEST;
 
 	if (!is_ruled(resource))
 		return false;
-	note_claim();
-	return change_process(current_process(), resource, pages * page + more, RAISE | CLAIM | WATCH);
+	note_mapping_request();
+	return change_process(current_process(), resource, pages * page + more, RAISE | TRY_CHARGE | WATCH);
 }
 
 static __always_inline bool is_over(enum resource resource)
 {
-	return is_ruled(resource) && change_process(current_process(), resource, 0, CLAIM);
+	return is_ruled(resource) && change_process(current_process(), resource, 0, TRY_CHARGE);
 }
 
-/* Claims more address space, of which `bytes` take on the flags. */
-static __noinline bool claim_mapping(__u64 fresh_bytes, __u64 bytes, __u64 vm_flags, bool anonymous)
+/* Asks for more address space, of which `bytes` take on the flags. */
+static __noinline bool try_charge_mapping(__u64 fresh_bytes, __u64 bytes, __u64 vm_flags, bool anonymous)
 {
 	struct task_struct *task = current_task();
 	struct mm_struct *mm = task->mm;
 	bool refused;
 
 	if (vm_flags & VM_GROWSDOWN)
-		refused = claim_size(STACKSIZE, mm->stack_vm, bytes);
+		refused = try_charge_size(STACKSIZE, mm->stack_vm, bytes);
 	else
 		refused = (anonymous && vm_flags & VM_WRITE && (is_over(MEMORYUSE) || is_over(SWAPUSE))) ||
 		          ((vm_flags & (VM_WRITE | VM_SHARED)) == VM_WRITE &&
-		           claim_size(DATASIZE, mm->data_vm, bytes));
-	return refused || claim_size(VMEMORYUSE, mm->total_vm, fresh_bytes) ||
-	       (vm_flags & VM_LOCKED && claim_size(MEMORYLOCKED, mm->locked_vm, bytes));
+		           try_charge_size(DATASIZE, mm->data_vm, bytes));
+	return refused || try_charge_size(VMEMORYUSE, mm->total_vm, fresh_bytes) ||
+	       (vm_flags & VM_LOCKED && try_charge_size(MEMORYLOCKED, mm->locked_vm, bytes));
 }
 
 static __always_inline void note_call(enum call call, __u64 request)
@@ -147,7 +147,7 @@ static __always_inline void note_call(enum call call, __u64 request)
 	}
 }
 
-/* The call ends before it takes the lock, so what it did claim is given back here. */
+/* The call ends before it takes the lock, so what it was charged is given back here. */
 static __always_inline int refuse_mapping(void)
 {
 	note_call(CALL_OTHER, 0);
@@ -164,7 +164,7 @@ int BPF_PROG(on_mmap, struct file *file, unsigned long address, unsigned long le
 }
 
 /* A fixed mapping nearly always replaces another, so it is taken to add no address space. */
-static __always_inline int judge_mmap(struct file *file, unsigned long protection, unsigned long flags)
+static __always_inline int check_mmap(struct file *file, unsigned long protection, unsigned long flags)
 {
 	if (!watches_mappings())
 		return 0;
@@ -177,14 +177,15 @@ static __always_inline int judge_mmap(struct file *file, unsigned long protectio
 	/* The verifier of an LSM hook may take it that there is always a file. */
 	bool anonymous = !address_of(file);
 
-	return claim_mapping(flags & MAP_FIXED ? 0 : length, length, vm_flags, anonymous) ? refuse_mapping()
-	                                                                                  : 0;
+	return try_charge_mapping(flags & MAP_FIXED ? 0 : length, length, vm_flags, anonymous)
+	           ? refuse_mapping()
+	           : 0;
 }
 
 SEC("fmod_ret/security_mmap_file")
 int BPF_PROG(deny_mmap, struct file *file, unsigned long protection, unsigned long flags)
 {
-	return judge_mmap(file, protection, flags);
+	return check_mmap(file, protection, flags);
 }
 
 /* The one LSM hook whose arguments are not those of its security_ function. */
@@ -192,7 +193,7 @@ SEC("lsm/mmap_file")
 int BPF_PROG(deny_mmap_lsm, struct file *file, unsigned long asked, unsigned long protection,
              unsigned long flags)
 {
-	return judge_mmap(file, protection, flags);
+	return check_mmap(file, protection, flags);
 }
 
 SEC("fentry/security_shm_shmat")
@@ -214,7 +215,7 @@ int BPF_PROG(deny_mprotect, struct vm_area_struct *area, unsigned long asked, un
 	note_call(CALL_MPROTECT, 0);
 	if (!(protection & PROT_WRITE) || area->vm_flags & (VM_WRITE | VM_SHARED))
 		return 0;
-	return claim_size(DATASIZE, task->mm->data_vm, 1) ? -ENOMEM : 0;
+	return try_charge_size(DATASIZE, task->mm->data_vm, 1) ? -ENOMEM : 0;
 }
 
 /* brk, mremap and stack growth pass here with their size, and then ask for the memory. */
@@ -233,7 +234,7 @@ int BPF_PROG(on_expand, struct mm_struct *mm, void *flags, unsigned long pages, 
 	if (!thread || thread->call != CALL_OTHER || task->mm != mm ||
 	    (within_rlimits && !(vm_flags & VM_ACCOUNT)))
 		return 0;
-	if (claim_mapping(bytes, bytes, vm_flags, true))
+	if (try_charge_mapping(bytes, bytes, vm_flags, true))
 		thread->call = CALL_REFUSED;
 	return 0;
 }
@@ -293,8 +294,8 @@ int BPF_PROG(deny_mlock, const struct cred *cred, void *namespace, int capabilit
 	if (capability != CAP_IPC_LOCK || !(thread = current_thread()) || thread->call != CALL_MLOCK)
 		return 0;
 	if (thread->request != EVERYTHING)
-		return claim_size(MEMORYLOCKED, task->mm->locked_vm, thread->request) ? -EPERM : 0;
-	return claim_size(MEMORYLOCKED, task->mm->total_vm, 0) ? -EPERM : 0;
+		return try_charge_size(MEMORYLOCKED, task->mm->locked_vm, thread->request) ? -EPERM : 0;
+	return try_charge_size(MEMORYLOCKED, task->mm->total_vm, 0) ? -EPERM : 0;
 }
 
 /* Where the kernel's types lack this, it is dump_user_range, which comes after each mapping. */

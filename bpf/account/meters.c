@@ -12,10 +12,10 @@
 
 static __always_inline struct meter_key meter_key_of(struct charge *charge, __u32 rule, bool of_actor)
 {
-	struct meter_key key = {.rule = rule, .holder = charge->holder};
+	struct meter_key key = {.rule = rule, .holder = charge->subject};
 	struct process *actor;
 
-	if ((of_actor || charge->holder.kind == PROCESS) && (actor = process_at(charge->actor))) {
+	if ((of_actor || charge->subject.kind == PROCESS) && (actor = process_at(charge->actor))) {
 		key.holder = (struct subject){PROCESS, actor->sample.identity.pid};
 		key.birth = actor->sample.identity.start_ns;
 	}

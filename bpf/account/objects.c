@@ -12,13 +12,13 @@ static __always_inline struct holder_key own_reservation(void)
 }
 
 /* Reserves an object that has no id yet, and reports whether that was refused. */
-static __always_inline bool claim_object(enum resource count, __s64 number)
+static __always_inline bool try_charge_object(enum resource count, __s64 number)
 {
 	struct holder_key reservation = own_reservation();
 
 	retire(&reservation);
 	create_own_object(&reservation);
-	if (!change(&reservation, count, number, CLAIM | WATCH))
+	if (!change(&reservation, count, number, TRY_CHARGE | WATCH))
 		return false;
 	retire(&reservation);
 	return true;
@@ -119,7 +119,7 @@ int BPF_PROG(on_free_segment, struct ipc_namespace *namespace, struct shmid_kern
 SEC("fmod_ret/security_msg_queue_alloc")
 int BPF_PROG(deny_queue)
 {
-	return claim_object(NMSGQ, 1) ? -ENOSPC : 0;
+	return try_charge_object(NMSGQ, 1) ? -ENOSPC : 0;
 }
 
 /* Returns 0 if the kernel skipped the hook that notes it. */
@@ -141,7 +141,7 @@ int BPF_PROG(on_semget, struct ipc_namespace *namespace, struct ipc_params *para
 SEC("fmod_ret/security_sem_alloc")
 int BPF_PROG(deny_sems)
 {
-	return claim_object(NSEM, noted_size() ?: 1) ? -ENOSPC : 0;
+	return try_charge_object(NSEM, noted_size() ?: 1) ? -ENOSPC : 0;
 }
 
 SEC("fentry/newseg")
@@ -157,9 +157,9 @@ int BPF_PROG(deny_segment)
 	struct holder_key reservation = own_reservation();
 	__u64 bytes = noted_size();
 
-	if (claim_object(NSHM, 1))
+	if (try_charge_object(NSHM, 1))
 		return -ENOSPC;
-	if (!change(&reservation, SHMSIZE, bytes < MAX_REQUEST ? bytes : MAX_REQUEST, CLAIM | WATCH))
+	if (!change(&reservation, SHMSIZE, bytes < MAX_REQUEST ? bytes : MAX_REQUEST, TRY_CHARGE | WATCH))
 		return 0;
 	retire(&reservation);
 	return -ENOMEM;
@@ -173,7 +173,7 @@ int BPF_PROG(deny_semop, struct kern_ipc_perm *set, void *operations, unsigned i
 	/* Only the largest call is remembered. */
 	if (process && count <= process->sample.usage.nsemop && !is_watched(current_task(), BIT(NSEMOP)))
 		return 0;
-	return change_process(current_process(), NSEMOP, count, CLAIM | WATCH) ? -E2BIG : 0;
+	return change_process(current_process(), NSEMOP, count, TRY_CHARGE | WATCH) ? -E2BIG : 0;
 }
 
 static __always_inline struct holder_key queue_key(int id)
@@ -204,7 +204,7 @@ int BPF_PROG(deny_message, struct kern_ipc_perm *permissions, struct msg_msg *me
 	struct holder_key key = queue_key(permissions->id);
 	struct object *object = bpf_map_lookup_elem(&objects, &key);
 	struct msg_queue *queue = (void *)permissions;
-	__u32 how = SET | CLAIM;
+	__u32 how = SET | TRY_CHARGE;
 
 	note_queue(permissions->id);
 	if (object) {
@@ -294,7 +294,7 @@ int BPF_PROG(on_free_pty, struct dentry *node)
 SEC("fmod_ret/security_file_open")
 int BPF_PROG(deny_pty, struct file *file)
 {
-	return file->f_inode->i_rdev == PTMX_DEVICE && claim_object(PSEUDOTERMINALS, 1) ? -EAGAIN : 0;
+	return file->f_inode->i_rdev == PTMX_DEVICE && try_charge_object(PSEUDOTERMINALS, 1) ? -EAGAIN : 0;
 }
 
 SEC("fexit/ptmx_open")
@@ -329,6 +329,6 @@ int apply_edits(struct bpf_iter__bpf_map_elem *ctx)
 	}
 	for (__u64 resource = 0; resource < NUM_RESOURCES; resource++)
 		if (BIT(resource) & OBJECT_RESOURCES)
-			change_unjudged(&key, resource, AMOUNT(edit->usage, resource), SET);
+			change_unenforced(&key, resource, AMOUNT(edit->usage, resource), SET);
 	return 0;
 }

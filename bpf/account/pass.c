@@ -33,7 +33,7 @@ static __always_inline void measure_process(struct process *process, struct task
 	}
 	follow(process, task);
 	measure_age(process, WATCH);
-	/* A claim comes before its mapping exists. Undoing it would free the room for another process,
+	/* A request comes before its mapping exists. Undoing it would free the room for another process,
 	 * and make one crossing two. */
 	if (bpf_ktime_get_boot_ns() - process->claimed_ns > SECOND && (mm = READ_ONCE(task->mm)))
 		measure_mappings(process, mm, WATCH);
@@ -101,10 +101,10 @@ int pass(struct bpf_iter__task *ctx)
 		thread = thread_at(address_of(task));
 	if (!thread && counts) {
 		/* With a scope, it may have come from outside. */
-		bool unjudged = !config->scope && is_unheard_of(address_of(task), address_of(task->signal));
+		bool unchecked = !config->scope && is_unheard_of(address_of(task), address_of(task->signal));
 
-		if ((thread = adopt(task)) && unjudged)
-			judge_fork_late(address_of(task->signal));
+		if ((thread = adopt(task)) && unchecked)
+			check_fork_late(address_of(task->signal));
 	}
 	if (!(process = process_at(address_of(task->signal))))
 		return 0;
@@ -125,7 +125,7 @@ int pass(struct bpf_iter__task *ctx)
 		return 0;
 	if (is_reviewing())
 		review(process->sample.identity.key);
-	if (bpf_ktime_get_boot_ns() < verdicts_until_ns) {
+	if (bpf_ktime_get_boot_ns() < confirmations_until_ns) {
 		change_process(process->sample.identity.key, MEMORYUSE, 0, WATCH);
 		change_process(process->sample.identity.key, SWAPUSE, 0, WATCH);
 	}

@@ -18,12 +18,12 @@ __noinline int is_in_scope(__u64 task_address)
 static __always_inline void ask_for_rlimits(struct process *process)
 {
 	struct process_id id = id_of(process);
-	struct inheritance *inherited = bpf_map_lookup_elem(&heritage, &id);
+	struct process_limits *inherited = bpf_map_lookup_elem(&heritage, &id);
 	struct event *event;
 
 	if (!inherited || !inherited->saved) {
 		change_process(process->sample.identity.key, RLIMITS, 0, WATCH);
-	} else if ((event = reserve_event(EVENT_RESHAPE, process->sample.owner.uid))) {
+	} else if ((event = reserve_event(EVENT_SETRLIMIT, process->sample.owner.uid))) {
 		event->identity = process->sample.identity;
 		bpf_ringbuf_submit(event, 0);
 	}
@@ -46,25 +46,22 @@ static __always_inline void follow(struct process *process, struct task_struct *
 }
 
 /* Passes on what the daemon gave the current process. */
-static __always_inline void pass_on_inheritance(struct task_struct *child)
+static __always_inline void pass_on_limits(struct task_struct *child)
 {
 	struct task_struct *parent = current_task();
 	struct process_id id = id_of_task(parent);
-	struct inheritance *inherited = bpf_map_lookup_elem(&heritage, &id);
+	struct process_limits *inherited = bpf_map_lookup_elem(&heritage, &id);
 
 	id = id_of_task(child);
 	if (inherited && bpf_map_update_elem(&heritage, &id, inherited, BPF_ANY))
 		count_failure(heritage_full);
 }
 
-/* What a fork takes. */
-#define FORK_RESOURCES (BIT(MAXPROC) | BIT(NTHR) | BIT(OPENFILES) | MAPPING_RESOURCES)
-
-/* For a process that has no reservation: if deny_fork was skipped, its verdict comes now. */
-static __always_inline bool judge_fork_late(__u64 key)
+/* For a process that has no reservation: if deny_fork was skipped, it is checked now. */
+static __always_inline bool check_fork_late(__u64 key)
 {
 	struct process *child = process_at(key);
-	__u64 since = forks_judged_since_ns;
+	__u64 since = forks_checked_since_ns;
 
 	if (!child || !since || child->sample.identity.start_ns < since)
 		return false;
@@ -102,16 +99,16 @@ static __always_inline void start_process(struct task_struct *task, __u64 flags)
 
 	child->borrows_memory = flags & CLONE_VM;
 	identify(child, task);
-	bool judged = use_fork_reservation(key, address_of(task));
+	bool checked = use_fork_reservation(key, address_of(task));
 
 	create_thread(address_of(task), key);
-	pass_on_inheritance(task);
+	pass_on_limits(task);
 	if (parent)
 		child->unshaped_until_ns = parent->unshaped_until_ns;
 	rebind(child, task);
-	if (!judged && parent && parent->sample.owner.jails[0] && forks_judged_since_ns &&
+	if (!checked && parent && parent->sample.owner.jails[0] && forks_checked_since_ns &&
 	    coverage_of_process(current_process()) & FORK_RESOURCES)
-		judge_fork_late(key);
+		check_fork_late(key);
 	__u32 watched = watched_resources(key);
 
 	if (watched & BIT(MAXPROC))
@@ -152,7 +149,7 @@ int BPF_PROG(on_first_wakeup, struct task_struct *task)
 	task = UNTRUSTED(task);
 	if (task->pid == task->tgid && !birth_of(task) && !process_at(address_of(task->signal)) &&
 	    is_in_scope(address_of(task)) && has_room_for_task(user_of(task), MAXPROC))
-		pass_on_inheritance(task);
+		pass_on_limits(task);
 	return 0;
 }
 
@@ -238,7 +235,7 @@ static __always_inline void change_owner(struct process *process, struct task_st
 	if (thread)
 		settle(thread, task, ADD);
 	measure_age(process, ADD);
-	/* The new owner's rules must not judge what nobody has kept up to date. */
+	/* The new owner's rules must not check what nobody has kept up to date. */
 	measure_sizes(process, task,
 	              limited_resources(~0, 0, 0) & ~coverage_of_process(process->sample.identity.key), ADD);
 	follow(process, task);

@@ -7,8 +7,6 @@
 #define CPU_STEP_NS (1 << 20)
 #define IO_STEP (32 << 10)
 
-#define IO_RESOURCES (BIT(READBPS) | BIT(WRITEBPS) | BIT(READIOPS) | BIT(WRITEIOPS))
-
 /* A change of owner settles one thread. What others had not settled would be the new owner's debt. */
 static __always_inline bool is_settled_often(struct task_struct *task, __u32 resources)
 {

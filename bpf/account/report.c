@@ -49,7 +49,7 @@ __noinline int announce(enum event_kind kind, __u32 id)
 
 	if (!event)
 		return -ENOSPC;
-	event->holder.id = id;
+	event->subject.id = id;
 	bpf_ringbuf_submit(event, 0);
 	return 0;
 }

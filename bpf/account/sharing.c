@@ -5,7 +5,7 @@
  *
  * An account sums their RSS, in which a shared page counts many times, so real use is at most that
  * and what tmpfs holds. It is at least the sum of their private memory. Where the amount lies
- * between the two, the daemon is asked to look, and answers with a verdict on those who grew. */
+ * between the two, the daemon is asked to look, and confirms the usage to those who grew. */
 
 /* Such a process is never refused, so that its owner can still log in and end the large one. */
 #define SMALL_PROCESS (8 << 20)
@@ -14,48 +14,48 @@
 #define HUGE_PAGE (2 << 20)
 #define INQUIRY_INTERVAL_NS (2 * MILLISECOND)
 
-static __always_inline struct gauge *gauge_of(struct charge *charge)
+static __always_inline struct memory_usage *memory_usage_of(struct charge *charge)
 {
-	struct limit_key key = {charge->holder, charge->resource};
+	struct limit_key key = {charge->subject, charge->resource};
 
-	return bpf_map_lookup_elem(&gauges, &key);
+	return bpf_map_lookup_elem(&memory_usages, &key);
 }
 
 /* Pages of tmpfs are sampled, so each sample stands for twice its share. */
 __noinline __s64 most_in_use(struct charge *charge)
 {
-	struct gauge *gauge;
+	struct memory_usage *found;
 
 	if (!charge)
 		return 0;
-	struct limit_key key = {charge->holder, charge->resource};
+	struct limit_key key = {charge->subject, charge->resource};
 
-	if (charge->how & FILED && !bpf_map_lookup_elem(&gauges, &key))
-		bpf_map_update_elem(&gauges, &key, blank, BPF_NOEXIST);
-	if (!(gauge = bpf_map_lookup_elem(&gauges, &key)))
+	if (charge->how & FILED && !bpf_map_lookup_elem(&memory_usages, &key))
+		bpf_map_update_elem(&memory_usages, &key, blank, BPF_NOEXIST);
+	if (!(found = bpf_map_lookup_elem(&memory_usages, &key)))
 		return charge->total;
 	if (charge->how & FILED)
-		__sync_fetch_and_add(&gauge->unmapped, charge->how & HUGE ? HUGE_PAGE : 2 * RESIDENT_STEP);
-	return charge->total + gauge->unmapped;
+		__sync_fetch_and_add(&found->unmapped, charge->how & HUGE ? HUGE_PAGE : 2 * RESIDENT_STEP);
+	return charge->total + found->unmapped;
 }
 
-/* A request cannot wait for a verdict, so it is also judged by a recent look. */
+/* A request cannot wait for that, so it is also checked by a recent look. */
 __noinline __s64 least_in_use(struct charge *charge)
 {
 	struct account *account;
-	struct gauge *gauge;
+	struct memory_usage *found;
 
 	if (!charge)
 		return 0;
-	struct subject holder = charge->holder;
+	struct subject subject = charge->subject;
 	__s64 least = charge->own;
 
 	if (charge->resource == MEMORYUSE)
 		least =
-		    (account = bpf_map_lookup_elem(&accounts, &holder)) ? account->usage.private_bytes : 0;
-	if (charge->how & CLAIM && (gauge = gauge_of(charge)) && !gauge->of_cgroup &&
-	    gauge->until_ns > bpf_ktime_get_boot_ns()) {
-		__s64 seen = gauge->use - (gauge->sum > charge->total ? gauge->sum - charge->total : 0);
+		    (account = bpf_map_lookup_elem(&accounts, &subject)) ? account->usage.private_bytes : 0;
+	if (charge->how & TRY_CHARGE && (found = memory_usage_of(charge)) && !found->of_cgroup &&
+	    found->until_ns > bpf_ktime_get_boot_ns()) {
+		__s64 seen = found->use - (found->sum > charge->total ? found->sum - charge->total : 0);
 
 		least = seen > least ? seen : least;
 	}
@@ -65,10 +65,10 @@ __noinline __s64 least_in_use(struct charge *charge)
 /* Clearly so, since one look can find a little less than another. */
 __noinline int was_seen_within(struct charge *charge, __u64 amount)
 {
-	struct gauge *gauge;
+	struct memory_usage *found;
 
-	return charge && (gauge = gauge_of(charge)) && gauge->use <= amount - amount / 8 &&
-	       gauge->until_ns > bpf_ktime_get_boot_ns();
+	return charge && (found = memory_usage_of(charge)) && found->use <= amount - amount / 8 &&
+	       found->until_ns > bpf_ktime_get_boot_ns();
 }
 
 __noinline int is_small(__u64 key)
@@ -90,7 +90,7 @@ static __always_inline __s64 tmpfs_growth(struct charge *charge)
 }
 
 /* Returns the use that the daemon found, once, or 0. */
-__noinline __s64 take_verdict(struct charge *charge, __u32 rule)
+__noinline __s64 take_confirmed_usage(struct charge *charge, __u32 rule)
 {
 	struct inquiry *inquiry;
 	__s64 use;
@@ -104,10 +104,10 @@ __noinline __s64 take_verdict(struct charge *charge, __u32 rule)
 	if (!(inquiry = bpf_map_lookup_elem(&inquiries, &key)))
 		return 0;
 	inquiry->filed += tmpfs_growth(charge);
-	if (!(use = inquiry->verdict))
+	if (!(use = inquiry->confirmed))
 		return 0;
-	inquiry->verdict = 0;
-	return inquiry->verdict_until_ns > bpf_ktime_get_boot_ns() ? use : 0;
+	inquiry->confirmed = 0;
+	return inquiry->confirmed_until_ns > bpf_ktime_get_boot_ns() ? use : 0;
 }
 
 /* A child has taken nothing yet. A new rule that only tells looks at everyone. */
@@ -151,19 +151,19 @@ static __always_inline void inquire(struct charge *charge, struct limit *limit)
 {
 	__s64 bytes = growth(charge, limit);
 
-	if ((bytes || charge->how & CLAIM) && (bytes = note_growth(charge, limit->rule, bytes)) >= 0)
+	if ((bytes || charge->how & TRY_CHARGE) && (bytes = note_growth(charge, limit->rule, bytes)) >= 0)
 		report(charge, limit->rule, EVENT_GROWTH, bytes);
 }
 
-/* Replaces the sum in charge->total, and reports whether the rule can be judged by the result. */
+/* Replaces the sum in charge->total, and reports whether the rule can be checked by the result. */
 static __always_inline bool find_real_use(struct charge *charge, struct limit *limit)
 {
 	__s64 use;
 
 	if (charge->total == UNKNOWN ||
-	    (charge->how & CLAIM && (limit->action != DENY || is_small(charge->actor))))
+	    (charge->how & TRY_CHARGE && (limit->action != DENY || is_small(charge->actor))))
 		return false;
-	if (!(charge->how & CLAIM) && (use = take_verdict(charge, limit->rule))) {
+	if (!(charge->how & TRY_CHARGE) && (use = take_confirmed_usage(charge, limit->rule))) {
 		charge->total = use;
 		return charge->confirmed = true;
 	}

@@ -5,18 +5,12 @@ import "fmt"
 // firstRegularUID is UID_MIN of login.defs, as every current distribution ships it.
 const firstRegularUID = 1000
 
-// leastToRun is about what a shell takes to start and run one command.
-var leastToRun = map[Resource]uint64{
-	MemoryUse: 2 << 20, VMemoryUse: 4 << 20, DataSize: 512 << 10, StackSize: 256 << 10,
-	OpenFiles: 4, MaxProc: 1, NThr: 1, PCPU: 1, CPUTime: 1, WallClock: 1,
-}
-
 // Doubts says what is valid in a rule but seldom meant.
 func (r Rule) Doubts() (doubts []string) {
 	if !r.Action.Binds() {
 		return nil
 	}
-	if r.Amount < leastToRun[r.Resource] {
+	if r.Amount < resources[r.Resource].leastToRun {
 		doubt := fmt.Sprintf("%s=%d is too small to run anything", r.Resource, r.Amount)
 		if r.Resource.Unit() == Bytes {
 			doubt += "; the amount is in bytes, unless k, m or g follows it"

@@ -72,6 +72,22 @@ func (r Rule) Slot() Rule {
 	return r
 }
 
+// CloneFor returns a process rule as that process has it, and any other rule as it is.
+func (r Rule) CloneFor(pid uint32) Rule {
+	if r.Subject.Kind == Process {
+		r.Subject.ID = pid
+	}
+	return r
+}
+
+// IsOnOwnTotal reports whether the rule looks at the total of its own user, class or jail.
+func (r Rule) IsOnOwnTotal() bool { return r.Per == r.Subject.Kind && r.Per != Process }
+
+// IsOnSharedPages reports whether the rule looks at the pages of several processes, each page once.
+func (r Rule) IsOnSharedPages() bool {
+	return r.Resource.Is(Paged) && r.Per != Process && r.Action != Exempt
+}
+
 // String gives the canonical form, with a user by number.
 func (r Rule) String() string { return r.Format(r.Subject.Identifier(), false) }
 

@@ -115,12 +115,12 @@ func (cs *Controllers) HasController(holder kernel.SubjectKey, rule rctl.Rule) b
 
 // IsControlled reports whether a controller holds the process of an event to the rule.
 func (cs *Controllers) IsControlled(received *kernel.Event, rule rctl.Rule) bool {
-	if !cs.HasController(received.Holder, rule) {
+	if !cs.HasController(received.Subject, rule) {
 		return false
-	} else if received.Holder.Kind == account.AccountKindJAIL {
+	} else if received.Subject.Kind == account.AccountKindJAIL {
 		return true
 	}
 	process, _ := cs.kernel.LiveProcess(&received.Identity)
-	id, err := cs.jails.Mount.CgroupID(cs.jails.CgroupOf(received.Holder))
+	id, err := cs.jails.Mount.CgroupID(cs.jails.CgroupOf(received.Subject))
 	return err == nil && slices.Contains(process.Owner.Jails[:], uint32(id))
 }

@@ -72,7 +72,7 @@ func (cs *Controllers) SamplePass(report func(kernel.Event) bool) {
 			if earlier, wasBusy := before.throttled[c.Holder]; wasBusy && watch.throttled[c.Holder] > earlier {
 				jails := (&table.Subjects{Owner: use.busiest.Owner}).Jails()
 				report(kernel.Event{
-					Kind: account.AccountEventKindEVENT_MATCH, Rule: t.IDs[c.Rule], Holder: c.Holder, Identity: use.busiest.Identity,
+					Kind: account.AccountEventKindEVENT_MATCH, Rule: t.IDs[c.Rule], Subject: c.Holder, Identity: use.busiest.Identity,
 					Ruid: use.busiest.Owner.Uid, Jail: jails[len(jails)-1], Usage: int64(rate),
 				})
 			}

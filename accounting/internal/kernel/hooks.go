@@ -191,7 +191,7 @@ func (h *Hooks) attach(group *HookGroup) error {
 		}
 	}
 	if group == ForkHooks && h.support.LSM != nil {
-		return h.Variables[account.AccountVarForksJudgedSinceNs].Set(uint64(BootTime()))
+		return h.Variables[account.AccountVarForksCheckedSinceNs].Set(uint64(BootTime()))
 	}
 	return nil
 }
@@ -199,7 +199,7 @@ func (h *Hooks) attach(group *HookGroup) error {
 func (h *Hooks) detach(group *HookGroup) (err error) {
 	delete(h.Attached, group)
 	if group == ForkHooks {
-		err = h.Variables[account.AccountVarForksJudgedSinceNs].Set(uint64(0))
+		err = h.Variables[account.AccountVarForksCheckedSinceNs].Set(uint64(0))
 	}
 	for _, program := range slices.Backward(group.programs) {
 		err = errors.Join(err, h.Detach(program))

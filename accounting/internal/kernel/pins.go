@@ -22,7 +22,7 @@ func PinDirIn(daemonDir string) string {
 // pinOptions rebuilds the maps that refer to one another together. What only the daemon knew,
 // process rules and the rlimits to restore, outlives such a rebuild. So do the classes: NSS may be slow.
 var pinOptions = pins.Options{
-	Private:   []string{account.AccountMapEdits, account.AccountMapGlances, account.AccountMapGauges, account.AccountMapInquiries, account.AccountMapObjectCounts},
+	Private:   []string{account.AccountMapEdits, account.AccountMapGlances, account.AccountMapMemoryUsages, account.AccountMapInquiries, account.AccountMapObjectCounts},
 	Dependent: []string{account.AccountMapForkReservations, account.AccountMapBatches, account.AccountMapBirths},
 	Together:  true,
 	Apart: []string{

@@ -20,7 +20,7 @@ type (
 	Limit       = account.AccountLimit
 	LimitKey    = account.AccountLimitKey
 	ProcessID   = account.AccountProcessId
-	Inheritance = account.AccountInheritance
+	Inheritance = account.AccountProcessLimits
 	ObjectKey   = account.AccountHolderKey
 	Event       = account.AccountEvent
 	TallyKey    = account.AccountTallyKey
@@ -62,10 +62,10 @@ const RootCgroupID = 1
 
 // MeterKey names the rule of an event together with the total that it looked at.
 func MeterKey(received *Event) account.AccountMeterKey {
-	if received.Holder.Kind == account.AccountKindPROCESS {
+	if received.Subject.Kind == account.AccountKindPROCESS {
 		return InquiryKey(received.Rule, &received.Identity)
 	}
-	return account.AccountMeterKey{Rule: received.Rule, Holder: received.Holder}
+	return account.AccountMeterKey{Rule: received.Rule, Holder: received.Subject}
 }
 
 // InquiryKey names a rule together with one process.

@@ -105,9 +105,9 @@ func (gs *Gauges) Of(holder kernel.SubjectKey, resource rctl.Resource) *Gauge {
 
 func (gs *Gauges) dropDeadGauges() {
 	gs.kernel.Locked(func() (err error) {
-		for key := range pins.Entries[kernel.LimitKey, account.AccountGauge](gs.kernel.Maps.Gauges, &err) {
+		for key := range pins.Entries[kernel.LimitKey, account.AccountMemoryUsage](gs.kernel.Maps.MemoryUsages, &err) {
 			if _, exists := kernel.Lookup[account.AccountAccount](gs.kernel.Maps.Accounts, key.Subject); !exists {
-				_ = kernel.Remove(gs.kernel.Maps.Gauges, key)
+				_ = kernel.Remove(gs.kernel.Maps.MemoryUsages, key)
 			}
 		}
 		return err
@@ -124,12 +124,12 @@ func (g *Gauge) Look(maxAge time.Duration) RealUse {
 		return g.last
 	}
 	f := g.gauges.realUseOf(g.holder, g.resource, g.lastWalk, append(others, g.last.largest))
-	entry := account.AccountGauge{Use: f.Use, Sum: f.Sum, UntilNs: uint64(began + lookLifetime), OfCgroup: f.OfCgroup}
+	entry := account.AccountMemoryUsage{Use: f.Use, Sum: f.Sum, UntilNs: uint64(began + lookLifetime), OfCgroup: f.OfCgroup}
 	if f.OfCgroup {
 		entry.Unmapped = f.Use - f.private
 	}
 	// Without an entry the kernel only asks more often.
-	_ = g.gauges.kernel.Maps.Gauges.Put(new(kernel.LimitKeyOf(g.holder, g.resource)), &entry)
+	_ = g.gauges.kernel.Maps.MemoryUsages.Put(new(kernel.LimitKeyOf(g.holder, g.resource)), &entry)
 	g.last, g.lookedAt = f, kernel.BootTime()
 	g.lookCost = g.lookedAt - began
 	return f

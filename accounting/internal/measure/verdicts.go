@@ -48,7 +48,7 @@ type grower struct {
 
 // NoteGrowth takes an event of growth that only the real use can judge.
 func (gs *Gauges) NoteGrowth(ctx context.Context, received *kernel.Event, rule rctl.Rule) {
-	g := gs.Of(received.Holder, rule.Resource)
+	g := gs.Of(received.Subject, rule.Resource)
 	all, key := &g.growers, kernel.InquiryKey(received.Rule, &received.Identity)
 	all.mu.Lock()
 	defer all.mu.Unlock()
@@ -59,7 +59,7 @@ func (gs *Gauges) NoteGrowth(ctx context.Context, received *kernel.Event, rule r
 	if all.all[key] == nil {
 		all.all[key] = &grower{process: received.Identity, amount: table.AmountOf(rule), denies: rule.Action == rctl.Deny}
 	}
-	one, bytes := all.all[key], int64(received.UntilNs)
+	one, bytes := all.all[key], int64(received.Detail)
 	one.at, one.unjudged, one.latest = kernel.BootTime(), one.unjudged+bytes, one.latest+bytes
 	select {
 	case all.wake <- struct{}{}:
@@ -202,9 +202,9 @@ func (gs *Gauges) deliver(verdicts []account.AccountMeterKey, use int64) {
 	until := uint64(kernel.BootTime() + verdictLifetime)
 	for _, key := range verdicts {
 		inquiry, _ := kernel.Lookup[account.AccountInquiry](gs.kernel.Maps.Inquiries, key)
-		inquiry.Verdict, inquiry.VerdictUntilNs = use, until
+		inquiry.Confirmed, inquiry.ConfirmedUntilNs = use, until
 		gs.failures.Note(failures.Binding, gs.kernel.Maps.Inquiries.Put(&key, &inquiry))
 	}
-	gs.failures.Note(failures.Binding, gs.kernel.Hooks.Variables[account.AccountVarVerdictsUntilNs].Set(until))
+	gs.failures.Note(failures.Binding, gs.kernel.Hooks.Variables[account.AccountVarConfirmationsUntilNs].Set(until))
 	gs.askPass()
 }

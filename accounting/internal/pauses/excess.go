@@ -60,7 +60,7 @@ func (m *Memory) excessOf(ctx context.Context, received *kernel.Event, rule rctl
 	}
 	amount := table.AmountOf(rule)
 	over := &excess{
-		memory: m, Cover: table.Cover{Rule: rule, Holder: received.Holder}, ruleID: received.Rule, amount: amount,
+		memory: m, Cover: table.Cover{Rule: rule, Holder: received.Subject}, ruleID: received.Rule, amount: amount,
 		process: received.Identity, began: time.Now(), tried: time.Now(),
 		lastTry: amount + amount/12, asked: make(chan struct{}, 1),
 	}

@@ -179,7 +179,7 @@ func (m *Memory) PrepareHold(received *kernel.Event, rule rctl.Rule) {
 	case pauser == nil, m.caps.IsControlled(received, rule):
 	case rule.Per != rctl.Process && m.sizeOf(&received.Identity, received.Rule) <= table.AmountOf(rule)/4:
 		// What a process shares says nothing of how fast it grows.
-	case received.UntilNs == 0:
+	case received.Detail == 0:
 		pauser.Anticipate()
 	default:
 		m.pauser.Pause(received.Identity, received.Rule, time.Now())

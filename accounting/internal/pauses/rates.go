@@ -135,10 +135,10 @@ func (ts *Rates) queueFor(ctx context.Context, received *kernel.Event, rule rctl
 // AwaitTurn takes a process that has run in debt, and reports whether it pauses it.
 func (ts *Rates) AwaitTurn(ctx context.Context, received *kernel.Event, rule rctl.Rule) bool {
 	// A controller lets the rest of the holder use the whole rate, so the debt may never be paid.
-	inVain := ts.caps.HasController(received.Holder, rule)
+	inVain := ts.caps.HasController(received.Subject, rule)
 	ts.Lock()
 	defer ts.Unlock()
-	now, paid := kernel.BootTime(), time.Duration(received.UntilNs)
+	now, paid := kernel.BootTime(), time.Duration(received.Detail)
 	q := ts.queueFor(ctx, received, rule, now)
 	used, fresh := max(0, paid-max(q.paid, now)), q.paid <= now+cpuSlack
 	q.paid = max(q.paid, paid)

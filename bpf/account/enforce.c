@@ -16,19 +16,19 @@ enum {
 enum {
 	ADD = 0,
 	SET = 1 << 0,
-	RAISE = 1 << 1,        /* set it, unless that would lower it */
-	CLAIM = 1 << 2,        /* a request, which a deny rule refuses */
-	QUIET = 1 << 3,        /* the caller cannot fail the request, so a refusal is not reported */
-	WATCH = 1 << 4,        /* for every other rule */
-	UNBORN = 1 << 5,       /* the offender does not exist yet, so no signal is sent */
-	REVIEW = 1 << 7,       /* a new rule looks at what is there already */
-	BACKLOG = 1 << 6,      /* used before accounting began, so no part of a rate */
-	TRIAL = 1 << 8,        /* judge a claim, and charge nothing */
-	COPIED = 1 << 9,       /* it has taken anonymous pages, which RSS does not show if they are copies */
-	FILED = 1 << 10,       /* it has taken pages of tmpfs or a memfd */
-	HUGE = 1 << 11,        /* they were a huge page */
-	IF_SAME = 1 << 12,     /* only if the amount still has the stamp that is in the upper bits */
-	LATE = CLAIM | REVIEW, /* a fork that was never judged, whose child is ended instead */
+	RAISE = 1 << 1,      /* set it, unless that would lower it */
+	TRY_CHARGE = 1 << 2, /* a request, which a deny rule refuses */
+	QUIET = 1 << 3,      /* the caller cannot fail the request, so a refusal is not reported */
+	WATCH = 1 << 4,      /* for every other rule */
+	UNBORN = 1 << 5,     /* the offender does not exist yet, so no signal is sent */
+	REVIEW = 1 << 7,     /* a new rule looks at what is there already */
+	BACKLOG = 1 << 6,    /* used before accounting began, so no part of a rate */
+	TRIAL = 1 << 8,      /* check a request, and charge nothing */
+	COPIED = 1 << 9,     /* it has taken anonymous pages, which RSS does not show if they are copies */
+	FILED = 1 << 10,     /* it has taken pages of tmpfs or a memfd */
+	HUGE = 1 << 11,      /* they were a huge page */
+	IF_SAME = 1 << 12,   /* only if the amount still has the stamp that is in the upper bits */
+	LATE = TRY_CHARGE | REVIEW, /* a fork that was never checked, whose child is ended instead */
 };
 
 #define STAMP_SHIFT 16
@@ -53,7 +53,7 @@ struct charge {
 	__u64 actor; /* the process that answers for it */
 	/* For the limit being applied: the total that it is compared with, and whose that is. */
 	__s64 total;
-	struct subject holder;
+	struct subject subject;
 	__u16 how;
 	__u8 resource;
 	bool refused;
@@ -100,7 +100,7 @@ static __always_inline struct process_id id_of(struct process *process)
 __noinline __u32 rule_set_of(__u64 key)
 {
 	struct process *process = process_at(key);
-	struct inheritance *inherited;
+	struct process_limits *inherited;
 	struct process_id id;
 
 	if (!process)
@@ -140,22 +140,22 @@ __noinline int select_total(struct charge *charge, __u64 slot, enum kind per)
 		return 0;
 	if (per == PROCESS) {
 		actor = process_at(charge->actor);
-		charge->holder = (struct subject){PROCESS, actor ? actor->sample.identity.pid : 0};
+		charge->subject = (struct subject){PROCESS, actor ? actor->sample.identity.pid : 0};
 		charge->total = charge->own;
 	} else if (per == JAIL) {
 		i = slot - SLOT_JAIL;
 		if (!IN_RANGE(i, MAX_DEPTH))
 			return 0;
-		charge->holder = (struct subject){JAIL, charge->owner.jails[i]};
+		charge->subject = (struct subject){JAIL, charge->owner.jails[i]};
 		charge->total = charge->jails[i];
 	} else if (per == LOGINCLASS && charge->classes.count) {
 		i = slot >= SLOT_CLASS && slot < SLOT_JAIL ? slot - SLOT_CLASS : charge->classes.count > 1;
 		if (!IN_RANGE(i, MAX_CLASSES))
 			return 0;
-		charge->holder = (struct subject){LOGINCLASS, charge->classes.gids[i]};
+		charge->subject = (struct subject){LOGINCLASS, charge->classes.gids[i]};
 		charge->total = charge->of_classes.totals[i];
 	} else {
-		charge->holder = (struct subject){USER, charge->owner.uid};
+		charge->subject = (struct subject){USER, charge->owner.uid};
 		charge->total = charge->user;
 	}
 	if (charge->trial && per != PROCESS && charge->total != UNKNOWN)
@@ -164,7 +164,7 @@ __noinline int select_total(struct charge *charge, __u64 slot, enum kind per)
 }
 
 /* Reports whether the event was sent. */
-__noinline int report(struct charge *charge, __u32 rule, enum event_kind kind, __u64 until)
+__noinline int report(struct charge *charge, __u32 rule, enum event_kind kind, __u64 detail)
 {
 	struct process *actor;
 	struct event *event;
@@ -172,8 +172,8 @@ __noinline int report(struct charge *charge, __u32 rule, enum event_kind kind, _
 	if (!charge || !(event = reserve_event(kind, charge->owner.uid)))
 		return false;
 	event->rule = rule;
-	event->until_ns = until;
-	event->holder = charge->holder;
+	event->detail = detail;
+	event->subject = charge->subject;
 	event->usage = charge->total;
 	event->ruid = charge->owner.uid;
 	for (int level = 0; level < MAX_DEPTH && charge->owner.jails[level]; level++)
@@ -238,7 +238,7 @@ static __always_inline bool may_be_old_growth(struct charge *charge, struct limi
 	                        (charge->delta < RESIDENT_STEP || charge->delta == charge->own));
 }
 
-/* Only growth makes an offender. A new task has been charged by the time that it is judged. And
+/* Only growth makes an offender. A new task has been charged by the time that it is checked. And
  * of those who are already over a new rule's shared amount, none is singled out for a signal. */
 static __always_inline bool offends(struct charge *charge, struct limit *limit)
 {
