@@ -31,7 +31,7 @@ func (c *Classifier) Install(bound *rules.Bound, mounts cgroupfs.Mounts, ds *sou
 	if err := c.admitter.GuardPrograms(next); err != nil {
 		return errors.Join(err, c.kernel.Unstage())
 	}
-	for uid, gids := range c.options.Accounts.KnownGroups() {
+	for uid, gids := range c.options.Accounts.FollowedGroups() {
 		c.kernel.TeachMembership(next, uid, gids, c.reports)
 	}
 	settings.OnlyUnder = onlyUnder

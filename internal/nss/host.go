@@ -49,7 +49,7 @@ const maxNumbersAsked = 256
 
 // NamedByDigits returns the id of the account with that name, and whether some account has that id.
 func (h Host) NamedByDigits(digits string, id uint32, isGroup bool) (named uint32, exists, idIsTaken bool) {
-	if *h.numbersAsked++; *h.numbersAsked > maxNumbersAsked && !h.cache.HasLocalName(digits, isGroup) {
+	if *h.numbersAsked++; *h.numbersAsked > maxNumbersAsked && !h.hasLocalName(digits, isGroup) {
 		return 0, false, false
 	}
 	defer time.AfterFunc(lookupPatience, h.giveUp).Stop()
@@ -63,6 +63,15 @@ func (h Host) NamedByDigits(digits string, id uint32, isGroup bool) (named uint3
 	}
 	_, err = nameOf(h.patience, id)
 	return named, true, !errors.Is(err, ErrUnknown)
+}
+
+func (h Host) hasLocalName(name string, isGroup bool) bool {
+	q := Question{kind: askUserID, name: name}
+	if isGroup {
+		q = GIDOf(name)
+	}
+	_, found := h.cache.noticeEdits(false)().answer(q)
+	return found
 }
 
 // Spellings returns the directory with its symlinks resolved, as the kernel names a binary in it,

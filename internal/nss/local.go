@@ -1,36 +1,66 @@
 package nss
 
 import (
+	"cmp"
 	"iter"
 	"os"
 	"regexp"
 	"strings"
+
+	"golang.org/x/sys/unix"
 )
 
-// localFile indexes /etc/passwd or /etc/group. NSS reads the whole file for every lookup, which
-// is quadratic for a rule per user.
-type localFile struct {
-	ids   map[string]uint32
-	names map[uint32]string
+// FilesVersion changes when /etc/passwd or /etc/group does.
+type FilesVersion [2]struct{ inode, size, modified int64 }
+
+// LocalFilesVersion reads neither file.
+func LocalFilesVersion() (version FilesVersion) {
+	for i, path := range []string{"/etc/passwd", "/etc/group"} {
+		var stat unix.Stat_t
+		_ = unix.Stat(path, &stat)
+		version[i].inode, version[i].size, version[i].modified = int64(stat.Ino), stat.Size, stat.Mtim.Nano()
+	}
+	return version
 }
 
-// readLocalFile returns an empty index unless NSS itself would look in the file first.
-func readLocalFile(database string) *localFile {
-	index := &localFile{ids: map[string]uint32{}, names: map[uint32]string{}}
+// localFiles is what /etc/passwd and /etc/group say.
+type localFiles struct {
+	users  map[uint32]LocalUser
+	groups map[uint32]bool
+	// ids and names are by question, for the files that NSS itself would look in first. It reads a
+	// whole file for every lookup, which is quadratic for a rule per user.
+	ids   map[Question]uint32
+	names map[Question]string
+}
+
+func readLocalFiles() *localFiles {
+	f := &localFiles{users: LocalUsers(), groups: map[uint32]bool{}, ids: map[Question]uint32{}, names: map[Question]string{}}
+	for gid := range localEntries("group") {
+		f.groups[gid] = true
+	}
+	f.index("passwd", askUserID, askUserName)
+	f.index("group", askGroupID, askGroupName)
+	return f
+}
+
+func (f *localFiles) index(database string, askID, askName questionKind) {
 	switches, _ := os.ReadFile("/etc/nsswitch.conf")
 	if !regexp.MustCompile(`(?m)^` + database + `:[ \t]*files([ \t]*$|[ \t]+[^\[\s])`).Match(switches) {
-		return index
+		return
 	}
 	for id, fields := range localEntries(database) {
 		name := strings.Clone(fields[0])
-		if _, seen := index.ids[name]; !seen {
-			index.ids[name] = id
+		byName, byID := Question{kind: askID, name: name}, Question{kind: askName, id: id}
+		if _, seen := f.ids[byName]; !seen {
+			f.ids[byName] = id
 		}
-		if _, seen := index.names[id]; !seen {
-			index.names[id] = name
-		}
+		f.names[byID] = cmp.Or(f.names[byID], name)
 	}
-	return index
+}
+
+func (f *localFiles) answer(q Question) (_ Answer, found bool) {
+	id, found := f.ids[q]
+	return Answer{ID: id, Name: f.names[q]}, found || f.names[q] != ""
 }
 
 // LocalUser is an account as /etc/passwd and /etc/group alone describe it.

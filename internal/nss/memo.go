@@ -13,9 +13,6 @@ import (
 // A user with a range of subordinate uids must not grow a Memo without end.
 const maxMemoEntries = 65536
 
-// ErrSlow means that the caller stopped waiting. The lookup goes on, and its answer is kept.
-var ErrSlow = errors.New("the account lookup has not answered")
-
 // Memo remembers the answers of one kind of lookup, and makes each only once at a time. An error
 // other than ErrUnknown is taken for an outage, and replaces no answer.
 type Memo[K comparable, V any] struct {
@@ -23,10 +20,10 @@ type Memo[K comparable, V any] struct {
 	slots  chan struct{}
 
 	mu      sync.Mutex
-	entries map[K]*entry[V]
+	entries map[K]*memoEntry[V]
 }
 
-type entry[V any] struct {
+type memoEntry[V any] struct {
 	value V
 	err   error
 	// answeredAt is zero until the first lookup returns.
@@ -37,7 +34,7 @@ type entry[V any] struct {
 
 // NewMemo takes the most lookups to make at once, since each that blocks holds a thread.
 func NewMemo[K comparable, V any](lookUp func(K) (V, error), atOnce int) *Memo[K, V] {
-	return &Memo[K, V]{lookUp: lookUp, slots: make(chan struct{}, atOnce), entries: map[K]*entry[V]{}}
+	return &Memo[K, V]{lookUp: lookUp, slots: make(chan struct{}, atOnce), entries: map[K]*memoEntry[V]{}}
 }
 
 // Get returns the answer, however old, and waits only for the first.
@@ -66,7 +63,7 @@ func (m *Memo[K, V]) Ask(key K, maxAge time.Duration) (done <-chan struct{}, isN
 	return e.pending, isNew
 }
 
-func (m *Memo[K, V]) ask(key K, maxAge time.Duration) (e *entry[V], isNew bool) {
+func (m *Memo[K, V]) ask(key K, maxAge time.Duration) (e *memoEntry[V], isNew bool) {
 	if e = m.entries[key]; e == nil {
 		for victim := range m.entries {
 			if len(m.entries) < maxMemoEntries {
@@ -74,7 +71,7 @@ func (m *Memo[K, V]) ask(key K, maxAge time.Duration) (e *entry[V], isNew bool) 
 			}
 			delete(m.entries, victim)
 		}
-		e, isNew = &entry[V]{}, true
+		e, isNew = &memoEntry[V]{}, true
 		m.entries[key] = e
 	}
 	if e.pending == nil && (isNew || time.Since(e.answeredAt) > maxAge) {
@@ -84,7 +81,7 @@ func (m *Memo[K, V]) ask(key K, maxAge time.Duration) (e *entry[V], isNew bool) 
 	return e, isNew
 }
 
-func (m *Memo[K, V]) answer(key K, e *entry[V]) {
+func (m *Memo[K, V]) answer(key K, e *memoEntry[V]) {
 	m.slots <- struct{}{}
 	value, err := m.lookUp(key)
 	<-m.slots
@@ -95,7 +92,7 @@ func (m *Memo[K, V]) answer(key K, e *entry[V]) {
 	e.pending = nil
 }
 
-func (e *entry[V]) store(value V, err error) (changed bool) {
+func (e *memoEntry[V]) store(value V, err error) (changed bool) {
 	isOutage := err != nil && !errors.Is(err, ErrUnknown)
 	isSame := (err == nil) == (e.err == nil) && reflect.DeepEqual(value, e.value)
 	if changed = e.answeredAt.IsZero() || !isOutage && !isSame; changed {
@@ -122,14 +119,14 @@ func (m *Memo[K, V]) Known() map[K]V {
 func (m *Memo[K, V]) Forget(unwanted func(K) bool) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	maps.DeleteFunc(m.entries, func(key K, e *entry[V]) bool { return e.pending == nil && unwanted(key) })
+	maps.DeleteFunc(m.entries, func(key K, e *memoEntry[V]) bool { return e.pending == nil && unwanted(key) })
 }
 
 // Refresh repeats every lookup, one after another, and reports whether an answer changed.
 func (m *Memo[K, V]) Refresh() (changed bool) {
 	m.mu.Lock()
 	entries := maps.Clone(m.entries)
-	maps.DeleteFunc(entries, func(_ K, e *entry[V]) bool { return e.answeredAt.IsZero() })
+	maps.DeleteFunc(entries, func(_ K, e *memoEntry[V]) bool { return e.answeredAt.IsZero() })
 	m.mu.Unlock()
 	for key, e := range entries {
 		value, err := m.lookUp(key)
@@ -138,4 +135,21 @@ func (m *Memo[K, V]) Refresh() (changed bool) {
 		m.mu.Unlock()
 	}
 	return changed
+}
+
+// Remembered is System through an outage, for accounting's own memo.
+var Remembered = remembered{NewCache()}
+
+type remembered struct{ cache *Cache }
+
+func (r remembered) GroupID(name string) (uint32, error) {
+	r.cache.Fetch(longestOutage, GIDOf(name))
+	found, err := r.cache.Known(GIDOf(name))
+	return found.ID, err
+}
+
+func (r remembered) GroupsOf(uid uint32) ([]uint32, error) {
+	r.cache.Fetch(longestOutage, GroupsOf(uid))
+	found, err := r.cache.Known(GroupsOf(uid))
+	return found.Groups, err
 }

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"os/user"
 	"strconv"
+	"time"
 )
 
 // ErrUnknown means that the lookup worked and found no such account.
@@ -18,6 +19,53 @@ func (unknownError) Error() string { return "no such account" }
 
 // UnknownAccount is how the packages under rules, which import nothing of the project, know this error.
 func (unknownError) UnknownAccount() {}
+
+// Source is an account database. Its calls may block.
+type Source interface {
+	UserID(name string) (uint32, error)
+	GroupID(name string) (uint32, error)
+	UserName(uid uint32) (string, error)
+	GroupName(gid uint32) (string, error)
+	GroupsOf(uid uint32) ([]uint32, error)
+}
+
+// Question is one lookup.
+type Question struct {
+	kind questionKind
+	name string
+	id   uint32
+}
+
+type questionKind int
+
+const (
+	askUserID questionKind = iota
+	askGroupID
+	askUserName
+	askGroupName
+	askGroups
+	questionKinds
+)
+
+// GIDOf asks for the id of a group.
+func GIDOf(group string) Question { return Question{kind: askGroupID, name: group} }
+
+// NameOf asks for the name of a user.
+func NameOf(uid uint32) Question { return Question{kind: askUserName, id: uid} }
+
+// GroupsOf asks for a user's primary group and the groups that list the user as a member.
+func GroupsOf(uid uint32) Question { return Question{kind: askGroups, id: uid} }
+
+// Answer has the field that its question asks for.
+type Answer struct {
+	ID     uint32
+	Name   string
+	Groups []uint32
+
+	// remote are the ids that a directory server gave, at that time.
+	remote []uint32
+	at     time.Time
+}
 
 // System is the machine's account database.
 type System struct{}

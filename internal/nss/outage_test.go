@@ -41,9 +41,9 @@ func (s *site) GroupsOf(uid uint32) ([]uint32, error) {
 	return slices.DeleteFunc(slices.Clone(s.members[uid]), func(gid uint32) bool { return !s.knows(gid) }), nil
 }
 
-func (s *site) local() local {
+func (s *site) local() *localFiles {
 	groups := slices.DeleteFunc(slices.Clone(s.members[1000]), func(gid uint32) bool { return gid != 50 })
-	return local{map[uint32]LocalUser{1000: {"lou", groups}}, map[uint32]bool{50: true}}
+	return &localFiles{users: map[uint32]LocalUser{1000: {"lou", groups}}, groups: map[uint32]bool{50: true}}
 }
 
 func TestAnOutageIsNoDeletion(t *testing.T) {
@@ -51,10 +51,12 @@ func TestAnOutageIsNoDeletion(t *testing.T) {
 		names:   map[uint32]string{50: "staff", 1000: "lou", 7001: "eve", 7002: "max", 7100: "students"},
 		members: map[uint32][]uint32{1000: {50, 7100}, 7001: {7100}, 7002: {7100}},
 	}
-	d := newDirectory(s, s.local)
+	d := NewCacheOf(s)
+	d.readFiles = s.local
 	expect := func(uid uint32, want ...uint32) {
 		t.Helper()
-		if got, err := d.GroupsOf(uid); !slices.Equal(got, want) || err != nil && (want != nil || !errors.Is(err, ErrUnknown)) {
+		d.Refresh()
+		if got, err := d.GroupsOf(t.Context(), uid); !slices.Equal(got, want) || err != nil && (want != nil || !errors.Is(err, ErrUnknown)) {
 			t.Errorf("down=%v: the groups of %d are %v (%v), want %v", s.down, uid, got, err, want)
 		}
 	}
@@ -62,10 +64,10 @@ func TestAnOutageIsNoDeletion(t *testing.T) {
 		expect(1000, 50, 7100)
 		expect(7001, 7100)
 		expect(7002, 7100)
-		if gid, err := d.GroupID("students"); gid != 7100 || err != nil {
+		if gid, err := d.GroupID(t.Context(), "students"); gid != 7100 || err != nil {
 			t.Errorf("down=%v: students is %d (%v)", s.down, gid, err)
 		}
-		if name, err := d.UserName(7001); name != "eve" || err != nil {
+		if name, err := d.UserName(t.Context(), 7001); name != "eve" || err != nil {
 			t.Errorf("down=%v: 7001 is %q (%v)", s.down, name, err)
 		}
 	}

@@ -1,35 +1,33 @@
 package nss
 
 import (
-	"bytes"
 	"context"
 	"errors"
-	"os"
 
-	"golang.org/x/sys/unix"
+	"github.com/fsnotify/fsnotify"
 )
 
 // Watch calls changed after /etc/passwd or /etc/group is written or replaced, until ctx ends.
 func Watch(ctx context.Context, changed func()) error {
-	fd, err := unix.InotifyInit1(unix.IN_CLOEXEC | unix.IN_NONBLOCK)
+	watcher, err := fsnotify.NewWatcher()
 	if err != nil {
 		return err
 	}
-	events := os.NewFile(uintptr(fd), "inotify")
-	if _, err := unix.InotifyAddWatch(fd, "/etc", unix.IN_CLOSE_WRITE|unix.IN_MOVED_TO); err != nil {
-		return errors.Join(err, events.Close())
+	if err := watcher.Add("/etc"); err != nil {
+		return errors.Join(err, watcher.Close())
 	}
-	context.AfterFunc(ctx, func() { _ = events.Close() })
 	go func() {
-		buffer := make([]byte, 4096)
+		defer watcher.Close()
 		for {
-			n, err := events.Read(buffer)
-			if err != nil {
+			select {
+			case <-ctx.Done():
 				return
-			}
-			// A false hit on another name costs only a refresh.
-			if bytes.Contains(buffer[:n], []byte("passwd\x00")) || bytes.Contains(buffer[:n], []byte("group\x00")) {
+			case <-watcher.Errors: //nolint:errcheck // Events were lost.
 				changed()
+			case event := <-watcher.Events:
+				if (event.Name == "/etc/passwd" || event.Name == "/etc/group") && event.Has(fsnotify.Create|fsnotify.Write) {
+					changed()
+				}
 			}
 		}
 	}()
