@@ -7,40 +7,35 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"strconv"
 	"strings"
 
 	"golang.org/x/sys/unix"
+
+	"corral/internal/proc"
+	"corral/loader/cgroupfs"
 )
 
 // foresee fills in what an exec of the file will make of the process, and returns its parent.
 func foresee(exec *Exec, file int) (parent int, err error) {
-	text, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", exec.TID))
+	status, err := proc.ReadStatus(exec.TID)
 	if err != nil {
 		return 0, err
 	}
-	number := func(name string, column int) uint32 {
-		_, rest, _ := strings.Cut(string(text), "\n"+name+":")
-		line, _, _ := strings.Cut(rest, "\n")
-		fields := append(strings.Fields(line), "", "")
-		value, _ := strconv.ParseUint(fields[column], 10, 32)
-		return uint32(value)
-	}
-	exec.PID, exec.UID, exec.GID = int(number("Tgid", 0)), number("Uid", 1), number("Gid", 1)
+	exec.PID, exec.UID, exec.GID = status.TGID, status.UIDs[1], status.GIDs[1]
 	if exec.Executable, err = os.Readlink(fmt.Sprint("/proc/self/fd/", file)); err != nil {
 		return 0, err
 	}
 	exec.Executable = strings.TrimSuffix(exec.Executable, " (deleted)")
 	if interpreter := interpreterOf(file); interpreter != "" {
 		exec.Executable = interpreter
-		return int(number("PPid", 0)), nil
+		return status.PPID, nil
 	}
 	var stat unix.Stat_t
 	var filesystem unix.Statfs_t
 	if err := unix.Fstat(file, &stat); err != nil {
 		return 0, err
 	}
-	lends := stat.Mode&(unix.S_ISUID|unix.S_ISGID) != 0 && number("NoNewPrivs", 0) == 0 &&
+	lends := stat.Mode&(unix.S_ISUID|unix.S_ISGID) != 0 && !status.NoNewPrivs &&
 		unix.Fstatfs(file, &filesystem) == nil && filesystem.Flags&unix.ST_NOSUID == 0
 	if stat.Mode&unix.S_ISUID != 0 {
 		if exec.Mode |= fs.ModeSetuid; lends {
@@ -52,7 +47,7 @@ func foresee(exec *Exec, file int) (parent int, err error) {
 			exec.GID = stat.Gid
 		}
 	}
-	return int(number("PPid", 0)), nil
+	return status.PPID, nil
 }
 
 // interpreterOf returns "" unless the file is a script.
@@ -81,9 +76,8 @@ func isUnder(thread int, cgroup string) bool {
 	if cgroup = filepath.Join("/", cgroup); cgroup == "/" {
 		return true
 	}
-	text, _ := os.ReadFile(fmt.Sprintf("/proc/%d/cgroup", thread))
-	_, own, _ := strings.Cut("\n"+string(text), "\n0::")
-	return strings.HasPrefix(own, cgroup+"/") || strings.HasPrefix(own, cgroup+"\n")
+	own, _ := cgroupfs.CgroupsOf(thread)
+	return cgroupfs.IsWithin(own[0], cgroup)
 }
 
 func isInUserNamespace(thread int) bool {

@@ -9,7 +9,7 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/prometheus/procfs"
+	"corral/internal/proc"
 )
 
 func init() { sections["footprint"] = footprint }
@@ -67,11 +67,7 @@ func (b *bench) watchIdle(c contender, into *use) error {
 var mapInfo = regexp.MustCompile(`(?s)memlock:\s+(\d+).*map_id:\s+(\d+)`)
 
 func (u *use) addMemory(pid int) error {
-	process, err := procfs.NewProc(pid)
-	if err != nil {
-		return err
-	}
-	status, statusErr := process.NewStatus()
+	status, statusErr := proc.ReadStatus(pid)
 	descriptors, globErr := filepath.Glob(fmt.Sprintf("/proc/%d/fdinfo/*", pid))
 	bytesByMap := map[string]float64{}
 	for _, path := range descriptors {

@@ -6,16 +6,14 @@ import (
 
 	"github.com/prometheus/procfs"
 	"golang.org/x/sys/unix"
+
+	"corral/internal/proc"
 )
 
 // pidsOf returns a thread's id in each pid namespace, from the daemon's inwards.
-func pidsOf(pid int) []uint64 {
-	process, err := procfs.NewProc(pid)
-	if err != nil {
-		return nil
-	}
-	status, _ := process.NewStatus()
-	return status.NSpids
+func pidsOf(pid int) []uint32 {
+	status, _ := proc.ReadStatus(pid)
+	return status.NSPIDs
 }
 
 // namespaceAbove identifies the pid namespace that is so many levels above a process's own.

@@ -1,13 +1,12 @@
 package pins
 
 import (
-	"math"
-	"os"
+	"cmp"
 	"path/filepath"
-	"strconv"
-	"strings"
 
 	"github.com/cilium/ebpf"
+
+	"corral/internal/proc"
 )
 
 // A hash map takes memory for its capacity, whether or not it is used.
@@ -18,7 +17,7 @@ const mostTasks = 1 << 17
 // FitMaps shrinks the named maps, to no less than 1/divisor, if the host allows fewer tasks. A map that
 // is pinned in dir keeps its size, and so its contents.
 func FitMaps(maps map[string]*ebpf.MapSpec, dir string, divisor uint32, names ...string) {
-	shrinking := shrinkingFor(min(limit("pid_max"), limit("threads-max")), divisor)
+	shrinking := shrinkingFor(cmp.Or(min(proc.Sysctl("kernel.pid_max"), proc.Sysctl("kernel.threads-max")), mostTasks), divisor)
 	for _, name := range names {
 		full := maps[name].MaxEntries
 		if pinned := Capacity(dir, name); full/divisor <= pinned && pinned <= full {
@@ -35,14 +34,6 @@ func shrinkingFor(tasks uint64, divisor uint32) uint32 {
 		shrinking *= 2
 	}
 	return shrinking
-}
-
-func limit(name string) uint64 {
-	text, _ := os.ReadFile("/proc/sys/kernel/" + name)
-	if value, err := strconv.ParseUint(strings.TrimSpace(string(text)), 10, 64); err == nil {
-		return value
-	}
-	return math.MaxUint64
 }
 
 // Capacity returns the capacity of a map that is pinned in dir, or 0.

@@ -10,6 +10,7 @@ import (
 	"strings"
 
 	"github.com/moby/sys/mountinfo"
+	"github.com/prometheus/procfs"
 	"golang.org/x/sys/unix"
 )
 
@@ -39,7 +40,11 @@ func Detect() (Mounts, error) {
 	if len(infos) == 0 {
 		return nil, nil
 	}
-	own, err := readMemberships("self")
+	self, err := procfs.Self()
+	if err != nil {
+		return nil, err
+	}
+	own, err := self.Cgroups()
 	if err != nil {
 		return nil, err
 	}
@@ -67,7 +72,7 @@ func isVisible(info *mountinfo.Info) bool {
 	return unix.Stat(info.Mountpoint, &stat) == nil && stat.Dev == unix.Mkdev(uint32(info.Major), uint32(info.Minor))
 }
 
-func describeMount(info *mountinfo.Info, own []membership) (*Mount, error) {
+func describeMount(info *mountinfo.Info, own []procfs.Cgroup) (*Mount, error) {
 	options := strings.Split(info.VFSOptions, ",")
 	m := &Mount{Dir: info.Mountpoint, Version: 2, FavorDynmods: slices.Contains(options, "favordynmods")}
 	if info.FSType == "cgroup2" {
@@ -76,8 +81,8 @@ func describeMount(info *mountinfo.Info, own []membership) (*Mount, error) {
 		return m, err
 	}
 	for _, line := range own {
-		if line.id != 0 && slices.Contains(options, line.controllers[0]) {
-			m.Version, m.ID, m.Controllers = 1, line.id, line.controllers
+		if line.HierarchyID != 0 && slices.Contains(options, line.Controllers[0]) {
+			m.Version, m.ID, m.Controllers = 1, line.HierarchyID, line.Controllers
 			return m, nil
 		}
 	}
@@ -168,13 +173,37 @@ func (m *Mount) Dirs() []string { return append([]string{m.Dir}, m.Aliases...) }
 func (m *Mount) IsAt(dir string) bool { return slices.Contains(m.Dirs(), dir) }
 
 // KernelControllers returns the controllers that v1 could mount, in the kernel's order.
-func KernelControllers() []string {
-	table, _ := ReadFile("/proc/cgroups")
-	var names []string
-	for line := range strings.Lines(table) {
-		if fields := strings.Fields(line); len(fields) == 4 && fields[3] == "1" {
-			names = append(names, fields[0])
+func KernelControllers() (names []string) {
+	for _, controller := range summaries() {
+		if controller.Enabled == 1 {
+			names = append(names, controller.SubsysName)
 		}
 	}
 	return names
+}
+
+// HasGroups reports whether the kernel still holds a v1 cgroup beside the root, even a removed one.
+func (m *Mount) HasGroups() bool {
+	return slices.ContainsFunc(summaries(), func(c procfs.CgroupSummary) bool { return m.Has(c.SubsysName) && c.Cgroups != 1 })
+}
+
+func summaries() (controllers []procfs.CgroupSummary) {
+	if files, err := procfs.NewDefaultFS(); err == nil {
+		controllers, _ = files.CgroupSummarys()
+	}
+	return controllers
+}
+
+// CgroupsOf returns a process's cgroup in each hierarchy, by hierarchy ID.
+func CgroupsOf(pid int) (map[int]string, error) {
+	process, err := procfs.NewProc(pid)
+	if err != nil {
+		return nil, err
+	}
+	lines, err := process.Cgroups()
+	cgroups := make(map[int]string, len(lines))
+	for _, line := range lines {
+		cgroups[line.HierarchyID] = line.Path
+	}
+	return cgroups, err
 }

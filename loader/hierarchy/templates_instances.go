@@ -8,6 +8,8 @@ import (
 	"slices"
 	"time"
 
+	"golang.org/x/time/rate"
+
 	"corral/loader/cgroupfs"
 	"corral/rules/cgconfig"
 )
@@ -41,11 +43,13 @@ type templateGroups struct {
 
 	log       *slog.Logger
 	instances InstanceTable
+	// squeezes spaces the early removals that a full quota causes.
+	squeezes rate.Sometimes
 }
 
 // newTemplateGroups returns a Groups that knows no group.
 func newTemplateGroups(log *slog.Logger) *templateGroups {
-	return &templateGroups{Quota: defaultQuota, Grace: 30 * time.Second, log: log, instances: newInstanceTable()}
+	return &templateGroups{squeezes: rate.Sometimes{Interval: time.Second}, Quota: defaultQuota, Grace: 30 * time.Second, log: log, instances: newInstanceTable()}
 }
 
 // Count returns how many groups there are, in all hierarchies.
@@ -57,8 +61,6 @@ type InstanceTable struct {
 	// The counts are of the groups named by %p or %P.
 	byUser      map[userIn]int
 	byHierarchy map[int]int
-	// lastSqueeze is when a full quota last caused an early removal.
-	lastSqueeze time.Time
 }
 
 type userIn struct {
@@ -102,15 +104,17 @@ func (g *templateGroups) admit(tx *Transaction, mount *cgroupfs.Mount, name stri
 			(t.byUser[userIn{mount.ID, from.UID}] >= g.Quota.PerUser || t.byHierarchy[mount.ID] >= g.Quota.PerProcess)
 	}
 	full := func() bool { return len(t.byPlace) >= g.Quota.Total }
-	if (overQuota() || full()) && time.Since(t.lastSqueeze) > time.Second {
-		for _, at := range g.IdleInstances(g.Grace / 10) {
-			if t.byPlace[at].UID == from.UID {
-				g.Reap(tx.Layout, tx.Mounts, at, g.Grace/10)
+	if overQuota() || full() {
+		g.squeezes.Do(func() {
+			for _, at := range g.IdleInstances(g.Grace / 10) {
+				if t.byPlace[at].UID == from.UID {
+					g.Reap(tx.Layout, tx.Mounts, at, g.Grace/10)
+				}
 			}
-		}
-		if t.lastSqueeze = time.Now(); overQuota() || full() {
-			g.log.Warn("too many template groups; new processes share one", "template", from.Pattern, "uid", from.UID)
-		}
+			if overQuota() || full() {
+				g.log.Warn("too many template groups; new processes share one", "template", from.Pattern, "uid", from.UID)
+			}
+		})
 	}
 	switch {
 	case full():

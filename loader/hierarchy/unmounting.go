@@ -4,7 +4,6 @@ import (
 	"errors"
 	"path"
 	"slices"
-	"strings"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -43,16 +42,8 @@ func UnmountEntry(tx *Transaction, entry *cgconfig.Mount) {
 // AwaitRelease waits for the kernel to finish with removed groups. A v1 hierarchy that is
 // unmounted before then lives on unseen, and keeps its controllers.
 func AwaitRelease(m *cgroupfs.Mount) {
-	for deadline := time.Now().Add(2 * time.Second); time.Now().Before(deadline); time.Sleep(20 * time.Millisecond) {
-		table, _ := cgroupfs.ReadFile("/proc/cgroups")
-		busy := false
-		for line := range strings.Lines(table) {
-			fields := strings.Fields(line)
-			busy = busy || len(fields) > 2 && m.Has(fields[0]) && fields[2] != "1"
-		}
-		if !busy {
-			return
-		}
+	for deadline := time.Now().Add(2 * time.Second); time.Now().Before(deadline) && m.HasGroups(); {
+		time.Sleep(20 * time.Millisecond)
 	}
 }
 

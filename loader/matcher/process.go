@@ -14,6 +14,7 @@ import (
 	"github.com/prometheus/procfs"
 	"golang.org/x/sys/unix"
 
+	"corral/internal/proc"
 	"corral/loader/cgroupfs"
 	"corral/rules"
 )
@@ -47,16 +48,16 @@ func InspectStartedAs(pid int, given func() string) (Running, error) {
 		return Running{}, err
 	}
 	stat, statErr := files.Stat()
-	status, statusErr := files.NewStatus()
+	status, statusErr := proc.ReadStatus(pid)
 	cgroups, cgroupsErr := cgroupfs.CgroupsOf(pid)
 	if err := errors.Join(statErr, statusErr, cgroupsErr); err != nil {
 		return Running{}, err
 	}
 	r := Running{
-		PID: status.TGID, Parent: stat.PPID, RealUID: uint32(status.UIDs[0]), Command: stat.Comm,
+		PID: status.TGID, Parent: stat.PPID, RealUID: status.UIDs[0], Command: stat.Comm,
 		InHierarchy: cgroups, KernelThread: stat.Flags&kernelThreadFlag != 0,
 		Process: rules.Process{
-			UID: uint32(status.UIDs[1]), GID: uint32(status.GIDs[1]), Cgroups: slices.Sorted(maps.Values(cgroups)),
+			UID: status.UIDs[1], GID: status.GIDs[1], Cgroups: slices.Sorted(maps.Values(cgroups)),
 			RealTime: stat.Policy == unix.SCHED_FIFO || stat.Policy == unix.SCHED_RR,
 		},
 	}

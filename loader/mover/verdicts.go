@@ -4,10 +4,10 @@ import (
 	"slices"
 	"time"
 
-	"github.com/prometheus/procfs"
 	"golang.org/x/sys/unix"
 
 	"corral/bpf/classify"
+	"corral/internal/proc"
 	"corral/loader/matcher"
 	"corral/loader/systemd"
 )
@@ -77,12 +77,8 @@ func (m *Mover) mayOverturn(v *verdict) bool {
 }
 
 func hasRealUID(pid int, uid uint32) bool {
-	process, err := procfs.NewProc(pid)
-	if err != nil {
-		return false
-	}
-	status, err := process.NewStatus()
-	return err == nil && status.UIDs[0] == uint64(uid)
+	status, err := proc.ReadStatus(pid)
+	return err == nil && status.UIDs[0] == uid
 }
 
 func (m *Mover) ask(p *matcher.Plan, key matcher.VerdictKey, at systemd.Place, rule *matcher.Rule, match matcher.Match) *verdict {

@@ -14,6 +14,8 @@ import (
 
 	"github.com/coreos/go-systemd/v22/unit"
 	"golang.org/x/sys/unix"
+
+	"corral/internal/proc"
 )
 
 const (
@@ -141,17 +143,11 @@ func (p property) whole() uint64 {
 	case quota:
 		return microseconds
 	case tasks:
-		return min(readNumber("/proc/sys/kernel/pid_max")-1, readNumber("/proc/sys/kernel/threads-max"))
+		return min(proc.Sysctl("kernel.pid_max")-1, proc.Sysctl("kernel.threads-max"))
 	}
 	var system unix.Sysinfo_t
 	_ = unix.Sysinfo(&system)
 	return system.Totalram * uint64(system.Unit)
-}
-
-func readNumber(file string) uint64 {
-	text, _ := os.ReadFile(file)
-	number, _ := strconv.ParseUint(string(bytes.TrimSpace(text)), 10, 64)
-	return number
 }
 
 // diskFiles and MAJOR:MINOR name a disk to systemd, whether or not there is such a file.

@@ -7,6 +7,7 @@ import (
 	"unicode/utf8"
 
 	utf "golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/transform"
 )
 
 // Limits on one file.
@@ -25,7 +26,7 @@ type File struct {
 // Decode undoes what editors do to a file. A line that cannot be read is reported and left
 // empty, so that later lines keep their numbers.
 func Decode(path string, data []byte, ds *Diagnostics) File {
-	data, err := toUTF8(data)
+	data, _, err := transform.Bytes(utf.BOMOverride(transform.Nop), data)
 	if err != nil {
 		ds.Errorf(Position{File: path}, "cannot decode UTF-16: %v", err)
 		return File{Path: path}
@@ -42,20 +43,6 @@ func Decode(path string, data []byte, ds *Diagnostics) File {
 }
 
 var lineEnds = strings.NewReplacer("\r\r\n", "\n", "\r\n", "\n", "\r", "\n")
-
-// toUTF8 knows UTF-16 by its byte-order mark, or by the zero half of a first ASCII character.
-func toUTF8(data []byte) ([]byte, error) {
-	if len(data) < 2 || len(data)%2 != 0 {
-		return data, nil
-	}
-	switch first, second := data[0], data[1]; {
-	case first == 0xff && second == 0xfe, first != 0 && second == 0:
-		return utf.UTF16(utf.LittleEndian, utf.UseBOM).NewDecoder().Bytes(data)
-	case first == 0xfe && second == 0xff, first == 0 && second != 0:
-		return utf.UTF16(utf.BigEndian, utf.UseBOM).NewDecoder().Bytes(data)
-	}
-	return data, nil
-}
 
 func cleanLine(at Position, line string, ds *Diagnostics) string {
 	if len(line) > MaxLineBytes {

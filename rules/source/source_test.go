@@ -29,13 +29,22 @@ func TestFilesAsPeopleSaveThem(t *testing.T) {
 		"two files joined":    "\ufeffjosé cpu a\n\ufeffbob cpu b\n",
 		"UTF-16LE":            inUTF16("\ufeff"+clean, false),
 		"UTF-16BE":            inUTF16("\ufeff"+clean, true),
-		"UTF-16 with no mark": inUTF16(clean, false),
 		"non-breaking spaces": "josé\u00a0cpu\u202fa\nbob\u3000cpu b\n",
 		"zero-width space":    "josé cpu a\u200b\nbob cpu b\n\x1a",
 	} {
 		var ds Diagnostics
 		if got := Decode("f", []byte(saved), &ds); got.Text != clean || len(ds) > 0 {
 			t.Errorf("%s: %q %v", name, got.Text, ds)
+		}
+	}
+}
+
+func TestUTF16WithoutAMarkIsNotGuessed(t *testing.T) {
+	for _, bigEndian := range []bool{false, true} {
+		var ds Diagnostics
+		file := Decode("f", []byte(inUTF16("bob cpu b\n", bigEndian)), &ds)
+		if file.Text != "" || ds.String() != "f: not a text file (it has NUL bytes); save it as UTF-8\n" {
+			t.Errorf("%q\n%s", file.Text, ds)
 		}
 	}
 }

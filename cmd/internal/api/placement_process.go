@@ -1,17 +1,14 @@
 package api
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"os"
-	"strconv"
-	"strings"
 
-	"github.com/prometheus/procfs"
 	"golang.org/x/sys/unix"
 
 	"corral/internal/control"
+	"corral/internal/proc"
 	"corral/loader/cgroupfs"
 )
 
@@ -57,9 +54,8 @@ func (p *process) isAlive() bool {
 
 // belongsTo is false of a setuid program that the user started.
 func (p *process) belongsTo(uid uint32) bool {
-	status, err := statusOf(p.pid)
-	id := uint64(uid)
-	return err == nil && status.UIDs == [4]uint64{id, id, id, id} && p.isAlive()
+	status, err := proc.ReadStatus(p.pid)
+	return err == nil && status.UIDs == [4]uint32{uid, uid, uid, uid} && p.isAlive()
 }
 
 func (p *process) moveTo(m *cgroupfs.Mount, cgroup string) error {
@@ -71,37 +67,20 @@ func (p *process) moveTo(m *cgroupfs.Mount, cgroup string) error {
 	}
 	// cgroup.procs takes only a number, and that may just have passed to a newborn. Its parent
 	// shows where it was.
-	if proc, err := procfs.NewProc(p.pid); err == nil {
-		stat, _ := proc.Stat()
-		if cgroups, err := cgroupfs.CgroupsOf(stat.PPID); err == nil {
+	if status, err := proc.ReadStatus(p.pid); err == nil {
+		if cgroups, err := cgroupfs.CgroupsOf(status.PPID); err == nil {
 			_ = m.Move(cgroups[m.ID], p.pid)
 		}
 	}
 	return p.gone()
 }
 
-func statusOf(pid int) (procfs.ProcStatus, error) {
-	proc, err := procfs.NewProc(pid)
-	if err != nil {
-		return procfs.ProcStatus{}, err
-	}
-	return proc.NewStatus()
-}
-
 // credentialsOf adds the supplementary groups to what the socket says of the caller.
 func credentialsOf(peer control.Peer) (cgroupfs.Credentials, error) {
-	caller := cgroupfs.Credentials{UID: peer.UID, GIDs: []uint32{peer.GID}}
-	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", peer.PID))
+	status, err := proc.ReadStatus(peer.PID)
 	// The pid may have passed to another user's process since the connection was made.
-	if err != nil || !bytes.Contains(status, fmt.Appendf(nil, "\nUid:\t%[1]d\t%[1]d\t", peer.UID)) {
-		return caller, errors.New("the process that made the request is gone")
+	if err != nil || status.UIDs[0] != peer.UID || status.UIDs[1] != peer.UID {
+		return cgroupfs.Credentials{}, errors.New("the process that made the request is gone")
 	}
-	_, rest, _ := strings.Cut(string(status), "\nGroups:")
-	groups, _, _ := strings.Cut(rest, "\n")
-	for text := range strings.FieldsSeq(groups) {
-		if gid, err := strconv.ParseUint(text, 10, 32); err == nil {
-			caller.GIDs = append(caller.GIDs, uint32(gid))
-		}
-	}
-	return caller, nil
+	return cgroupfs.Credentials{UID: peer.UID, GIDs: append(status.Groups, peer.GID)}, nil
 }

@@ -6,6 +6,7 @@ import (
 	"path/filepath"
 
 	"corral/internal/nss"
+	"corral/internal/proc"
 	"corral/loader/hierarchy"
 	"corral/loader/matcher"
 	"corral/loader/systemd"
@@ -21,11 +22,11 @@ func PlaceByRules(bound *rules.Bound, tree *hierarchy.Manager, leave matcher.Lea
 	}
 	subject := running.Process
 	if command != "" {
-		status, err := statusOf(pid)
+		status, err := proc.ReadStatus(pid)
 		if err != nil {
 			return err
 		}
-		subject.UID, subject.GID = uint32(status.UIDs[0]), uint32(status.GIDs[0])
+		subject.UID, subject.GID = status.UIDs[0], status.GIDs[0]
 		subject.StartedAs, subject.Executable = command, command
 		if resolved, err := filepath.EvalSymlinks(command); err == nil {
 			subject.Executable = resolved

@@ -14,6 +14,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"corral/internal/proc"
 	"corral/loader/cgroupfs"
 	"corral/rules/cgconfig"
 	"corral/rules/source"
@@ -90,8 +91,7 @@ var v1Counters = map[string]func(*reading) int64{
 		if r.text("memory.swap.max") == "0" {
 			return 0
 		}
-		text, _ := os.ReadFile("/proc/sys/vm/swappiness")
-		return toNumber(strings.TrimSpace(string(text)))
+		return int64(proc.Sysctl("vm.swappiness"))
 	},
 
 	"freezer.self_freezing": func(r *reading) int64 { return r.number("cgroup.freeze") },

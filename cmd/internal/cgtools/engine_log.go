@@ -8,6 +8,8 @@ import (
 	"log/syslog"
 	"os"
 	"strings"
+
+	"corral/internal/eventlog"
 )
 
 // engineLevels are those that -q and -v step through, from logging nothing.
@@ -40,7 +42,7 @@ func (f EngineFlags) logger() (*slog.Logger, error) {
 		} else if f.Syslog != "" && f.Syslog != "D" {
 			return nil, fmt.Errorf("unknown syslog facility %q; expected D or 0 to 7", f.Syslog)
 		}
-		handlers = append(handlers, slog.NewTextHandler(&syslogSink{facility: facility}, &slog.HandlerOptions{Level: level, ReplaceAttr: dropTime}))
+		handlers = append(handlers, slog.NewTextHandler(syslogSink(facility), &slog.HandlerOptions{Level: level, ReplaceAttr: dropTime}))
 	}
 	return slog.New(slog.NewMultiHandler(handlers...)), nil
 }
@@ -52,28 +54,12 @@ func dropTime(groups []string, attr slog.Attr) slog.Attr {
 	return attr
 }
 
-// syslogSink connects on demand, since at boot the daemon may start before syslog does. Its
-// handler serialises the writes.
-type syslogSink struct {
-	facility syslog.Priority
-	conn     *syslog.Writer
-}
+// syslogSink is a facility. It takes the lines of a text handler, which begin with their level.
+type syslogSink syslog.Priority
 
-func (s *syslogSink) Write(line []byte) (_ int, err error) {
-	if s.conn == nil {
-		if s.conn, err = syslog.New(s.facility, "CGRE"); err != nil {
-			return 0, err
-		}
-	}
+var severities = map[string]syslog.Priority{"level=ERROR": syslog.LOG_ERR, "level=WARN": syslog.LOG_WARNING, "level=DEBUG": syslog.LOG_DEBUG}
+
+func (facility syslogSink) Write(line []byte) (int, error) {
 	level, text, _ := strings.Cut(string(line), " ")
-	send := s.conn.Info
-	switch level {
-	case "level=ERROR":
-		send = s.conn.Err
-	case "level=WARN":
-		send = s.conn.Warning
-	case "level=DEBUG":
-		send = s.conn.Debug
-	}
-	return len(line), send(text)
+	return len(line), eventlog.Syslog(syslog.Priority(facility)|cmp.Or(severities[level], syslog.LOG_INFO), "CGRE", text)
 }

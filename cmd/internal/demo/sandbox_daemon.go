@@ -13,6 +13,7 @@ import (
 	"github.com/prometheus/procfs"
 
 	"corral/cmd/internal/daemon"
+	"corral/internal/proc"
 )
 
 // Work is the group beneath which a sandboxed daemon acts, and to which its destinations are relative.
@@ -89,10 +90,10 @@ func FreeUIDs() (uint32, error) {
 	}
 	first := uint32(lowest)
 	for _, process := range processes {
-		status, _ := process.NewStatus()
+		status, _ := proc.ReadStatus(process.PID)
 		for _, uid := range status.UIDs {
-			if uid >= uint64(first) && uid < lowest+1000*stride {
-				first = uint32(uid/stride+1) * stride
+			if uid >= first && uid < lowest+1000*stride {
+				first = (uid/stride + 1) * stride
 			}
 		}
 	}
