@@ -37,7 +37,7 @@ install: build
 	  test -e '$(init_dir)'/$$name || $(with_prefix) packaging/$$name.init | install -m 755 /dev/stdin '$(init_dir)'/$$name; done
 	cd packaging && find examples monitoring -type f ! -name '*_test.*' -exec install -D -m 644 {} '$(abspath $(top))/share/corral/{}' ';'
 	chmod 755 '$(top)/share/corral/examples/penalties/hook'
-	install -D -m 644 -t '$(top)/share/doc/corral' README.md LICENSE
+	install -D -m 644 -t '$(top)/share/doc/corral' README.md CHANGELOG.md LICENSE
 	install -D -m 644 -t '$(top)/share/doc/corral/docs' docs/*.*
 	umask 022 && $(native) go run -trimpath -tags manual -ldflags '-X main.version=$(VERSION)' ./cmd/corral manual docs '$(top)/share'
 
