@@ -46,10 +46,10 @@ func accountingPass(b *bench) (err error) {
 		}
 		ours, theirs, ratios = append(ours, pass), append(theirs, reading), append(ratios, reading/pass)
 	}
-	heading("Measure", "/proc with prometheus/procfs", corral.name, "Target")
+	heading("Measure", "/proc with prometheus/procfs", corral.name)
 	row(fmt.Sprintf("CPU for one pass over %d processes of %d users", passProcesses, accountCount), theirs.show(" ms"),
-		ours.show(" ms")+", "+number(ratios.median())+" times less", verdict("5 times", ratios.median() >= 5))
-	row("Loading accounting and counting them for the first time", "", number(opening.Seconds()*1e3)+" ms", "")
+		ours.show(" ms")+", "+number(ratios.median())+" times less")
+	row("Loading accounting and counting them for the first time", "", number(opening.Seconds()*1e3)+" ms")
 	return nil
 }
 

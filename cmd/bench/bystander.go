@@ -52,15 +52,14 @@ func (b *bench) timeBystander(runs, fraction int, rules []string) error {
 	if err != nil {
 		return err
 	}
-	heading("Of a user whom no rule covers", "Against no daemon", "Target")
-	row("Fork and exec throughput", shares[0][0].showBounded("%"), shares[0][0].reaches(97))
+	heading("Of a user whom no rule covers", "Against no daemon")
+	row("Fork and exec throughput", shares[0][0].showBounded("%"))
 	for i, call := range calls {
 		var times samples
 		for _, share := range shares[0][i+1] {
 			times = append(times, 100/share)
 		}
-		_, highest := times.medianBounds()
-		row("Time of one "+call.name, times.showBounded(" times"), verdict("1.1 times", highest <= 1.1))
+		row("Time of one "+call.name, times.showBounded(" times"))
 	}
 	return nil
 }

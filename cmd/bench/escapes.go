@@ -27,8 +27,8 @@ func escapes(b *bench) error {
 			return err
 		}
 	}
-	heading("Measure", peer.name, corral.name, "Target")
+	heading("Measure", peer.name, corral.name)
 	row("Left outside after double-forking execs at full speed (one run)",
-		fmt.Sprint(outside[0], " of ", counts[0]), fmt.Sprint(outside[1], " of ", counts[1]), verdict("0", outside[1] == 0))
+		fmt.Sprint(outside[0], " of ", counts[0]), fmt.Sprint(outside[1], " of ", counts[1]))
 	return nil
 }

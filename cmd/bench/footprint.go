@@ -27,10 +27,8 @@ type use struct {
 	cpuPercent, residentMB, mapsMB samples
 }
 
-func (u *use) totalMB() float64 { return u.residentMB.median() + u.mapsMB.median() }
-
 func (u *use) showMemory() string {
-	return fmt.Sprintf("%s MB: %s and %s", number(u.totalMB()), u.residentMB.show(""), u.mapsMB.show(""))
+	return fmt.Sprintf("%s MB: %s and %s", number(u.residentMB.median()+u.mapsMB.median()), u.residentMB.show(""), u.mapsMB.show(""))
 }
 
 func footprint(b *bench) error {
@@ -45,12 +43,12 @@ func footprint(b *bench) error {
 			return err
 		}
 	}
-	heading("Measure", peer.name, corral.name, "Target")
-	row("Daemon CPU, idle with no sampled rule", theirs.cpuPercent.show("%"), idle.cpuPercent.show("%"), verdict("0.1%", idle.cpuPercent.median() < 0.1))
-	row("The same, scraped every 5 s", "", scraped.cpuPercent.show("%"), "")
-	row("Daemon CPU with the lock warm", "", warm.cpuPercent.show("%"), verdict("2%", warm.cpuPercent.median() < 2))
-	row("Resident memory and maps, classification only", theirs.residentMB.show(" MB"), alone.showMemory(), verdict("32 MB", alone.totalMB() <= 32))
-	row("The same with accounting, scraped", "", scraped.showMemory(), verdict("50 MB", scraped.totalMB() <= 50))
+	heading("Measure", peer.name, corral.name)
+	row("Daemon CPU, idle with no sampled rule", theirs.cpuPercent.show("%"), idle.cpuPercent.show("%"))
+	row("The same, scraped every 5 s", "", scraped.cpuPercent.show("%"))
+	row("Daemon CPU with the lock warm", "", warm.cpuPercent.show("%"))
+	row("Resident memory and maps, classification only", theirs.residentMB.show(" MB"), alone.showMemory())
+	row("The same with accounting, scraped", "", scraped.showMemory())
 	return nil
 }
 

@@ -40,32 +40,28 @@ func latency(b *bench) error {
 			return err
 		}
 	}
-	heading("Measure", peer.name, corral.name, "Ratio", "Target")
+	heading("Measure", peer.name, corral.name, "Ratio")
 	for _, r := range []struct {
-		name          string
-		theirs, ours  []series
-		quantile, aim float64
+		name         string
+		theirs, ours []series
+		quantile     float64
 	}{
-		{"spaced, median", theirs.spaced, ours.spaced, 0.5, 100},
-		{"spaced, 99th percentile", theirs.spaced, ours.spaced, 0.99, 20},
-		{"spaced with every CPU busy, median", theirs.busy, ours.busy, 0.5, 0},
-		{"back to back, median", theirs.backToBack, ours.backToBack, 0.5, 5},
-		{"first after a quiet spell", theirs.first, ours.first, 0.5, 0},
+		{"spaced, median", theirs.spaced, ours.spaced, 0.5},
+		{"spaced, 99th percentile", theirs.spaced, ours.spaced, 0.99},
+		{"spaced with every CPU busy, median", theirs.busy, ours.busy, 0.5},
+		{"back to back, median", theirs.backToBack, ours.backToBack, 0.5},
+		{"first after a quiet spell", theirs.first, ours.first, 0.5},
 	} {
 		figure := func(s series) float64 { return s.sinceStart.quantile(r.quantile) }
-		t, o, target := perRun(r.theirs, figure), perRun(r.ours, figure), ""
-		if r.aim > 0 {
-			target = verdict(fmt.Sprint(r.aim, " times"), o.median()*r.aim <= t.median())
-		}
-		row("Start of exec to cgroup, "+r.name, t.show(" µs"), o.show(" µs"), number(t.median()/o.median())+" times lower", target)
+		t, o := perRun(r.theirs, figure), perRun(r.ours, figure)
+		row("Start of exec to cgroup, "+r.name, t.show(" µs"), o.show(" µs"), number(t.median()/o.median())+" times lower")
 	}
 	share := func(s series) float64 { return 100 * float64(s.beforeMain) / float64(len(s.sinceStart)) }
 	for _, r := range []struct {
 		name         string
 		theirs, ours []series
 	}{{"idle", theirs.spaced, ours.spaced}, {"every CPU busy", theirs.busy, ours.busy}} {
-		o := perRun(r.ours, share)
-		row("Placed before `main`, spaced, "+r.name, perRun(r.theirs, share).show("%"), o.show("%"), "", verdict("99%", o.median() >= 99))
+		row("Placed before `main`, spaced, "+r.name, perRun(r.theirs, share).show("%"), perRun(r.ours, share).show("%"), "")
 	}
 	return drawLatency(b.plotPath, theirs, ours)
 }

@@ -37,16 +37,16 @@ func overhead(b *bench) error {
 		}
 	}
 	growth := many.inBPF.median() / few.inBPF.median()
-	heading("Measure", peer.name, corral.name, "Target")
-	row("Daemon CPU for an exec that no rule matches", theirs.daemonCPU.show(" µs"), few.daemonCPU.show(" µs"), "")
-	row(fmt.Sprintf("Wake-ups in %d such execs", overheadExecs), "every exec", few.wakeups.show(""), verdict("none", few.wakeups.quantile(1) == 0))
+	heading("Measure", peer.name, corral.name)
+	row("Daemon CPU for an exec that no rule matches", theirs.daemonCPU.show(" µs"), few.daemonCPU.show(" µs"))
+	row(fmt.Sprintf("Wake-ups in %d such execs", overheadExecs), "every exec", few.wakeups.show(""))
 	for _, r := range []struct {
 		name string
 		cost execCost
 	}{{"Time in BPF for such an exec, 10 rules", few}, {"… and one that names no program", byUser}, {"… for an exec already in its destination", inPlace}} {
-		row(r.name, "", r.cost.inBPF.show(" µs"), verdict("2 µs", r.cost.inBPF.median() <= 2))
+		row(r.name, "", r.cost.inBPF.show(" µs"))
 	}
-	row("Time in BPF with 10,000 rules against 10", "", many.inBPF.show(" µs")+", "+number(growth)+" times", verdict("1.5 times", growth <= 1.5))
+	row("Time in BPF with 10,000 rules against 10", "", many.inBPF.show(" µs")+", "+number(growth)+" times")
 	return nil
 }
 

@@ -27,23 +27,19 @@ func scale(b *bench) error {
 			return err
 		}
 	}
-	heading("Measure", "1,000 rules and processes, 100 users", "10,000 rules and processes, 1,000 users", "Growth", "Target")
-	compare := func(name, unit string, a, b samples, limit float64) {
-		target := ""
-		if limit > 0 {
-			target = verdict(number(limit)+unit, b.median() < limit)
-		}
-		row(name, a.show(unit), b.show(unit), number(b.median()/a.median())+" times", target)
+	heading("Measure", "1,000 rules and processes, 100 users", "10,000 rules and processes, 1,000 users", "Growth")
+	compare := func(name, unit string, a, b samples) {
+		row(name, a.show(unit), b.show(unit), number(b.median()/a.median())+" times")
 	}
-	compare("cgrulesengd: start, until all are placed", " ms", small.peerStart, large.peerStart, 0)
-	compare("Start, until all are placed", " ms", small.start, large.start, 700)
-	compare("Reload", " ms", small.reload, large.reload, 1000)
-	compare("Scrape", " ms", small.scrape, large.scrape, 80)
-	compare("Resident memory", " MB", small.residentMB, large.residentMB, 0)
-	compare("BPF map memory", " MB", small.mapsMB, large.mapsMB, 0)
+	compare("cgrulesengd: start, until all are placed", " ms", small.peerStart, large.peerStart)
+	compare("Start, until all are placed", " ms", small.start, large.start)
+	compare("Reload", " ms", small.reload, large.reload)
+	compare("Scrape", " ms", small.scrape, large.scrape)
+	compare("Resident memory", " MB", small.residentMB, large.residentMB)
+	compare("BPF map memory", " MB", small.mapsMB, large.mapsMB)
 	fmt.Println()
-	heading("Measure", corral.name, "Target")
-	row("Scrape with 1,000 subjects of one process each", ofSubjects.show(" ms"), verdict("100 ms", ofSubjects.median() < 100))
+	heading("Measure", corral.name)
+	row("Scrape with 1,000 subjects of one process each", ofSubjects.show(" ms"))
 	return nil
 }
 

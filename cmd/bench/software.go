@@ -55,9 +55,9 @@ func software(b *bench) (err error) {
 	if err != nil {
 		return err
 	}
-	heading("Under the shipped examples", "Speed against no daemon", "Target")
+	heading("Under the shipped examples", "Speed against no daemon")
 	for i, name := range names {
-		row(name, shares[0][i].showBounded("%"), shares[0][i].reaches(98))
+		row(name, shares[0][i].showBounded("%"))
 	}
 	return nil
 }

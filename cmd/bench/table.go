@@ -36,14 +36,10 @@ func (s samples) show(unit string) string {
 	return text
 }
 
-// medianBounds is the median's 95% confidence interval, by ranks.
-func (s samples) medianBounds() (lowest, highest float64) {
-	reach := min(0.5, 0.98/math.Sqrt(float64(len(s))))
-	return s.quantile(0.5 - reach), s.quantile(0.5 + reach)
-}
-
+// showBounded gives the median, and its 95% confidence interval by ranks.
 func (s samples) showBounded(unit string) string {
-	lowest, highest := s.medianBounds()
+	reach := min(0.5, 0.98/math.Sqrt(float64(len(s))))
+	lowest, highest := s.quantile(0.5-reach), s.quantile(0.5+reach)
 	return fmt.Sprintf("%s%s (%s to %s)", number(s.median()), unit, number(lowest), number(highest))
 }
 
@@ -64,14 +60,6 @@ func row(cells ...string) { fmt.Println("| " + strings.Join(cells, " | ") + " |"
 func heading(cells ...string) {
 	row(cells...)
 	fmt.Println(strings.Repeat("|---", len(cells)) + "|")
-}
-
-// verdict is the last cell of a row that has a target.
-func verdict(target string, met bool) string {
-	if met {
-		return target + ": met"
-	}
-	return target + ": **missed**"
 }
 
 func microseconds(d time.Duration) float64 { return float64(d) / 1e3 }

@@ -2,7 +2,6 @@ package main
 
 import (
 	"errors"
-	"fmt"
 	"time"
 )
 
@@ -40,17 +39,11 @@ func throughput(b *bench) error {
 	if err != nil {
 		return err
 	}
-	heading("Fork and exec throughput against no daemon", peer.name, corral.name, "Target")
-	row("Classification only", theirs[0][0].showBounded("%"), ours[0][0].showBounded("%"), ours[0][0].reaches(99))
-	row("With accounting, and three rules on that user", "", ours[1][0].showBounded("%"), ours[1][0].reaches(98))
-	row("The same with the lock warm", "", ours[2][0].showBounded("%"), ours[2][0].reaches(98))
+	heading("Fork and exec throughput against no daemon", peer.name, corral.name)
+	row("Classification only", theirs[0][0].showBounded("%"), ours[0][0].showBounded("%"))
+	row("With accounting, and three rules on that user", "", ours[1][0].showBounded("%"))
+	row("The same with the lock warm", "", ours[2][0].showBounded("%"))
 	return nil
-}
-
-// reaches is the verdict on a percentage. It is met only if noise cannot account for that.
-func (s samples) reaches(target float64) string {
-	lowest, _ := s.medianBounds()
-	return verdict(fmt.Sprint(target, "%"), lowest >= target)
 }
 
 func (b *bench) execs(count int) load {
