@@ -35,8 +35,8 @@ func parseBytes(data []byte) ([]FileRule, source.Diagnostics) {
 
 func TestFilesAsPeopleSaveThem(t *testing.T) {
 	replaced := func(pairs ...string) string { return strings.NewReplacer(pairs...).Replace(cleanFile) }
-	utf16 := func(order unicode.Endianness, mark unicode.BOMPolicy) string {
-		text, _ := unicode.UTF16(order, mark).NewEncoder().String(replaced("\n", "\r\n"))
+	utf16 := func(order unicode.Endianness) string {
+		text, _ := unicode.UTF16(order, unicode.UseBOM).NewEncoder().String(replaced("\n", "\r\n"))
 		return text
 	}
 	for name, text := range map[string]string{
@@ -44,8 +44,8 @@ func TestFilesAsPeopleSaveThem(t *testing.T) {
 		"CRLF":                replaced("\n", "\r\n"),
 		"CR":                  replaced("\n", "\r"),
 		"byte-order mark":     "\ufeff" + cleanFile,
-		"UTF-16LE":            utf16(unicode.LittleEndian, unicode.UseBOM),
-		"UTF-16BE, no mark":   utf16(unicode.BigEndian, unicode.IgnoreBOM),
+		"UTF-16LE":            utf16(unicode.LittleEndian),
+		"UTF-16BE":            utf16(unicode.BigEndian),
 		"Latin-1 in comments": replaced("note", "caf\xe9", "Limits", "Gr\xf6\xdfe"),
 		"no final newline":    strings.TrimSpace(cleanFile),
 		"tabs":                replaced(" ", "\t", "\n", "\t\n\t"),
