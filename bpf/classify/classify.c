@@ -14,7 +14,6 @@
 #include "queue.c"
 #include "throttling.c"
 #include "judge.c"
-#include "recent.c"
 #include "hooks.c"
 #include "scan.c"
 

@@ -484,7 +484,6 @@ const (
 	ClassifyProgOnNewMemory      = "on_new_memory"
 	ClassifyProgScan             = "scan"
 	ClassifyVarCapacityType      = "capacity_type"
-	ClassifyVarFactsEpoch        = "facts_epoch"
 	ClassifyVarHasHomes          = "has_homes"
 	ClassifyVarInstance          = "instance"
 	ClassifyVarListedType        = "listed_type"
@@ -592,7 +591,6 @@ type ClassifyMapSpecs struct {
 // It can be passed ebpf.CollectionSpec.Assign.
 type ClassifyVariableSpecs struct {
 	CapacityType      *ebpf.VariableSpec `ebpf:"capacity_type"`
-	FactsEpoch        *ebpf.VariableSpec `ebpf:"facts_epoch"`
 	HasHomes          *ebpf.VariableSpec `ebpf:"has_homes"`
 	Instance          *ebpf.VariableSpec `ebpf:"instance"`
 	ListedType        *ebpf.VariableSpec `ebpf:"listed_type"`
@@ -697,7 +695,6 @@ func (m *ClassifyMaps) Close() error {
 // It can be passed to LoadClassifyObjects or ebpf.CollectionSpec.LoadAndAssign.
 type ClassifyVariables struct {
 	CapacityType      *ebpf.Variable `ebpf:"capacity_type"`
-	FactsEpoch        *ebpf.Variable `ebpf:"facts_epoch"`
 	HasHomes          *ebpf.Variable `ebpf:"has_homes"`
 	Instance          *ebpf.Variable `ebpf:"instance"`
 	ListedType        *ebpf.Variable `ebpf:"listed_type"`

@@ -30,25 +30,11 @@ static __always_inline int judge_exec(struct task_struct *task, struct linux_bin
 
 	if (!in_scope(settings, address_of(task), task->tgid))
 		return OUTCOME_OUT_OF_SCOPE;
-	__u64 css_set = address_of(READ_ONCE(task->cgroups)), key = 0;
-
-	if (settings->owner == instance) {
-		__u32 named = settings->has_names || settings->has_paths || settings->has_name_prefixes
-		                  ? how_exec_is_named(generation, exec, executable)
-		                  : UNNAMED;
-
-		if (settings->sieve_decides && !named && !shared->has_holds &&
-		    READ_ONCE(shared->generation) == generation)
-			return OUTCOME_UNMATCHED;
-		key = recent_key(settings, generation, task, exec, cred, executable, named);
-		/* A reload has then begun to rewrite what the key was made from. */
-		if (READ_ONCE(shared->generation) != generation)
-			key = 0;
-		int recalled = recall_exec(settings, css_set, key, task->tgid);
-
-		if (recalled != NOT_RECENT)
-			return recalled;
-	}
+	if (settings->owner == instance && settings->sieve_decides && !shared->has_holds &&
+	    (!(settings->has_names || settings->has_paths) ||
+	     !how_exec_is_named(generation, exec, executable)) &&
+	    READ_ONCE(shared->generation) == generation)
+		return OUTCOME_UNMATCHED;
 	struct scratch *s = begin(CAUSE_EXEC, task);
 	enum outcome outcome = OUTCOME_OUT_OF_SCOPE;
 
@@ -60,7 +46,6 @@ static __always_inline int judge_exec(struct task_struct *task, struct linux_bin
 		s->defers = borrows_memory(task);
 		set_given_length(s, bpf_probe_read_kernel_str(s->given, GIVEN_BYTES, exec->filename));
 		outcome = judge(s);
-		note_exec(s, css_set, key, outcome);
 	}
 	end(s);
 	return outcome;

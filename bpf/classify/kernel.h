@@ -98,7 +98,6 @@ struct cgroup_subsys_state {
 
 struct cgroup_root {
 	int hierarchy_id;
-	unsigned int subsys_mask;
 } __core;
 
 struct cgroup {
@@ -114,7 +113,6 @@ struct cgrp_cset_link {
 } __core;
 
 struct css_set {
-	struct cgroup_subsys_state *subsys[1];
 	struct cgroup *dfl_cgrp;
 	struct list_head cgrp_links;
 } __core;

@@ -25,33 +25,6 @@ static __always_inline __u64 id_of(struct cgroup *cgroup)
 	return PEEK(node, id);
 }
 
-/* By slot: a controller of that v1 hierarchy, as a walk last found it. */
-static __u8 slot_controllers[MAX_HIERARCHIES];
-
-static __always_inline __u8 lowest_bit(__u32 mask)
-{
-	__u32 below = (mask & -mask) - 1;
-
-	below -= below >> 1 & 0x55555555;
-	below = (below & 0x33333333) + (below >> 2 & 0x33333333);
-	return (((below + (below >> 4)) & 0x0f0f0f0f) * 0x01010101 >> 24) % 32;
-}
-
-/* Returns 0 for a hierarchy without a controller, or one that no walk has met yet. */
-GLOBAL __u64 cgroup_in_slot(struct settings *settings, __u64 css_set, __u64 slot)
-{
-	struct css_set *set = (void *)css_set;
-
-	if (!settings || slot >= MAX_HIERARCHIES)
-		return 0;
-	if (!settings->hierarchy_ids[slot])
-		return (__u64)PEEK(set, dfl_cgrp);
-	struct cgroup_subsys_state *css = (void *)peek_word(set->subsys + slot_controllers[slot]);
-	struct cgroup *cgroup = PEEK(css, cgroup);
-
-	return PEEK(cgroup, root, hierarchy_id) == settings->hierarchy_ids[slot] ? (__u64)cgroup : 0;
-}
-
 /* Returns MAX_HIERARCHIES for a hierarchy that is not mounted. */
 GLOBAL __u32 slot_of(struct settings *settings, __u32 hierarchy)
 {
@@ -73,10 +46,6 @@ GLOBAL int note_cgroup(struct scratch *s, __u64 address, __u32 wanted)
 	barrier_var(slot);
 	if (slot >= MAX_HIERARCHIES || !(wanted >> slot & 1))
 		return 0;
-	__u8 controller = lowest_bit(PEEK(cgroup, root, subsys_mask));
-
-	if (slot_controllers[slot] != controller)
-		slot_controllers[slot] = controller;
 	s->here.position.cgroup_ids[slot] = id_of(cgroup);
 	return 1 << slot;
 }

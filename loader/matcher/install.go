@@ -2,7 +2,6 @@ package matcher
 
 import (
 	"errors"
-	"math/rand/v2"
 	"os"
 	"sync/atomic"
 
@@ -45,7 +44,6 @@ func (k *Objects) Commit(next *Plan, settings classify.ClassifySettings) error {
 	mapsWereNew := k.mapsAreNew()
 	settings.Owner, settings.DaemonPid = k.instance, uint32(os.Getpid())
 	k.control.Settings[next.Generation&1] = settings
-	k.forgetRecentExecs()
 	k.switching.Lock()
 	k.installed.Store(next)
 	atomic.StoreUint32(&k.control.Generation, next.Generation)
@@ -73,7 +71,6 @@ func (k *Objects) TeachMembership(p *Plan, uid uint32, gids []uint32, reports *R
 	if !complete {
 		reports.Warn("a user is in too many groups that rules name; the later rules will not match", "uid", uid, "limit", member.Count)
 	}
-	defer k.forgetRecentExecs()
 	members, key := k.Table(classify.ClassifyMapMembers), classify.ClassifyMemberKey{Generation: p.Generation, Uid: uid}
 	if members.Put(&key, &member) == nil {
 		return
@@ -89,12 +86,6 @@ func (k *Objects) TeachMembership(p *Plan, uid uint32, gids []uint32, reports *R
 func (k *Objects) TeachDestination(key *DestinationKey, place *Position) {
 	// The map evicts instead of filling up, and a missing entry only costs a wake-up.
 	_ = k.Table(classify.ClassifyMapDestinations).Put(key, place)
-	k.forgetRecentExecs()
-}
-
-// forgetRecentExecs keeps the kernel from repeating an answer that rested on older facts.
-func (k *Objects) forgetRecentExecs() {
-	_ = k.set.Variables[classify.ClassifyVarFactsEpoch].Set(rand.Uint64())
 }
 
 func (k *Objects) dropAllBut(generation uint32) error {

@@ -10,7 +10,7 @@ import (
 	"corral/internal/guest"
 )
 
-// The kernel repeats its answer to an exec that needed no move, and must notice each difference.
+// Execs that need no move are counted, and one that differs in any way is still placed.
 //
 //guest:also hybrid
 func TestAnAnswerIsRepeatedOnlyToTheSameExec(t *testing.T) {
