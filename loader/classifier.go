@@ -2,14 +2,21 @@
 package loader
 
 import (
-	"cmp"
 	"context"
+	"errors"
 	"fmt"
+	"os"
 	"path/filepath"
+	"slices"
 	"sync"
+	"sync/atomic"
 
+	"golang.org/x/sys/unix"
+
+	"corral/bpf/classify"
 	"corral/internal/pins"
 	"corral/internal/probe"
+	"corral/internal/proc"
 	"corral/loader/matcher"
 	"corral/loader/mover"
 )
@@ -19,16 +26,26 @@ type Classifier struct {
 	options  Options
 	features []probe.Feature
 
-	kernel        *matcher.Objects
-	reports       *matcher.Reporter
-	mover         *mover.Mover
-	scanner       *Scanner
-	displacements *Watcher
-	admitter      *Admitter
+	ctx     context.Context
+	cancel  context.CancelFunc
+	workers sync.WaitGroup
+
+	kernel  *matcher.Objects
+	reports *matcher.Reporter
+	mover   *mover.Mover
+	gate    *Gate
+	displacements
 
 	installing sync.Mutex
-	cancel     context.CancelFunc
-	workers    sync.WaitGroup
+	// choosing guards the maps `chosen` and `given_paths`.
+	choosing sync.Mutex
+	started  startedPaths
+	// judged is nil before the first scan.
+	judged atomic.Pointer[census]
+
+	// scans counts those of every process, and connectorOverruns the times that changes of uid were lost.
+	scans, connectorOverruns atomic.Uint64
+	waits                    [len(waitOutcomeNames)]atomic.Uint64
 }
 
 // Open loads and attaches the programs. Those of an earlier daemon go on deciding until Install.
@@ -43,58 +60,50 @@ func Open(options Options) (*Classifier, error) {
 		options.Log.Warn("rebuilt pinned maps whose layout changed", "maps", rebuilt)
 	}
 	options.KernelTypes = nil
-	ctx, cancel := context.WithCancel(context.Background())
-	c := &Classifier{options: options, kernel: k, reports: matcher.NewReporter(options.Log, options.Events, options.DryRun), cancel: cancel}
-	c.mover, err = mover.New(ctx, k, c.reports, mover.Options{
-		Leave: matcher.Leave(options.Leave), Warm: mover.Warm(options.Warm), DryRun: options.DryRun,
-		Prepare: options.Prepare, Accounts: options.Accounts, Units: options.Units,
+	c := &Classifier{
+		options: options, kernel: k, reports: matcher.NewReporter(options.Log, options.Events, options.DryRun),
+		started:       startedPaths{readOne: matcher.GivenPath},
+		displacements: displacements{arrived: proc.NewNudge(), noticed: map[uint32]bool{}, paces: map[classify.ClassifyChosenKey]*pace{}},
+	}
+	c.ctx, c.cancel = context.WithCancel(context.Background())
+	c.gate = &Gate{admit: c.admit, expired: c.noteExpiry, log: options.Log}
+	c.mover, err = mover.New(c.ctx, k, c.reports, mover.Options{
+		Leave: options.Leave, Warm: options.Warm, DryRun: options.DryRun, Prepare: options.Prepare, Accounts: options.Accounts, Units: options.Units,
 	})
 	if err != nil {
-		cancel()
+		c.cancel()
 		k.Close()
 		return nil, err
 	}
-	c.scanner = newScanner(ctx, k, c.mover, options.Accounts, c.reports, options.Log)
-	c.displacements = NewWatcher(ctx, k, c.scanner, c.reports, watcherOptions{
-		Root: options.Root, Leave: matcher.Leave(options.Leave), Accounts: options.Accounts,
-	})
-	c.admitter = newAdmitter(k, c.mover, c.scanner, c.displacements, admitOptions{
-		Timeout: cmp.Or(options.WaitTimeout, DefaultWaitTimeout), OnlyUnder: options.OnlyUnder, DryRun: options.DryRun,
-		Accounts: options.Accounts, Log: options.Log,
-	})
-
 	options.Units.Serve(unitsSide{c})
-	moving := c.mover.Start(c.displacements.Notice)
-	c.features = append([]probe.Feature{k.ExecFeature(), c.scanner.Start(options.withoutConnector)}, moving...)
-	c.workers.Go(func() { c.reports.Run(ctx) })
-	c.workers.Go(c.displacements.Run)
+	moving := c.mover.Start(c.noticeMove)
+	c.features = append([]probe.Feature{k.ExecFeature(), c.followCredentials()}, moving...)
+	c.workers.Go(func() { c.reports.Run(c.ctx) })
+	c.workers.Go(c.recoverLosses)
+	c.workers.Go(c.followMisses)
+	c.workers.Go(c.followDisplacements)
 	return c, nil
 }
 
 // Close stops moving processes. Pinned programs go on deciding, for the next daemon to act on.
 func (c *Classifier) Close() {
-	c.admitter.Close()
+	c.gate.Close()
 	c.cancel()
 	c.mover.Stop()
-	c.scanner.Wait()
 	c.workers.Wait()
 	c.kernel.Close()
 }
-
-// Scan applies the rules to every running process, and waits for the moves.
-func (c *Classifier) Scan(ctx context.Context) error { return c.scanner.Scan(ctx) }
 
 // Ping returns once the mover has shown that it is not stuck.
 func (c *Classifier) Ping() error { return c.mover.Wait() }
 
 // Features says how classification works on this kernel.
 func (c *Classifier) Features() []probe.Feature {
-	features := append([]probe.Feature(nil), c.features...)
+	features := slices.Clone(c.features)
 	if p := c.kernel.Plan(); p != nil {
 		features = append(features, p.Features()...)
 	}
-	features = append(features, c.admitter.Features()...)
-	return features
+	return append(features, c.gate.Features()...)
 }
 
 // Unload detaches the pinned programs and drops what they remember.
@@ -110,4 +119,20 @@ func classifierPins(pinDir string) string {
 		return ""
 	}
 	return filepath.Join(pinDir, "classify")
+}
+
+// CheckHost says in one sentence why the daemon cannot run here, if it cannot.
+func CheckHost() error {
+	if os.Geteuid() != 0 {
+		return errors.New("this needs root, to load BPF programs and move processes")
+	}
+	if _, err := os.Stat("/sys/kernel/btf/vmlinux"); err != nil {
+		return errors.New("this kernel has no BTF (/sys/kernel/btf/vmlinux); Corral needs one built with CONFIG_DEBUG_INFO_BTF")
+	}
+	const initialPIDNamespace = 0xeffffffc
+	var namespace unix.Stat_t
+	if unix.Stat("/proc/self/ns/pid", &namespace) == nil && namespace.Ino != initialPIDNamespace {
+		return errors.New("the daemon must run in the host's PID namespace, since the kernel reports the host's pids")
+	}
+	return nil
 }

@@ -31,9 +31,9 @@ const (
 )
 
 // followCredentials falls back on the proc connector where there is no fentry.
-func (s *Scanner) followCredentials(withoutConnector bool) probe.Feature {
+func (c *Classifier) followCredentials() probe.Feature {
 	f := probe.Feature{Name: "credential_hook", Detail: "changes of uid and gid are matched in the kernel"}
-	if s.kernel.HooksCredentials() || withoutConnector {
+	if c.kernel.HooksCredentials() || c.options.withoutConnector {
 		return f
 	}
 	f.Degraded, f.Remedy = true, probe.FunctionsRemedy
@@ -43,10 +43,10 @@ func (s *Scanner) followCredentials(withoutConnector bool) probe.Feature {
 		return f
 	}
 	f.Detail = "fentry is refused, so each change of uid or gid wakes the daemon through the proc connector"
-	context.AfterFunc(s.ctx, func() { _ = socket.Close() })
+	context.AfterFunc(c.ctx, func() { _ = socket.Close() })
 	births := make(chan uint64, 1)
-	s.workers.Go(func() { s.readConnector(socket, births) })
-	s.workers.Go(func() { s.judgeNewborn(births) })
+	c.workers.Go(func() { c.readConnector(socket, births) })
+	c.workers.Go(func() { c.judgeNewborn(births) })
 	return f
 }
 
@@ -89,39 +89,39 @@ func subscribe(fd int, words ...uint32) error {
 	return unix.Sendto(fd, message, 0, &unix.SockaddrNetlink{Family: unix.AF_NETLINK})
 }
 
-func (s *Scanner) readConnector(socket *os.File, births chan<- uint64) {
+func (c *Classifier) readConnector(socket *os.File, births chan<- uint64) {
 	message := make([]byte, 256)
-	for s.ctx.Err() == nil {
+	for c.ctx.Err() == nil {
 		n, err := socket.Read(message)
 		switch {
 		case errors.Is(err, unix.ENOBUFS):
-			s.ConnectorOverruns.Add(1)
-			s.reports.Warn("changes of uid were lost; rescanning")
-			err = s.Scan(s.ctx)
+			c.connectorOverruns.Add(1)
+			c.reports.Warn("changes of uid were lost; rescanning")
+			err = c.Scan(c.ctx)
 		case err != nil:
 			return
 		case n >= credentialsEvent:
 			var strays bool
-			if strays, err = s.Rejudge(binary.NativeEndian.Uint32(message[offsetOfProcess:])); strays {
+			if strays, err = c.Rejudge(binary.NativeEndian.Uint32(message[offsetOfProcess:])); strays {
 				select {
 				case births <- binary.NativeEndian.Uint64(message[offsetOfTime:]):
 				default: // An earlier time is waiting, and covers this one.
 				}
 			}
 		}
-		if err != nil && s.ctx.Err() == nil {
-			s.reports.Warn("cannot follow a change of uid", "error", err)
+		if err != nil && c.ctx.Err() == nil {
+			c.reports.Warn("cannot follow a change of uid", "error", err)
 		}
 	}
 }
 
 // Rejudge reports whether the process may have left children behind: it has to move, or is gone.
-func (s *Scanner) Rejudge(pid uint32) (strays bool, err error) {
-	changed, err := s.kernel.VisitTasks(classify.ClassifyScanModeSCAN_LIST, matcher.ScanRequest{Pid: pid})
+func (c *Classifier) Rejudge(pid uint32) (strays bool, err error) {
+	changed, err := c.kernel.VisitTasks(classify.ClassifyScanModeSCAN_LIST, matcher.ScanRequest{Pid: pid})
 	if err != nil {
 		return false, err
 	}
-	queued, err := s.Judge(s.ctx, changed, 0, matcher.ScanRequest{Pid: pid})
+	queued, err := c.Judge(c.ctx, changed, 0, matcher.ScanRequest{Pid: pid})
 	// A zombie has no executable either.
 	_, exited := os.Readlink(fmt.Sprintf("/proc/%d/exe", pid))
 	return queued || exited != nil, err
@@ -129,20 +129,20 @@ func (s *Scanner) Rejudge(pid uint32) (strays bool, err error) {
 
 // judgeNewborn judges the processes born since a change of ids, to which the kernel could not
 // pass a decision on. Each look visits every task, so they are spaced.
-func (s *Scanner) judgeNewborn(births <-chan uint64) {
+func (c *Classifier) judgeNewborn(births <-chan uint64) {
 	for {
 		select {
-		case <-s.ctx.Done():
+		case <-c.ctx.Done():
 			return
 		case since := <-births:
-			newborn, err := s.ListBorn(since)
+			newborn, err := c.ListBorn(since)
 			if err == nil {
-				_, err = s.Judge(s.ctx, newborn, since, matcher.ScanRequest{})
+				_, err = c.Judge(c.ctx, newborn, since, matcher.ScanRequest{})
 			}
-			if err != nil && s.ctx.Err() == nil {
-				s.reports.Warn("cannot follow a change of uid", "error", err)
+			if err != nil && c.ctx.Err() == nil {
+				c.reports.Warn("cannot follow a change of uid", "error", err)
 			}
-			proc.Sleep(s.ctx, 100*time.Millisecond)
+			proc.Sleep(c.ctx, 100*time.Millisecond)
 		}
 	}
 }

@@ -75,6 +75,7 @@ type news struct {
 
 // Gate runs the keeper while there are programs to guard.
 type Gate struct {
+	// An exec is let go when admit returns.
 	admit   func(context.Context, Exec) (exemptIn uint32)
 	expired func(Exec)
 	log     *slog.Logger
@@ -93,11 +94,6 @@ type connection struct {
 
 	mu     sync.Mutex
 	orders *json.Encoder
-}
-
-// newGate returns a Gate that calls admit for each exec, which is let go when that returns.
-func newGate(admit func(context.Context, Exec) (exemptIn uint32), expired func(Exec), log *slog.Logger) *Gate {
-	return &Gate{admit: admit, expired: expired, log: log}
 }
 
 // Guard replaces the setup. After an error the previous one holds.

@@ -11,6 +11,8 @@ import (
 	"unsafe"
 
 	"golang.org/x/sys/unix"
+
+	"corral/internal/proc"
 )
 
 // keeperName is the keeper's argv[0] and comm. It leaves out "corral", so that `pkill -STOP corral`
@@ -42,8 +44,7 @@ type keeper struct {
 	marks  *marks
 	// mostWaiting is how many descriptors can be held.
 	mostWaiting int
-	// untold has room for one request to write.
-	untold chan struct{}
+	untold      proc.Nudge
 
 	mu      sync.Mutex
 	setup   Setup
@@ -64,7 +65,7 @@ type waiter struct {
 func keep() {
 	var files unix.Rlimit
 	_ = unix.Getrlimit(unix.RLIMIT_NOFILE, &files)
-	k := &keeper{daemon: os.Getppid(), mostWaiting: int(min(files.Cur, 1<<20)) - spareFiles, untold: make(chan struct{}, 1), waiting: map[uint64]*waiter{}}
+	k := &keeper{daemon: os.Getppid(), mostWaiting: int(min(files.Cur, 1<<20)) - spareFiles, untold: proc.NewNudge(), waiting: map[uint64]*waiter{}}
 	var err error
 	k.group, err = unix.FanotifyInit(unix.FAN_CLASS_CONTENT|unix.FAN_CLOEXEC|unix.FAN_REPORT_TID|unix.FAN_UNLIMITED_QUEUE|unix.FAN_UNLIMITED_MARKS,
 		unix.O_RDONLY|unix.O_LARGEFILE|unix.O_CLOEXEC)
@@ -97,10 +98,7 @@ func (k *keeper) tell(message news) {
 	k.mu.Lock()
 	k.outbox = append(k.outbox, message)
 	k.mu.Unlock()
-	select {
-	case k.untold <- struct{}{}:
-	default:
-	}
+	k.untold.Send()
 }
 
 func (k *keeper) write() {

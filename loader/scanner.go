@@ -4,22 +4,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"log/slog"
 	"maps"
 	"slices"
-	"sync"
-	"sync/atomic"
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"corral/bpf/classify"
-	"corral/internal/nss"
 	"corral/internal/pins"
-	"corral/internal/probe"
 	"corral/internal/proc"
 	"corral/loader/matcher"
-	"corral/loader/mover"
 )
 
 const (
@@ -32,65 +24,25 @@ const (
 	drainTimeout = 10 * time.Second
 )
 
-// Scanner has the kernel judge processes that are already running.
-type Scanner struct {
-	ctx      context.Context
-	kernel   *matcher.Objects
-	mover    *mover.Mover
-	accounts *nss.Cache
-	reports  *matcher.Reporter
-	log      *slog.Logger
-	workers  sync.WaitGroup
-
-	// Scans counts the scans of every process, and ConnectorOverruns the times that changes of uid were lost.
-	Scans, ConnectorOverruns atomic.Uint64
-
-	started startedPaths
-	// judged is nil before the first scan.
-	judged atomic.Pointer[census]
-	// choosing guards the maps `chosen` and `given_paths`.
-	choosing sync.Mutex
-}
-
-// newScanner returns a Scanner that works until ctx ends.
-func newScanner(ctx context.Context, k *matcher.Objects, m *mover.Mover, names *nss.Cache, reports *matcher.Reporter, log *slog.Logger) *Scanner {
-	return &Scanner{ctx: ctx, kernel: k, mover: m, accounts: names, reports: reports, log: log, started: startedPaths{readOne: matcher.GivenPath}}
-}
-
-// Start begins to make up for what the hooks miss, and says how changes of uid are followed.
-func (s *Scanner) Start(withoutConnector bool) probe.Feature {
-	s.workers.Go(func() { s.recoverLosses(s.ctx) })
-	s.workers.Go(s.followMisses)
-	return s.followCredentials(withoutConnector)
-}
-
-// Wait returns once the work of Start has ended with the context.
-func (s *Scanner) Wait() { s.workers.Wait() }
-
-// GivenPath returns the path that a process was started by, or "".
-func (s *Scanner) GivenPath(process matcher.Listed) string {
-	return s.started.read([]matcher.Listed{process})[0]
-}
-
 // Scan applies the rules to every running process, and waits for the moves.
-func (s *Scanner) Scan(ctx context.Context) error {
-	s.Scans.Add(1)
-	all, err := s.takeCensus()
+func (c *Classifier) Scan(ctx context.Context) error {
+	c.scans.Add(1)
+	all, err := c.takeCensus()
 	if err != nil {
 		return err
 	}
-	s.judged.Store(all)
-	s.learnGroups(ctx, all.processes)
-	if _, err := s.Judge(ctx, all.processes, 0, matcher.ScanRequest{Everything: true}); err != nil {
+	c.judged.Store(all)
+	c.learnGroups(ctx, all.processes)
+	if _, err := c.Judge(ctx, all.processes, 0, matcher.ScanRequest{Everything: true}); err != nil {
 		return err
 	}
-	return s.drain(ctx)
+	return c.drain(ctx)
 }
 
 // learnGroups spares each process of a new user a round trip, and lets inherit rules for groups
 // find the descendants.
-func (s *Scanner) learnGroups(ctx context.Context, processes []matcher.Listed) {
-	p := s.kernel.Plan()
+func (c *Classifier) learnGroups(ctx context.Context, processes []matcher.Listed) {
+	p := c.kernel.Plan()
 	if p == nil || p.Groups.Empty() {
 		return
 	}
@@ -102,15 +54,15 @@ func (s *Scanner) learnGroups(ctx context.Context, processes []matcher.Listed) {
 			continue
 		}
 		seen[process.Uid] = true
-		if gids, _ := s.accounts.GroupsOf(ctx, process.Uid); ctx.Err() == nil {
-			s.kernel.TeachMembership(p, process.Uid, gids, s.reports)
+		if gids, _ := c.options.Accounts.GroupsOf(ctx, process.Uid); ctx.Err() == nil {
+			c.kernel.TeachMembership(p, process.Uid, gids, c.reports)
 		}
 	}
 }
 
 // Judge reports whether any of the processes, or a child born meanwhile, has to move. Unless the
 // request names a pid, todo was every process born since that time.
-func (s *Scanner) Judge(ctx context.Context, todo []matcher.Listed, bornSince uint64, request matcher.ScanRequest) (queued bool, err error) {
+func (c *Classifier) Judge(ctx context.Context, todo []matcher.Listed, bornSince uint64, request matcher.ScanRequest) (queued bool, err error) {
 	judged := make(map[classify.ClassifyChosenKey]bool, len(todo))
 	progressed := time.Now()
 	for round := 0; round < scanRounds && len(todo) > 0 && ctx.Err() == nil; round++ {
@@ -119,7 +71,7 @@ func (s *Scanner) Judge(ctx context.Context, todo []matcher.Listed, bornSince ui
 		}
 		again, noRoom := map[classify.ClassifyChosenKey]matcher.Listed{}, 0
 		for chunk := range slices.Chunk(todo, scanChunk) {
-			results, err := s.judgeChunk(chunk, request)
+			results, err := c.judgeChunk(chunk, request)
 			if err != nil {
 				return queued, err
 			}
@@ -151,7 +103,7 @@ func (s *Scanner) Judge(ctx context.Context, todo []matcher.Listed, bornSince ui
 			return !waits && !judged[chosenKey(process)]
 		}
 		if request.Pid == 0 && slices.ContainsFunc(todo, vanished) {
-			born, err := s.ListBorn(bornSince)
+			born, err := c.ListBorn(bornSince)
 			if err != nil {
 				return queued, err
 			}
@@ -170,8 +122,8 @@ func (s *Scanner) Judge(ctx context.Context, todo []matcher.Listed, bornSince ui
 }
 
 // ListBorn lists the processes that began at that time or later.
-func (s *Scanner) ListBorn(since uint64) ([]matcher.Listed, error) {
-	all, err := s.kernel.VisitTasks(classify.ClassifyScanModeSCAN_LIST, matcher.ScanRequest{})
+func (c *Classifier) ListBorn(since uint64) ([]matcher.Listed, error) {
+	all, err := c.kernel.VisitTasks(classify.ClassifyScanModeSCAN_LIST, matcher.ScanRequest{})
 	return slices.DeleteFunc(all, func(process matcher.Listed) bool { return process.StartNs < since }), err
 }
 
@@ -179,33 +131,33 @@ func chosenKey(process matcher.Listed) classify.ClassifyChosenKey {
 	return classify.ClassifyChosenKey{Pid: uint64(process.Pid), ExecId: process.ExecId}
 }
 
-func (s *Scanner) judgeChunk(processes []matcher.Listed, request matcher.ScanRequest) (results []matcher.Listed, err error) {
-	p := s.kernel.Plan()
+func (c *Classifier) judgeChunk(processes []matcher.Listed, request matcher.ScanRequest) (results []matcher.Listed, err error) {
+	p := c.kernel.Plan()
 	if p == nil {
 		return nil, nil
 	}
 	paths := make([]string, len(processes))
 	if p.HasPrograms {
-		paths = s.started.read(processes)
+		paths = c.started.read(processes)
 	}
 
-	s.choosing.Lock()
-	defer s.choosing.Unlock()
-	undo, err := s.choose(processes, paths)
+	c.choosing.Lock()
+	defer c.choosing.Unlock()
+	undo, err := c.choose(processes, paths)
 	defer func() { err = errors.Join(err, undo()) }()
 	if err == nil && p.HasInherit {
-		_, err = s.kernel.VisitTasks(classify.ClassifyScanModeSCAN_MARK, request)
+		_, err = c.kernel.VisitTasks(classify.ClassifyScanModeSCAN_MARK, request)
 	}
 	if err != nil {
 		return nil, err
 	}
-	return s.kernel.VisitTasks(classify.ClassifyScanModeSCAN_JUDGE, request)
+	return c.kernel.VisitTasks(classify.ClassifyScanModeSCAN_MATCH, request)
 }
 
 // choose tells the kernel which processes to judge, and the path that each was started by.
-func (s *Scanner) choose(processes []matcher.Listed, paths []string) (undo func() error, err error) {
-	chosen := matcher.NewBatch[classify.ClassifyChosenKey, classify.ClassifyGiven](s.kernel, classify.ClassifyMapChosen)
-	texts := matcher.NewBatch[uint64, classify.ClassifyGivenPath](s.kernel, classify.ClassifyMapGivenPaths)
+func (c *Classifier) choose(processes []matcher.Listed, paths []string) (undo func() error, err error) {
+	chosen := matcher.NewBatch[classify.ClassifyChosenKey, classify.ClassifyGiven](c.kernel, classify.ClassifyMapChosen)
+	texts := matcher.NewBatch[uint64, classify.ClassifyGivenPath](c.kernel, classify.ClassifyMapGivenPaths)
 	keys, pathKeys := make([]classify.ClassifyChosenKey, len(processes)), map[string]uint64{}
 	for i, process := range processes {
 		pathKey, written := pathKeys[paths[i]]
@@ -220,20 +172,20 @@ func (s *Scanner) choose(processes []matcher.Listed, paths []string) (undo func(
 		chosen.Add(keys[i], classify.ClassifyGiven{Address: process.GivenAddress, Path: pathKey})
 	}
 	return func() error {
-		return errors.Join(matcher.DeleteAll(s.kernel.Table(classify.ClassifyMapChosen), keys),
-			matcher.DeleteAll(s.kernel.Table(classify.ClassifyMapGivenPaths), slices.Collect(maps.Values(pathKeys))))
+		return errors.Join(matcher.DeleteAll(c.kernel.Table(classify.ClassifyMapChosen), keys),
+			matcher.DeleteAll(c.kernel.Table(classify.ClassifyMapGivenPaths), slices.Collect(maps.Values(pathKeys))))
 	}, errors.Join(chosen.Flush(), texts.Flush())
 }
 
 // drain waits until the moves queued so far are made, or no longer get fewer.
-func (s *Scanner) drain(ctx context.Context) error {
+func (c *Classifier) drain(ctx context.Context) error {
 	until, deadline := matcher.Now(), time.Now().Add(drainTimeout)
 	fewest, progressed := -1, time.Now()
 	for time.Since(progressed) < ScanPatience && time.Now().Before(deadline) {
-		if err := s.mover.Wait(); err != nil {
+		if err := c.mover.Wait(); err != nil {
 			return err
 		}
-		pending, err := s.kernel.PendingKeys()
+		pending, err := c.kernel.PendingKeys()
 		pending = slices.DeleteFunc(pending, func(t matcher.PendingKey) bool { return t.SeenNs > until })
 		if err = errors.Join(err, ctx.Err()); err != nil || len(pending) == 0 {
 			return err
@@ -244,22 +196,4 @@ func (s *Scanner) drain(ctx context.Context) error {
 		proc.Sleep(ctx, 10*time.Millisecond)
 	}
 	return nil
-}
-
-// Stick exempts a process from the rules until it exits, or ends that. On return no earlier
-// decision can move the process any more. The error is ESRCH if there is no such process.
-func (s *Scanner) Stick(pid int, degree classify.ClassifySticky) error {
-	if pid <= 0 || pid != int(int32(pid)) {
-		return unix.ESRCH
-	}
-	results, err := s.kernel.VisitTasks(classify.ClassifyScanModeSCAN_STICK, matcher.ScanRequest{Pid: uint32(pid), Sticky: uint32(degree)})
-	switch {
-	case err != nil:
-		return err
-	case len(results) == 0:
-		return unix.ESRCH
-	case results[0].Outcome == classify.ClassifyOutcomeOUTCOME_LOST:
-		return errors.New("the kernel's table of processes is full")
-	}
-	return s.mover.Wait()
 }

@@ -1,7 +1,6 @@
 package loader
 
 import (
-	"context"
 	"time"
 
 	"corral/internal/proc"
@@ -14,25 +13,25 @@ const (
 
 // recoverLosses finds what was lost. A move whose wake-up found the ring full is still pending;
 // a decision that found a map full has to be made again.
-func (s *Scanner) recoverLosses(ctx context.Context) {
-	handled := s.mover.LossesAtStart
+func (c *Classifier) recoverLosses() {
+	handled := c.mover.LossesAtStart
 	pause, lastLoss := shortestRecoveryPause, time.Time{}
 	for {
 		select {
-		case <-ctx.Done():
+		case <-c.ctx.Done():
 			return
-		case <-s.mover.Losses:
+		case <-c.mover.Losses:
 		}
-		now := s.kernel.Losses()
+		now := c.kernel.Losses()
 		if now == handled {
 			continue
 		}
-		s.log.Warn("the kernel could not hand over some decisions; rescanning",
+		c.options.Log.Warn("the kernel could not hand over some decisions; rescanning",
 			"ring_full", now.RingFull-handled.RingFull, "map_full", now.MapFull-handled.MapFull)
-		s.mover.RequestSweep()
+		c.mover.RequestSweep()
 		if now.MapFull != handled.MapFull {
-			if err := s.Scan(ctx); err != nil && ctx.Err() == nil {
-				s.log.Error("cannot rescan", "error", err)
+			if err := c.Scan(c.ctx); err != nil && c.ctx.Err() == nil {
+				c.options.Log.Error("cannot rescan", "error", err)
 			}
 		}
 		handled = now
@@ -42,6 +41,6 @@ func (s *Scanner) recoverLosses(ctx context.Context) {
 			pause = shortestRecoveryPause
 		}
 		lastLoss = time.Now()
-		proc.Sleep(ctx, pause)
+		proc.Sleep(c.ctx, pause)
 	}
 }

@@ -1,41 +1,30 @@
 package loader
 
 import (
-	"time"
-
 	"corral/bpf/classify"
 	"corral/internal/pins"
+	"corral/loader/mover"
 )
 
 // Stats is a snapshot of the counters, each keyed by its metric label.
 type Stats struct {
-	Execs, Placements, Failures, Lost map[string]uint64
-	Wakeups, Withdrawn, Scans         uint64
-	Waits                             map[string]uint64
+	mover.Stats
+	Execs, Lost, Waits map[string]uint64
+	Scans              uint64
 	// Displaced counts the processes that others moved from their destination, and Returned those of them put back.
 	Displaced, Returned uint64
-	// LockWait is the time spent in writes that take the cgroup lock.
-	LockWait time.Duration
-	Rules    int
-	// LatencyBuckets is cumulative, by upper bound in seconds.
-	LatencyBuckets map[float64]uint64
-	LatencyCount   uint64
-	LatencySum     time.Duration
+	Rules               int
 }
 
 // Stats reads the counters.
 func (c *Classifier) Stats() (Stats, error) {
-	losses, moves := c.kernel.Losses(), c.mover.Stats()
+	losses := c.kernel.Losses()
 	execs, err := c.kernel.Execs()
 	stats := Stats{
-		Execs: execs, Placements: moves.Placements, Failures: moves.Failures, Waits: c.admitter.Outcomes(),
+		Stats: c.mover.Stats(), Execs: execs, Waits: c.waitOutcomes(), Scans: c.scans.Load(), Displaced: c.displaced.Load(), Returned: c.returned.Load(),
 		Lost: map[string]uint64{
-			"ring_full": losses.RingFull, "map_full": losses.MapFull,
-			"missed_run": c.kernel.MissedRuns(), "connector": c.scanner.ConnectorOverruns.Load(),
+			"ring_full": losses.RingFull, "map_full": losses.MapFull, "missed_run": c.kernel.MissedRuns(), "connector": c.connectorOverruns.Load(),
 		},
-		Wakeups: moves.Wakeups, Withdrawn: moves.Withdrawn, Scans: c.scanner.Scans.Load(),
-		Displaced: c.displacements.Displaced.Load(), Returned: c.displacements.Returned.Load(),
-		LockWait: moves.LockWait, LatencyBuckets: moves.LatencyBuckets, LatencyCount: moves.LatencyCount, LatencySum: moves.LatencySum,
 	}
 	if p := c.kernel.Plan(); p != nil {
 		stats.Rules = len(p.Rules)

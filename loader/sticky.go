@@ -1,8 +1,13 @@
 package loader
 
 import (
+	"errors"
+
+	"golang.org/x/sys/unix"
+
 	"corral/bpf/classify"
 	"corral/internal/pins"
+	"corral/loader/matcher"
 )
 
 // Stickiness says whether the rules leave a process alone.
@@ -18,7 +23,19 @@ const (
 // Stick exempts a process from the rules until it exits, or ends that. On return no earlier
 // decision can move the process any more. The error is ESRCH if there is no such process.
 func (c *Classifier) Stick(pid int, degree Stickiness) error {
-	return c.scanner.Stick(pid, classify.ClassifySticky(degree))
+	if pid <= 0 || pid != int(int32(pid)) {
+		return unix.ESRCH
+	}
+	results, err := c.kernel.VisitTasks(classify.ClassifyScanModeSCAN_STICK, matcher.ScanRequest{Pid: uint32(pid), Sticky: uint32(degree)})
+	switch {
+	case err != nil:
+		return err
+	case len(results) == 0:
+		return unix.ESRCH
+	case results[0].Outcome == classify.ClassifyOutcomeOUTCOME_LOST:
+		return errors.New("the kernel's table of processes is full")
+	}
+	return c.mover.Wait()
 }
 
 // Overrule makes a move of the daemon's own count as anyone else's does: it cancels one that is pending.
@@ -28,7 +45,7 @@ func (c *Classifier) Overrule(pid int, move func() error) error {
 			return err
 		}
 	}
-	defer c.displacements.Notice(uint32(pid))
+	defer c.noticeMove(uint32(pid))
 	return move()
 }
 

@@ -6,13 +6,13 @@ import (
 	"corral/loader/systemd"
 )
 
-// unitsSide is the classifier as package units sees it.
+// unitsSide is the classifier as package systemd sees it.
 type unitsSide struct{ *Classifier }
 
 func (u unitsSide) Reconsider(unit string, pids []int) {
 	u.mover.ForgetUnit(unit, func() {
 		if len(pids) > 0 {
-			u.workers.Go(func() { u.scanner.JudgeAgain(pids) })
+			u.workers.Go(func() { u.JudgeAgain(pids) })
 		}
 	})
 }

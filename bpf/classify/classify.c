@@ -13,7 +13,7 @@
 #include "units.c"
 #include "queue.c"
 #include "throttling.c"
-#include "judge.c"
+#include "outcome.c"
 #include "hooks.c"
 #include "scan.c"
 

@@ -191,6 +191,20 @@ type ClassifyMatch struct {
 	_           [7]byte
 }
 
+type ClassifyMayLeave struct {
+	_          structs.HostLayout
+	Stays      bool
+	ForHelpers bool
+}
+
+type ClassifyMayLeaveKey struct {
+	_           structs.HostLayout
+	CgroupId    uint64
+	Generation  uint32
+	Destination uint32
+	Uid         uint64
+}
+
 type ClassifyMemberKey struct {
 	_          structs.HostLayout
 	Generation uint32
@@ -309,7 +323,7 @@ type ClassifyScanMode uint32
 const (
 	ClassifyScanModeSCAN_LIST   ClassifyScanMode = 0
 	ClassifyScanModeSCAN_MARK   ClassifyScanMode = 1
-	ClassifyScanModeSCAN_JUDGE  ClassifyScanMode = 2
+	ClassifyScanModeSCAN_MATCH  ClassifyScanMode = 2
 	ClassifyScanModeSCAN_SETTLE ClassifyScanMode = 3
 	ClassifyScanModeSCAN_STICK  ClassifyScanMode = 4
 	ClassifyScanModeSCAN_EXPECT ClassifyScanMode = 5
@@ -425,20 +439,6 @@ const (
 	ClassifyStickySTICKY_DESCENDANTS ClassifySticky = 2
 )
 
-type ClassifyUnitVerdict struct {
-	_          structs.HostLayout
-	Stays      bool
-	ForHelpers bool
-}
-
-type ClassifyVerdictKey struct {
-	_           structs.HostLayout
-	CgroupId    uint64
-	Generation  uint32
-	Destination uint32
-	Uid         uint64
-}
-
 // Names of all BPF objects in the ELF.
 //
 // Used for safe lookups in a Collection or CollectionSpec.
@@ -458,6 +458,7 @@ const (
 	ClassifyMapIdRanges          = "id_ranges"
 	ClassifyMapIds               = "ids"
 	ClassifyMapIdsHolder         = "ids_holder"
+	ClassifyMapMayLeave          = "may_leave"
 	ClassifyMapMembers           = "members"
 	ClassifyMapNames             = "names"
 	ClassifyMapNamesHolder       = "names_holder"
@@ -471,7 +472,6 @@ const (
 	ClassifyMapRulesHolder       = "rules_holder"
 	ClassifyMapScratch           = "scratch"
 	ClassifyMapSieves            = "sieves"
-	ClassifyMapVerdicts          = "verdicts"
 	ClassifyMapWakeups           = "wakeups"
 	ClassifyProgOnCredentials    = "on_credentials"
 	ClassifyProgOnExec           = "on_exec"
@@ -569,6 +569,7 @@ type ClassifyMapSpecs struct {
 	IdRanges       *ebpf.MapSpec `ebpf:"id_ranges"`
 	Ids            *ebpf.MapSpec `ebpf:"ids"`
 	IdsHolder      *ebpf.MapSpec `ebpf:"ids_holder"`
+	MayLeave       *ebpf.MapSpec `ebpf:"may_leave"`
 	Members        *ebpf.MapSpec `ebpf:"members"`
 	Names          *ebpf.MapSpec `ebpf:"names"`
 	NamesHolder    *ebpf.MapSpec `ebpf:"names_holder"`
@@ -582,7 +583,6 @@ type ClassifyMapSpecs struct {
 	RulesHolder    *ebpf.MapSpec `ebpf:"rules_holder"`
 	Scratch        *ebpf.MapSpec `ebpf:"scratch"`
 	Sieves         *ebpf.MapSpec `ebpf:"sieves"`
-	Verdicts       *ebpf.MapSpec `ebpf:"verdicts"`
 	Wakeups        *ebpf.MapSpec `ebpf:"wakeups"`
 }
 
@@ -638,6 +638,7 @@ type ClassifyMaps struct {
 	IdRanges       *ebpf.Map `ebpf:"id_ranges"`
 	Ids            *ebpf.Map `ebpf:"ids"`
 	IdsHolder      *ebpf.Map `ebpf:"ids_holder"`
+	MayLeave       *ebpf.Map `ebpf:"may_leave"`
 	Members        *ebpf.Map `ebpf:"members"`
 	Names          *ebpf.Map `ebpf:"names"`
 	NamesHolder    *ebpf.Map `ebpf:"names_holder"`
@@ -651,7 +652,6 @@ type ClassifyMaps struct {
 	RulesHolder    *ebpf.Map `ebpf:"rules_holder"`
 	Scratch        *ebpf.Map `ebpf:"scratch"`
 	Sieves         *ebpf.Map `ebpf:"sieves"`
-	Verdicts       *ebpf.Map `ebpf:"verdicts"`
 	Wakeups        *ebpf.Map `ebpf:"wakeups"`
 }
 
@@ -672,6 +672,7 @@ func (m *ClassifyMaps) Close() error {
 		m.IdRanges,
 		m.Ids,
 		m.IdsHolder,
+		m.MayLeave,
 		m.Members,
 		m.Names,
 		m.NamesHolder,
@@ -685,7 +686,6 @@ func (m *ClassifyMaps) Close() error {
 		m.RulesHolder,
 		m.Scratch,
 		m.Sieves,
-		m.Verdicts,
 		m.Wakeups,
 	)
 }

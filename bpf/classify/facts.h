@@ -47,7 +47,7 @@ struct cgroup_facts_key {
 struct cgroup_facts {
 	__u64 filters;
 	bool leave;
-	/* A move on the unified tree needs an entry in `verdicts`. */
+	/* A move on the unified tree needs an entry in `may_leave`. */
 	bool in_unit;
 };
 

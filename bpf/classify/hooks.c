@@ -18,7 +18,7 @@ static __always_inline bool borrows_memory(struct task_struct *task)
 	return owner && owner->tgid != task->tgid;
 }
 
-static __always_inline int judge_exec(struct task_struct *task, struct linux_binprm *exec,
+static __always_inline int match_exec(struct task_struct *task, struct linux_binprm *exec,
                                       const struct cred *cred, struct file *executable)
 {
 	struct control *shared = get_control();
@@ -45,7 +45,7 @@ static __always_inline int judge_exec(struct task_struct *task, struct linux_bin
 		observe(s, task, cred, executable);
 		s->defers = borrows_memory(task);
 		set_given_length(s, bpf_probe_read_kernel_str(s->given, GIVEN_BYTES, exec->filename));
-		outcome = judge(s);
+		outcome = match_process(s);
 	}
 	end(s);
 	return outcome;
@@ -68,7 +68,7 @@ int BPF_PROG(on_exec_start, struct task_struct *task, struct linux_binprm *exec)
 {
 	task = UNTRUSTED(task);
 	exec = UNTRUSTED(exec);
-	return count_exec(judge_exec(task, exec, exec->cred, exec->file));
+	return count_exec(match_exec(task, exec, exec->cred, exec->file));
 }
 
 /* The same moment, as a hook that the kernel never skips. */
@@ -76,7 +76,7 @@ SEC("lsm/bprm_creds_from_file")
 int BPF_PROG(on_exec_creds, struct linux_binprm *exec)
 {
 	exec = UNTRUSTED(exec);
-	return count_exec(judge_exec(current_task(), exec, exec->cred, exec->file));
+	return count_exec(match_exec(current_task(), exec, exec->cred, exec->file));
 }
 
 SEC("tp_btf/sched_process_exec")
@@ -84,7 +84,7 @@ int BPF_PROG(on_exec, struct task_struct *task, int old_pid, struct linux_binprm
 {
 	task = UNTRUSTED(task);
 	exec = UNTRUSTED(exec);
-	return count_exec(judge_exec(task, exec, task->real_cred, task->mm->exe_file));
+	return count_exec(match_exec(task, exec, task->real_cred, task->mm->exe_file));
 }
 
 /* An exec renames the task once it has memory of its own. The daemon moves this to the LSM hook
@@ -137,7 +137,7 @@ int BPF_PROG(on_credentials, struct cred *new)
 		/* Exec leaves the path that it was given on the stack, just after the environment. */
 		set_given_length(s,
 		                 bpf_probe_read_user_str(s->given, GIVEN_BYTES, (void *)task->mm->env_end));
-		judge(s);
+		match_process(s);
 	}
 	end(s);
 	return 0;

@@ -75,7 +75,7 @@ GLOBAL int read_position(struct scratch *s, __u32 wanted)
 	return 0;
 }
 
-/* Reads the whole position and what the daemon knows of it, once for each judgement. */
+/* Reads the whole position and what the daemon knows of it, once for each match. */
 GLOBAL int read_facts(struct scratch *s)
 {
 	if (!(s = as_map_value(s)) || s->facts_read)

@@ -1,7 +1,7 @@
 //go:build ignore
 
 /* SPDX-License-Identifier: (MIT OR GPL-2.0-only) */
-/* The task iterator, through which the daemon has running processes judged. */
+/* The task iterator, through which the daemon has running processes matched. */
 
 #define MAX_ANCESTORS 64
 
@@ -10,7 +10,7 @@ enum scan_mode {
 	SCAN_LIST,
 	/* Mark the chosen processes that an inherit rule matches, for their descendants to find. */
 	SCAN_MARK,
-	SCAN_JUDGE,
+	SCAN_MATCH,
 	/* Finish the moves that are open or from an earlier generation. */
 	SCAN_SETTLE,
 	SCAN_STICK,
@@ -112,11 +112,11 @@ GLOBAL int mark(struct scratch *s, struct process *known)
 	return remember(s);
 }
 
-static __always_inline int rejudge(struct scratch *s, struct process *known)
+static __always_inline int match_again(struct scratch *s, struct process *known)
 {
 	if (!(known && known->sticky) && find_inherited(s))
 		return place(s, known);
-	return judge(s);
+	return match_process(s);
 }
 
 GLOBAL int settle_match(struct scratch *s, struct match *match)
@@ -254,8 +254,8 @@ static __always_inline int visit(struct scratch *s, struct task_struct *task)
 		return OUTCOME_TRY_AGAIN;
 	observe(s, task, task->real_cred, executable);
 	set_given_length(s, bpf_probe_read_kernel_str(s->given, GIVEN_BYTES, path->text));
-	if (mode == SCAN_JUDGE)
-		return rejudge(s, known);
+	if (mode == SCAN_MATCH)
+		return match_again(s, known);
 	mark(s, known);
 	return OUTCOME_OUT_OF_SCOPE;
 }
@@ -290,8 +290,8 @@ int scan(struct bpf_iter__task *context)
 	    .outcome = outcome,
 	};
 
-	/* A hook has judged the process during the visit, whose older answer may have come last. */
-	if (scan_request.mode == SCAN_JUDGE && outcome == OUTCOME_QUEUED &&
+	/* A hook has matched the process during the visit, whose older answer may have come last. */
+	if (scan_request.mode == SCAN_MATCH && outcome == OUTCOME_QUEUED &&
 	    (listed.exec_id != exec_id || (__u64)BPF_CORE_READ(task, real_cred) != cred ||
 	     BPF_CORE_READ_BITFIELD_PROBED(task, in_execve)))
 		listed.outcome = OUTCOME_TRY_AGAIN;

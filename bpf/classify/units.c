@@ -3,14 +3,14 @@
 /* SPDX-License-Identifier: (MIT OR GPL-2.0-only) */
 /* Keeps moves on the unified tree from breaking systemd's units. */
 
-struct verdict_key {
+struct may_leave_key {
 	__u64 cgroup_id;
 	__u32 generation;
 	__u32 destination;
 	__u64 uid;
 };
 
-struct unit_verdict {
+struct may_leave {
 	bool stays;
 	/* The rule is not for the unit itself, which a child of systemd can change by matching it. */
 	bool for_helpers;
@@ -20,9 +20,9 @@ struct unit_verdict {
 struct {
 	__uint(type, BPF_MAP_TYPE_LRU_HASH);
 	__uint(max_entries, 4096);
-	__type(key, struct verdict_key);
-	__type(value, struct unit_verdict);
-} verdicts SEC(".maps");
+	__type(key, struct may_leave_key);
+	__type(value, struct may_leave);
+} may_leave SEC(".maps");
 
 struct home {
 	__u64 cgroup_id;
@@ -85,7 +85,7 @@ GLOBAL int is_slice_of(__u64 cgroup, __u32 uid)
 }
 
 /* By name, so that a new login needs no word from the daemon. Only root makes these two levels.
- * units.SuitsSlice in Go must agree. */
+ * systemd.SuitsSlice in Go must agree. */
 GLOBAL int suits_slice(struct scratch *s)
 {
 	if (!s || !s->match.uid)
@@ -110,19 +110,18 @@ enum leaving {
 };
 
 /* What the daemon has said of taking the process from its unit to where s->match leads. */
-GLOBAL int find_verdict(struct scratch *s)
+GLOBAL int may_leave_unit(struct scratch *s)
 {
 	if (!s)
 		return LEAVING_UNKNOWN;
-	struct verdict_key key = {id_of(unified_cgroup(s)), s->generation, s->match.destination,
-	                          s->match.uid};
-	struct unit_verdict *verdict = bpf_map_lookup_elem(&verdicts, &key);
+	struct may_leave_key key = {id_of(unified_cgroup(s)), s->generation, s->match.destination,
+	                            s->match.uid};
+	struct may_leave *answer = bpf_map_lookup_elem(&may_leave, &key);
 	struct task_struct *task = (void *)s->task;
 
-	if (!verdict ||
-	    (verdict->for_helpers && s->cause != CAUSE_SCAN && PEEK(task, real_parent, tgid) == 1))
+	if (!answer || (answer->for_helpers && s->cause != CAUSE_SCAN && PEEK(task, real_parent, tgid) == 1))
 		return LEAVING_UNKNOWN;
-	return verdict->stays ? LEAVING_REFUSED : LEAVING_ALLOWED;
+	return answer->stays ? LEAVING_REFUSED : LEAVING_ALLOWED;
 }
 
 /* Before an express thread's move, since the process may fork before the daemon hears of that. */

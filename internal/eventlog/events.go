@@ -2,9 +2,12 @@
 package eventlog
 
 import (
+	"strconv"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
+	"unicode"
 )
 
 // Kind is the sort of an event.
@@ -95,4 +98,14 @@ func (b *Bus) Listen(wants func(Event) bool) (listener *Listener, stop func()) {
 		defer b.mu.Unlock()
 		delete(b.listeners, listener)
 	}
+}
+
+// Quote keeps a name that a user chose from forging a field or a line, or steering a terminal.
+// An ordinary name is unchanged.
+func Quote(name string) string {
+	odd := func(r rune) bool { return r == ' ' || r == '"' || r == unicode.ReplacementChar || !unicode.IsPrint(r) }
+	if strings.ContainsFunc(name, odd) {
+		return strconv.Quote(name)
+	}
+	return name
 }

@@ -16,5 +16,5 @@ func Text(array []int8) string { return unix.ByteSliceToString(bytesOf(array)) }
 // FillText copies as much of the text as fits into a zeroed array.
 func FillText(array []int8, text string) { copy(bytesOf(array), text) }
 
-// FillTerminatedText is Fill that leaves the last byte zero.
+// FillTerminatedText is FillText that leaves the last byte zero.
 func FillTerminatedText(array []int8, text string) { FillText(array[:len(array)-1], text) }

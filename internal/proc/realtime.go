@@ -22,7 +22,7 @@ func ForbidRealTime(reason error) { forbidden.Store(&reason) }
 // After an error the thread is an ordinary one.
 func TakeRealTimeThread() error { return takeThread(1) }
 
-// TakeUrgentThread gives a thread that goes before those of TakeThread.
+// TakeUrgentThread gives a thread that goes before those of TakeRealTimeThread.
 func TakeUrgentThread() error { return takeThread(2) }
 
 func takeThread(priority uint32) error {

@@ -207,3 +207,15 @@ func CgroupsOf(pid int) (map[int]string, error) {
 	}
 	return cgroups, err
 }
+
+// Place is a cgroup in one hierarchy.
+type Place struct {
+	Hierarchy int
+	Cgroup    string
+}
+
+// At returns the Place of a cgroup in this hierarchy.
+func (m *Mount) At(cgroup string) Place { return Place{m.ID, cgroup} }
+
+// ChildrenFirst is an order for sorting.
+func ChildrenFirst(a, b Place) int { return strings.Compare(b.Cgroup, a.Cgroup) }

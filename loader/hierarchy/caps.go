@@ -7,10 +7,15 @@ import (
 	"corral/rules/cgconfig"
 )
 
-// Caps is hierarchy.Caps.
+// Caps are ceilings on one cgroup. Zero means none.
 type Caps struct {
-	CPUPercent, MemoryMax, MemoryHigh, SwapMax, Tasks uint64
-	IO                                                []IOCap
+	// CPUPercent is of one CPU.
+	CPUPercent uint64
+	// On v1, MemoryHigh is refused and SwapMax needs MemoryMax.
+	MemoryMax, MemoryHigh, SwapMax uint64
+	IO                             []IOCap
+	// Tasks counts threads too.
+	Tasks uint64
 }
 
 // IOCap is the ceilings for one disk, such as "8:0".

@@ -48,7 +48,7 @@ func (tx *Transaction) EnableIfPossible(m *cgroupfs.Mount, cgroup string, contro
 
 // IsEnabled reports whether a parent's children have the controller.
 func (tx *Transaction) IsEnabled(m *cgroupfs.Mount, parent, controller string) bool {
-	at := cgroupfs.At(m, parent)
+	at := m.At(parent)
 	if _, cached := tx.enabled[at]; !cached {
 		tx.enabled[at] = m.Words(parent, cgroupfs.SubtreeControlFile)
 	}
@@ -68,7 +68,7 @@ func (tx *Transaction) EnableIn(m *cgroupfs.Mount, parent, controller string) er
 	}
 	switch {
 	case err == nil:
-		at := cgroupfs.At(m, parent)
+		at := m.At(parent)
 		tx.enabled[at], tx.Widened[at] = append(tx.enabled[at], controller), true
 		return nil
 	case errors.Is(err, unix.ENOENT) && m.Exists(parent):
@@ -86,7 +86,7 @@ func (tx *Transaction) MakeRoom(m *cgroupfs.Mount, cgroup string) error {
 	if len(m.Words(cgroup, cgroupfs.ProcsFile)) == 0 || !m.HasFile(cgroup, "cgroup.type") || m.HasThreadedChild(cgroup) {
 		return nil
 	}
-	declared := tx.Layout.Groups[cgroupfs.At(m, cgroup)]
+	declared := tx.Layout.Groups[m.At(cgroup)]
 	if cgroup != tx.Layout.Root && (declared == nil || declared.Implicit) && !cgroupfs.LoadRecord(m.Path(cgroup)).Created {
 		return errors.New("it holds processes, and cgroup v2 lets a group have either processes or controlled children")
 	}

@@ -115,7 +115,7 @@ func (r *Repairer) sweep(rewatch bool) {
 		})
 		// The repair may have made files anew, and they may have changed before they were watched.
 		r.files.watch(r.tree.FilesToWatch())
-		r.files.signal()
+		r.files.changed.Send()
 	}
 	failures := map[source.Diagnostic]bool{}
 	for _, d := range ds {

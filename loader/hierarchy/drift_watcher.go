@@ -5,6 +5,8 @@ import (
 	"unsafe"
 
 	"golang.org/x/sys/unix"
+
+	"corral/internal/proc"
 )
 
 // maxWatches leaves most of the smallest fs.inotify.max_user_watches, 8192, to others.
@@ -12,14 +14,14 @@ const maxWatches = 2048
 
 // watcher signals that some file of a set has changed. Without inotify it never does.
 type watcher struct {
-	changed chan struct{}
+	changed proc.Nudge
 	fd      int
 	file    *os.File
 	active  map[int]bool
 }
 
 func newWatcher() (*watcher, error) {
-	w := &watcher{changed: make(chan struct{}, 1)}
+	w := &watcher{changed: proc.NewNudge()}
 	var err error
 	if w.fd, err = unix.InotifyInit1(unix.IN_CLOEXEC | unix.IN_NONBLOCK); err != nil {
 		return w, os.NewSyscallError("inotify_init1", err)
@@ -41,7 +43,7 @@ func (w *watcher) read() {
 			offset += unix.SizeofInotifyEvent + int(event.Len)
 			// IN_IGNORED only confirms that a watch has ended.
 			if event.Mask&unix.IN_IGNORED == 0 {
-				w.signal()
+				w.changed.Send()
 			}
 		}
 	}
@@ -67,13 +69,6 @@ func (w *watcher) watch(files []Watch) {
 		}
 	}
 	w.active = active
-}
-
-func (w *watcher) signal() {
-	select {
-	case w.changed <- struct{}{}:
-	default:
-	}
 }
 
 func (w *watcher) drain() {

@@ -21,8 +21,11 @@ type Group struct {
 
 // Groups lists the managed cgroups by name. It reads no file.
 func (m *Manager) Groups() []Group {
+	m.mu.Lock()
+	nodes := m.Templates.ManagedNodes(m.layout, m.Mounts())
+	m.mu.Unlock()
 	groups := map[string]Group{}
-	for _, n := range m.Managed() {
+	for _, n := range nodes {
 		if !n.Implicit {
 			groups[n.Cgroup] = Group{n.Cgroup, n.Request.Pattern, append(groups[n.Cgroup].Mounts, n.Mount)}
 		}
@@ -43,11 +46,14 @@ type Declaration struct {
 
 // Declared returns nil for a cgroup that Run leaves alone.
 func (m *Manager) Declared(hierarchy int, cgroup string) *Declaration {
-	n, remade := m.Repaired(cgroupfs.Place{Hierarchy: hierarchy, Cgroup: cgroup})
-	if n == nil {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	at := cgroupfs.Place{Hierarchy: hierarchy, Cgroup: cgroup}
+	n := m.Templates.ManagedNode(m.layout, m.Mounts(), at)
+	if n == nil || m.options.DryRun {
 		return nil
 	}
-	return &Declaration{At: n.At, Writes: n.Writes, Remade: remade}
+	return &Declaration{At: n.At, Writes: n.Writes, Remade: n == m.layout.Groups[at]}
 }
 
 // Usage reads the group's files, and takes no lock.

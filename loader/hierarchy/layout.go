@@ -65,7 +65,7 @@ func (l *Layout) Fill(mounts cgroupfs.Mounts, owners map[*cgconfig.Group]*cgconf
 		n.absorb(part, owners[part.group])
 	}
 	for _, part := range l.divide(l.Config.Templates, mounts, ds) {
-		at := cgroupfs.At(part.mount, part.name)
+		at := part.mount.At(part.name)
 		if l.Templates[at] == nil {
 			l.Templates[at] = &Blueprint{Implicit: true}
 		}
@@ -82,7 +82,7 @@ func (l *Layout) Fill(mounts cgroupfs.Mounts, owners map[*cgconfig.Group]*cgconf
 
 // GroupAt adds the cgroup and its parents, as implicit ones, if they are not there yet.
 func (l *Layout) GroupAt(mount *cgroupfs.Mount, cgroup string, at source.Position) *Node {
-	n := l.Groups[cgroupfs.At(mount, cgroup)]
+	n := l.Groups[mount.At(cgroup)]
 	if n == nil {
 		n = &Node{Blueprint: &Blueprint{At: at, Implicit: true}, Mount: mount, Cgroup: cgroup}
 		l.Groups[n.Place()] = n
@@ -208,6 +208,26 @@ func WithController(controllers []string, name string) []string {
 
 // InstanceNode describes a group that a rule asked for.
 func (l *Layout) InstanceNode(mount *cgroupfs.Mount, cgroup string, from cgroupfs.Request) *Node {
-	template := l.Templates[cgroupfs.At(mount, from.Pattern)]
+	template := l.Templates[mount.At(from.Pattern)]
 	return &Node{Blueprint: cmp.Or(template, &Blueprint{}), Mount: mount, Cgroup: cgroup, Request: from}
+}
+
+// IsPerProcess reports whether a pattern has %p or %P.
+func IsPerProcess(pattern string) bool {
+	return strings.ContainsAny(cgconfig.Placeholders(pattern), "pP")
+}
+
+// HasTemplateFor reports whether a template has exactly that pattern.
+func (l *Layout) HasTemplateFor(m *cgroupfs.Mount, pattern string) bool {
+	return l.Templates[m.At(pattern)] != nil
+}
+
+// LeadsToTemplate reports whether the pattern is a parent of a template's.
+func (l *Layout) LeadsToTemplate(m *cgroupfs.Mount, pattern string) bool {
+	for at := range l.Templates {
+		if at.Hierarchy == m.ID && strings.HasPrefix(at.Cgroup, pattern+"/") {
+			return true
+		}
+	}
+	return false
 }

@@ -11,6 +11,7 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"corral/internal/proc"
 	"corral/loader/cgroupfs"
 	"corral/rules/cgconfig"
 	"corral/rules/source"
@@ -35,7 +36,7 @@ type Manager struct {
 	options Options
 	mounts  atomic.Pointer[cgroupfs.Mounts]
 	// Applied fires after each Apply.
-	Applied chan struct{}
+	Applied proc.Nudge
 	// repairs counts the changes that were made to undo drift.
 	repairs atomic.Uint64
 
@@ -58,8 +59,8 @@ func NewManager(options Options) *Manager {
 		options.StateDir, _ = filepath.Abs(options.StateDir)
 	}
 	m := &Manager{
-		options: options, Applied: make(chan struct{}, 1), layout: newLayout(&cgconfig.Config{}, options.Root),
-		Templates: newTemplateGroups(options.Log), caps: newCapTable(options.StateDir),
+		options: options, Applied: proc.NewNudge(), layout: newLayout(&cgconfig.Config{}, options.Root),
+		Templates: newTemplateGroups(options.Log), caps: &capTable{stateDir: options.StateDir, capped: map[cgroupfs.Place]bool{}},
 	}
 	// Apply reports a failure to list them.
 	mounts, _ := cgroupfs.Detect()
@@ -117,15 +118,12 @@ func (m *Manager) applyConfig(config *cgconfig.Config, staged bool) source.Diagn
 	}
 	m.mounts.Store(&tx.Mounts)
 	m.layout, m.changes = tx.Layout, tx.Changes
-	m.Templates.Adopt(instances)
+	m.Templates.instances = instances
 	m.staged, m.heldBack = staged, tx.HeldBack
 	if !m.options.DryRun {
 		m.caps.Adopt(tx.Mounts)
 	}
-	select {
-	case m.Applied <- struct{}{}:
-	default:
-	}
+	m.Applied.Send()
 	return tx.Findings()
 }
 
@@ -218,7 +216,10 @@ func (m *Manager) Tighten(cgroup string, caps Caps) error {
 }
 
 func (m *Manager) begin(l *Layout) *Transaction {
-	tx := Begin(l, m.Mounts(), m.options.DryRun, m.options.Additive)
+	tx := &Transaction{
+		Layout: l, Mounts: m.Mounts(), Dry: m.options.DryRun, Additive: m.options.Additive,
+		Made: map[cgroupfs.Place]bool{}, enabled: map[cgroupfs.Place][]string{}, Widened: map[cgroupfs.Place]bool{},
+	}
 	if m.staged {
 		tx.Holding = HoldAll
 	}

@@ -165,7 +165,7 @@ func mountCgroupFS(tx *Transaction, what, dir string, planned *cgroupfs.Mount, c
 	if tx.Dry {
 		if tx.Changes = append(tx.Changes, what); planned != nil {
 			tx.Mounts = append(tx.Mounts, planned)
-			tx.Widened[cgroupfs.At(planned, "/")] = true
+			tx.Widened[planned.At("/")] = true
 		}
 		return nil
 	}

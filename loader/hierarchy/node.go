@@ -61,7 +61,7 @@ type Node struct {
 }
 
 // Place is the node's key.
-func (n *Node) Place() cgroupfs.Place { return cgroupfs.At(n.Mount, n.Cgroup) }
+func (n *Node) Place() cgroupfs.Place { return n.Mount.At(n.Cgroup) }
 
 // File returns the path of a control file.
 func (n *Node) File(name string) string { return filepath.Join(n.Mount.Path(n.Cgroup), name) }

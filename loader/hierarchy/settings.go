@@ -120,7 +120,7 @@ func (a *assignment) isV1Cpuset() bool {
 func assign(tx *Transaction, a *assignment) error {
 	n := a.node
 	current, err := n.Current(a.Knob)
-	onlyPlanned := tx.Dry && (tx.Made[n.Place()] || tx.Widened[cgroupfs.At(n.Mount, path.Dir(n.Cgroup))])
+	onlyPlanned := tx.Dry && (tx.Made[n.Place()] || tx.Widened[n.Mount.At(path.Dir(n.Cgroup))])
 	if errors.Is(err, fs.ErrNotExist) && !onlyPlanned {
 		if a.reset {
 			n.Forget(a.Knob)

@@ -9,7 +9,7 @@ import (
 	"corral/rules/source"
 )
 
-// tearDown removes what the transaction's configuration has built; see hierarchy.Manager.Stop.
+// tearDown removes what the transaction's configuration has built; see Manager.Stop.
 func tearDown(tx *Transaction) {
 	// What start would object to does not matter here.
 	tx.Layout.Fill(tx.Mounts, nil, &source.Diagnostics{})
@@ -30,7 +30,7 @@ func dismantle(tx *Transaction, m *cgroupfs.Mount) {
 	// declared holds the groups that the configuration answers for, and all beneath them.
 	declared := map[string]bool{}
 	for _, cgroup := range all {
-		n, r := l.Groups[cgroupfs.At(m, cgroup)], cgroupfs.LoadRecord(m.Path(cgroup))
+		n, r := l.Groups[m.At(cgroup)], cgroupfs.LoadRecord(m.Path(cgroup))
 		ours := r.Root == l.Root && (r.Source != "" && r.Source == l.Source || r.Pattern != "" && l.HasTemplateFor(m, r.Pattern))
 		declared[cgroup] = cgroup != l.Root && (n != nil && !n.Implicit || ours || declared[path.Dir(cgroup)])
 	}
@@ -40,7 +40,7 @@ func dismantle(tx *Transaction, m *cgroupfs.Mount) {
 		if cgroup == l.Root || cgroupfs.IsInternal(cgroup) {
 			continue
 		}
-		n, r := l.Groups[cgroupfs.At(m, cgroup)], cgroupfs.LoadRecord(m.Path(cgroup))
+		n, r := l.Groups[m.At(cgroup)], cgroupfs.LoadRecord(m.Path(cgroup))
 		named := n != nil && !n.Implicit
 		// A parent that was made on the way to a template group goes once it is bare.
 		bare := r.Created && r.Root == l.Root && r.Pattern != "" && l.LeadsToTemplate(m, r.Pattern)
@@ -65,7 +65,7 @@ func dismantle(tx *Transaction, m *cgroupfs.Mount) {
 			gone[cgroup] = removeGroup(tx, m, cgroup, at)
 		}
 	}
-	if n := l.Groups[cgroupfs.At(m, l.Root)]; n != nil && !n.Implicit {
+	if n := l.Groups[m.At(l.Root)]; n != nil && !n.Implicit {
 		resetGroup(tx, m, l.Root)
 	}
 	if len(gone) > 0 || m.Exists(HoldGroup) {

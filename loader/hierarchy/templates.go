@@ -11,7 +11,7 @@ import (
 	"corral/rules/cgconfig"
 )
 
-// Prepare makes a rule's destination ready; see hierarchy.Manager.Prepare.
+// Prepare makes a rule's destination ready; see Manager.Prepare.
 func (g *templateGroups) Prepare(tx *Transaction, mount *cgroupfs.Mount, controllers []string, pattern, expanded string, uid uint32) (cgroup string, created bool, err error) {
 	patterns, names := levelsOf(pattern), levelsOf(expanded)
 	if len(patterns) != len(names) || slices.ContainsFunc(names, func(name string) bool { return name == "" || name == "." || name == ".." }) {
@@ -25,7 +25,7 @@ func (g *templateGroups) Prepare(tx *Transaction, mount *cgroupfs.Mount, control
 	tx.Repairing = true
 	cgroup = nodes[len(nodes)-1].Cgroup
 	Converge(tx, slices.DeleteFunc(slices.Clone(nodes), func(n *Node) bool { return n.Blueprint == nil }))
-	created = tx.Made[cgroupfs.At(mount, cgroup)]
+	created = tx.Made[mount.At(cgroup)]
 	if !tx.Failed() {
 		cgroup = openEntry(tx, mount, cgroup, path.Join(tx.Layout.Root, pattern), from.Controllers)
 	}
@@ -91,9 +91,9 @@ func (g *templateGroups) nodesAlong(tx *Transaction, mount *cgroupfs.Mount, patt
 }
 
 func (g *templateGroups) nodeAt(tx *Transaction, mount *cgroupfs.Mount, cgroup string, from cgroupfs.Request) *Node {
-	at, exists := cgroupfs.At(mount, cgroup), mount.Exists(cgroup)
+	at, exists := mount.At(cgroup), mount.Exists(cgroup)
 	declared, known := tx.Layout.Groups[at], g.instances.byPlace[at]
-	template := tx.Layout.Templates[cgroupfs.At(mount, from.Pattern)]
+	template := tx.Layout.Templates[mount.At(from.Pattern)]
 	switch {
 	case declared != nil && (!declared.Implicit || template == nil):
 		if !exists {

@@ -47,13 +47,9 @@ type templateGroups struct {
 	squeezes rate.Sometimes
 }
 
-// newTemplateGroups returns a Groups that knows no group.
 func newTemplateGroups(log *slog.Logger) *templateGroups {
 	return &templateGroups{squeezes: rate.Sometimes{Interval: time.Second}, Quota: defaultQuota, Grace: 30 * time.Second, log: log, instances: newInstanceTable()}
 }
-
-// Count returns how many groups there are, in all hierarchies.
-func (g *templateGroups) Count() int { return len(g.instances.byPlace) }
 
 // InstanceTable is the groups that were made for rules.
 type InstanceTable struct {

@@ -17,7 +17,7 @@ func (g *templateGroups) Survey(tx *Transaction, previous *Layout) (InstanceTabl
 	var nodes []*Node
 	for _, mount := range tx.Mounts {
 		for _, cgroup := range mount.Subtree(tx.Layout.Root) {
-			at := cgroupfs.At(mount, cgroup)
+			at := mount.At(cgroup)
 			found := cgroupfs.LoadRecord(mount.Path(cgroup))
 			declared := tx.Layout.Groups[at]
 			switch {
@@ -41,9 +41,6 @@ func (g *templateGroups) Survey(tx *Transaction, previous *Layout) (InstanceTabl
 	}
 	return instances, nodes
 }
-
-// Adopt takes the groups of a Survey, once its transaction has succeeded.
-func (g *templateGroups) Adopt(found InstanceTable) { g.instances = found }
 
 // ManagedNodes lists the declared groups and those made for rules, parents first.
 func (g *templateGroups) ManagedNodes(l *Layout, mounts cgroupfs.Mounts) []*Node {

@@ -25,21 +25,16 @@ type capTable struct {
 	adopted bool
 }
 
-// newCapTable takes the state directory that tells this daemon's caps from another's.
-func newCapTable(stateDir string) *capTable {
-	return &capTable{stateDir: stateDir, capped: map[cgroupfs.Place]bool{}}
-}
-
 // Places lists the capped cgroups.
 func (t *capTable) Places() []cgroupfs.Place { return slices.Collect(maps.Keys(t.capped)) }
 
-// Tighten replaces the caps on a cgroup; see hierarchy.Manager.Tighten.
+// Tighten replaces the caps on a cgroup; see Manager.Tighten.
 func (t *capTable) Tighten(tx *Transaction, cgroup string, caps Caps) error {
 	cgroup = path.Join("/", cgroup)
 	capped := map[cgroupfs.Place]bool{}
 	for _, mount := range tx.Mounts {
 		limits, err := caps.limitsOn(mount, tx.Mounts)
-		at := cgroupfs.At(mount, cgroup)
+		at := mount.At(cgroup)
 		if _, was := t.capped[at]; err == nil && (was || len(limits) > 0) && !tx.Dry {
 			capped[at] = len(limits) > 0
 			err = t.setCaps(tx, &Node{Mount: mount, Cgroup: cgroup}, limits)
@@ -212,7 +207,7 @@ func (t *capTable) Adopt(mounts cgroupfs.Mounts) {
 	for _, mount := range mounts {
 		for _, cgroup := range mount.Subtree("/") {
 			r := cgroupfs.LoadCaps(mount.Path(cgroup))
-			if at := (cgroupfs.At(mount, cgroup)); r.Owner == t.stateDir && !t.capped[at] {
+			if at := mount.At(cgroup); r.Owner == t.stateDir && !t.capped[at] {
 				t.capped[at] = false
 			}
 		}
@@ -238,12 +233,4 @@ func (t *capTable) ReleaseUnclaimed(begin func() *Transaction) error {
 		}
 	}
 	return errors.Join(errs...)
-}
-
-// RemoveMarker tells the next daemon that there are no caps to look for.
-func RemoveMarker(stateDir string) error {
-	if err := os.Remove(filepath.Join(stateDir, cappedMarker)); !errors.Is(err, os.ErrNotExist) {
-		return err
-	}
-	return nil
 }

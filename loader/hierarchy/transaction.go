@@ -1,6 +1,8 @@
 package hierarchy
 
 import (
+	"bytes"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -14,10 +16,10 @@ import (
 
 // Transaction is a series of changes that can be printed instead of made, and undone.
 type Transaction struct {
-	Layout   *Layout
-	Mounts   cgroupfs.Mounts
-	Dry      bool
-	Additive bool
+	Layout *Layout
+	Mounts cgroupfs.Mounts
+	// If Dry it only lists its changes, and if Additive it keeps no record.
+	Dry, Additive bool
 	// Repairing leaves alone what is not drift: a frozen state, and the owners of an intact group.
 	Repairing bool
 	Holding   HoldLevel
@@ -37,14 +39,6 @@ type Transaction struct {
 type undoing struct {
 	what string
 	run  func() error
-}
-
-// Begin returns an empty Transaction. If dry it only lists its changes, and if additive it keeps no record.
-func Begin(l *Layout, mounts cgroupfs.Mounts, dry, additive bool) *Transaction {
-	return &Transaction{
-		Layout: l, Mounts: mounts, Dry: dry, Additive: additive,
-		Made: map[cgroupfs.Place]bool{}, enabled: map[cgroupfs.Place][]string{}, Widened: map[cgroupfs.Place]bool{},
-	}
 }
 
 // Trial returns a transaction for a scratch group, of which this one keeps nothing.
@@ -120,7 +114,7 @@ func (tx *Transaction) Err() error {
 
 // MakeCgroup makes one level, unless it is there.
 func (tx *Transaction) MakeCgroup(m *cgroupfs.Mount, cgroup string) error {
-	at, dir := cgroupfs.At(m, cgroup), m.Path(cgroup)
+	at, dir := m.At(cgroup), m.Path(cgroup)
 	if tx.Made[at] || cgroup == "/" || m.Exists(cgroup) {
 		return nil
 	}
@@ -150,3 +144,46 @@ const (
 	HoldCertain
 	HoldAll
 )
+
+// SaveCaps removes a record that has nothing left.
+func (tx *Transaction) SaveCaps(m *cgroupfs.Mount, cgroup string, r cgroupfs.CapsRecord) (err error) {
+	var data []byte
+	if r.Version = cgroupfs.RecordVersion; len(r.Limits)+len(r.Enabled) > 0 {
+		data, err = json.Marshal(r)
+	}
+	if err == nil {
+		err = tx.store(m, cgroup, cgroupfs.CapsAttribute, data)
+	}
+	if err != nil {
+		return fmt.Errorf("record the caps of %s: %w", m.Path(cgroup), err)
+	}
+	return nil
+}
+
+// store writes an attribute if it differs. Bookkeeping is not listed among the changes.
+func (tx *Transaction) store(m *cgroupfs.Mount, cgroup, name string, data []byte) error {
+	old := cgroupfs.ReadAttribute(m.Path(cgroup), name)
+	if tx.Dry || bytes.Equal(old, data) {
+		return nil
+	}
+	if err := cgroupfs.WriteAttribute(m.Path(cgroup), name, data); err != nil {
+		return err
+	}
+	tx.OnUndo("record "+m.Path(cgroup), func() error { return cgroupfs.WriteAttribute(m.Path(cgroup), name, old) })
+	return nil
+}
+
+// SaveRecord warns if it fails.
+func (tx *Transaction) SaveRecord(m *cgroupfs.Mount, cgroup string, r cgroupfs.Record) {
+	if tx.Additive {
+		return
+	}
+	r.Version = cgroupfs.RecordVersion
+	data, err := json.Marshal(r)
+	if err == nil {
+		err = tx.store(m, cgroup, cgroupfs.RecordAttribute, data)
+	}
+	if err != nil && m.Exists(cgroup) {
+		tx.Diagnostics.Warnf(tx.Layout.Position(), "cannot keep records in %s (%v), so a setting that leaves the file will not be reset", m.Dir, err)
+	}
+}

@@ -1,6 +1,8 @@
 package hierarchy
 
 import (
+	"errors"
+	"os"
 	"path/filepath"
 	"slices"
 
@@ -10,28 +12,11 @@ import (
 	"corral/rules/source"
 )
 
-// Managed lists the declared groups and those made for rules, parents first.
-func (m *Manager) Managed() []*Node {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	return m.Templates.ManagedNodes(m.layout, m.Mounts())
-}
-
-// Repaired returns what Repair keeps in a cgroup, or nil, and whether it would make the cgroup again.
-func (m *Manager) Repaired(at cgroupfs.Place) (n *Node, remade bool) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	if n = m.Templates.ManagedNode(m.layout, m.Mounts(), at); n == nil || m.options.DryRun {
-		return nil, false
-	}
-	return n, n == m.layout.Groups[at]
-}
-
 // Size counts the cgroups that Repair looks at.
 func (m *Manager) Size() int {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	return len(m.layout.Groups) + m.Templates.Count() + len(m.caps.Places())
+	return len(m.layout.Groups) + len(m.Templates.instances.byPlace) + len(m.caps.capped)
 }
 
 // repairBatch is how many cgroups are checked before Prepare gets a turn.
@@ -141,5 +126,9 @@ func ReleaseCaps(stateDir string) error {
 	if err := m.ReleaseUnclaimedCaps(); err != nil {
 		return err
 	}
-	return RemoveMarker(stateDir)
+	// The next daemon then looks for none.
+	if err := os.Remove(filepath.Join(stateDir, cappedMarker)); !errors.Is(err, os.ErrNotExist) {
+		return err
+	}
+	return nil
 }

@@ -35,7 +35,7 @@ type (
 	// PendingKey names one decision in the map of pending moves, by pid and time.
 	PendingKey = classify.ClassifyPendingKey
 	// VerdictKey is a cgroup of a unit, a destination and a user.
-	VerdictKey = classify.ClassifyVerdictKey
+	VerdictKey = classify.ClassifyMayLeaveKey
 )
 
 // Objects is the loaded programs and maps.

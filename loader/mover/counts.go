@@ -59,9 +59,12 @@ func (m *Mover) Failures() (all uint64) {
 type Stats struct {
 	Placements, Failures map[string]uint64
 	Wakeups, Withdrawn   uint64
-	LatencyBuckets       map[float64]uint64
-	LatencyCount         uint64
-	LatencySum, LockWait time.Duration
+	// LatencyBuckets is cumulative, by upper bound in seconds.
+	LatencyBuckets map[float64]uint64
+	LatencyCount   uint64
+	LatencySum     time.Duration
+	// LockWait is the time spent in writes that take the cgroup lock.
+	LockWait time.Duration
 }
 
 // Stats reads the counters.

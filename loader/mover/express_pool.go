@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"unsafe"
 
 	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
@@ -22,7 +23,7 @@ import (
 //
 // These threads only hasten: the mover gets every decision too, and does whatever they have not.
 
-// expressPool runs a thread on each CPU that the daemon may use. The zero Pool has none, and makes no move.
+// expressPool runs a thread on each CPU that the daemon may use. The zero value has none, and makes no move.
 type expressPool struct {
 	*expressThreads
 	// rings is by CPU.
@@ -94,4 +95,20 @@ func (p *expressPool) Close() {
 	}
 	p.free()
 	p.expressThreads, p.rings = nil, nil
+}
+
+// expressFile is an open cgroup.procs.
+type expressFile struct {
+	Generation uint32
+	Slot       int
+	CgroupID   uint64
+	FD         int
+}
+
+// expressCompletion is a move that a thread has made.
+type expressCompletion struct {
+	// MovedNs is on the monotonic clock.
+	MovedNs, TookNs uint64
+	// Decision is its value in the map of pending moves. It is good until the next Claim.
+	Decision unsafe.Pointer
 }

@@ -71,7 +71,7 @@ func (m *Mover) clearanceFor(p *matcher.Plan, from *location, rule *matcher.Rule
 	return mayLeave
 }
 
-// mayOverturn is for the decisions that find_verdict in the kernel leaves to the daemon.
+// mayOverturn is for the decisions that may_leave_unit in the kernel leaves to the daemon.
 func (m *Mover) mayOverturn(v *verdict) bool {
 	return v.overturns != nil && v.asker != m.key && m.decision.Cause != classify.ClassifyCauseCAUSE_SCAN && v.overturns(int(m.key.Pid))
 }
@@ -86,7 +86,7 @@ func (m *Mover) ask(p *matcher.Plan, key matcher.VerdictKey, at systemd.Place, r
 		m.dropVerdicts(func(v *verdict) bool { return v.waiting == nil })
 	}
 	if m.verdicts[key] != nil {
-		_ = m.kernel.Table(classify.ClassifyMapVerdicts).Delete(&key)
+		_ = m.kernel.Table(classify.ClassifyMapMayLeave).Delete(&key)
 	}
 	v := &verdict{unit: at.Unit, asker: m.key, waiting: []matcher.PendingKey{}}
 	m.verdicts[key] = v
@@ -123,7 +123,7 @@ func (m *Mover) answer(key matcher.VerdictKey, v *verdict, stays bool) {
 	v.stays, v.waiting = stays, nil
 	if m.verdicts[key] == v && v.run == nil {
 		// The map evicts instead of filling up, and a missing entry only costs a wake-up.
-		_ = m.kernel.Table(classify.ClassifyMapVerdicts).Put(&key, &classify.ClassifyUnitVerdict{Stays: stays, ForHelpers: v.overturns != nil})
+		_ = m.kernel.Table(classify.ClassifyMapMayLeave).Put(&key, &classify.ClassifyMayLeave{Stays: stays, ForHelpers: v.overturns != nil})
 	}
 	m.handleAll(waiting)
 }
@@ -140,7 +140,7 @@ func (m *Mover) dropVerdicts(stale func(*verdict) bool) {
 	for key, v := range m.verdicts {
 		if stale(v) {
 			delete(m.verdicts, key)
-			_ = m.kernel.Table(classify.ClassifyMapVerdicts).Delete(&key)
+			_ = m.kernel.Table(classify.ClassifyMapMayLeave).Delete(&key)
 		}
 	}
 }

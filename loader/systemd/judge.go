@@ -115,7 +115,7 @@ func (j *Judge) Decide(ctx context.Context, q Question) (Verdict, error) {
 
 func (j *Judge) onHybrid(q Question) Verdict {
 	v := Verdict{Stays: "on a hybrid host systemd follows " + q.Unit + " by the unified tree"}
-	if !q.Rule.NamesProgram() && isWithin(q.Cgroup, SliceCgroup(q.UID)) {
+	if !q.Rule.NamesProgram() && cgroupfs.IsWithin(q.Cgroup, SliceCgroup(q.UID)) {
 		v.Bound = SliceCgroup(q.UID)
 	} else if v.Overturns = j.missesUnit(q); v.Overturns == nil {
 		v.Bound = q.Top

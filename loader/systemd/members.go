@@ -4,10 +4,11 @@ import (
 	"cmp"
 	"slices"
 	"strconv"
-	"strings"
 
 	"github.com/prometheus/procfs"
 	"golang.org/x/sys/unix"
+
+	"corral/loader/cgroupfs"
 )
 
 // missesUnit returns nil for a rule that is for the unit itself, and Verdict.Overturns for one that is
@@ -48,8 +49,7 @@ func statOf(pid int) (stat procfs.ProcStat) {
 
 func (j *Judge) processesIn(top string) (pids []int) {
 	for _, cgroup := range j.unified.Subtree(top) {
-		text, _ := j.unified.Read(cgroup, "cgroup.procs")
-		for word := range strings.FieldsSeq(text) {
+		for _, word := range j.unified.Words(cgroup, cgroupfs.ProcsFile) {
 			pid, _ := strconv.Atoi(word)
 			pids = append(pids, pid)
 		}

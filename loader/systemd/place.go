@@ -10,6 +10,7 @@ import (
 	"strconv"
 	"strings"
 
+	"corral/loader/cgroupfs"
 	"corral/rules/cgconfig"
 )
 
@@ -68,10 +69,8 @@ func SliceCgroup(uid uint32) string { return path.Join(userSlice, sliceOf(uid)) 
 // SuitsSlice reports whether a slice rule leaves the user's process in that cgroup. logind gives no
 // session to a process in a user's slice, so root's, which open sessions, are never taken there.
 func SuitsSlice(cgroup string, uid uint32) bool {
-	return uid == 0 || isWithin(cgroup, SliceCgroup(uid))
+	return uid == 0 || cgroupfs.IsWithin(cgroup, SliceCgroup(uid))
 }
-
-func isWithin(cgroup, top string) bool { return strings.HasPrefix(cgroup+"/", top+"/") }
 
 func ownerOfSlice(unit string) (uint32, bool) { return uidBetween("user-", unit, ".slice") }
 

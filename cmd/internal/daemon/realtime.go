@@ -4,7 +4,6 @@ import (
 	"errors"
 	"os"
 	"slices"
-	"strings"
 
 	"github.com/cilium/ebpf/btf"
 
@@ -22,8 +21,7 @@ func spareCPUController(types *btf.Cache) {
 	if err != nil || ownErr != nil || unified == nil {
 		return
 	}
-	enabled, _ := unified.Read("/", "cgroup.subtree_control")
-	if wouldJoinCPUGroup(own[unified.ID], unified.Controllers, strings.Fields(enabled)) && schedulesRealTimeGroups(types) {
+	if wouldJoinCPUGroup(own[unified.ID], unified.Controllers, unified.Words("/", cgroupfs.SubtreeControlFile)) && schedulesRealTimeGroups(types) {
 		proc.ForbidRealTime(errors.New("with CONFIG_RT_GROUP_SCHED it would keep the cpu controller from being enabled"))
 	}
 }

@@ -53,7 +53,7 @@ GLOBAL int place(struct scratch *s, struct process *known)
 
 	if (s->facts_known && s->facts.in_unit && spared == MAX_HIERARCHIES &&
 	    s->match.hierarchies >> unified_slot(s) & 1) {
-		int leaving = find_verdict(s);
+		int leaving = may_leave_unit(s);
 
 		if (leaving == LEAVING_REFUSED && in_destination(s, unified_slot(s)))
 			return OUTCOME_LEFT;
@@ -71,7 +71,7 @@ GLOBAL int place(struct scratch *s, struct process *known)
 }
 
 /* Needs observe() and s->given. */
-GLOBAL int judge(struct scratch *s)
+GLOBAL int match_process(struct scratch *s)
 {
 	if (!s)
 		return OUTCOME_OUT_OF_SCOPE;
