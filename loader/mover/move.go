@@ -15,14 +15,6 @@ import (
 
 var daemonPID = uint64(os.Getpid())
 
-// routes has an entry for each match of a process.
-type routes [len(matcher.Decision{}.Steps)]struct {
-	// destination is nil if the match moves nothing.
-	*destination
-	// spared has the unified tree's bit if the process stays where it is there.
-	spared uint16
-}
-
 // handle finishes a decision, or arranges for it to come back. It does not allocate on the way
 // to a destination that is already open.
 func (m *Mover) handle(key matcher.PendingKey) {
@@ -87,7 +79,7 @@ func (m *Mover) route(p *matcher.Plan, found *routes) bool {
 	for i := 0; ready && i < len(found); i++ {
 		match := &m.decision.Steps[i]
 		rule := p.Rules[match.RuleId]
-		if rule == nil || rule.Ignore || m.decision.Taken != 0 && rule.Candidate.Hierarchies&^m.decision.Taken == 0 {
+		if isMoot(rule, m.decision.Taken) {
 			continue
 		}
 		switch m.clearanceFor(p, m.locations[m.decision.Position], rule, match) {
@@ -97,7 +89,6 @@ func (m *Mover) route(p *matcher.Plan, found *routes) bool {
 			if found[i].spared = p.UnifiedBit(); rule.Candidate.Hierarchies == found[i].spared {
 				continue
 			}
-		case mayLeave:
 		}
 		found[i].destination = m.destinationFor(p, rule, match)
 		ready = found[i].destination != nil
@@ -131,23 +122,17 @@ func (m *Mover) supplyGroups(uid uint32) {
 	}()
 }
 
-// follow gives each hierarchy to the newest match that places in it. It returns false if the
-// decision is to be tried again.
+// follow returns false if the decision is to be tried again.
 func (m *Mover) follow(p *matcher.Plan, found *routes) bool {
-	claimed := m.decision.Taken
-	for i, route := range found {
-		if claimed |= route.spared; route.destination == nil {
-			continue
-		}
-		if !m.enter(p, route.destination, &m.decision.Steps[i], claimed) {
+	for i, share := range found.shares(m.decision.Taken) {
+		if d := found[i].destination; d != nil && !m.enter(p, d, &m.decision.Steps[i], share) {
 			return false
 		}
-		claimed |= route.rule.Candidate.Hierarchies
 	}
 	return true
 }
 
-func (m *Mover) enter(p *matcher.Plan, d *destination, match *matcher.Match, claimed uint16) (finished bool) {
+func (m *Mover) enter(p *matcher.Plan, d *destination, match *matcher.Match, share uint16) (finished bool) {
 	if len(d.groups) == 0 {
 		m.fail(nil, match, failureUnmounted, "none of the rule's controllers is mounted")
 		return true
@@ -156,7 +141,7 @@ func (m *Mover) enter(p *matcher.Plan, d *destination, match *matcher.Match, cla
 	for i := range d.groups {
 		group := &d.groups[i]
 		elsewhere := m.decision.Position.CgroupIds[group.slot] != group.id
-		if claimed&(1<<group.slot) != 0 || !elsewhere && !m.decision.Supersedes && group.err == nil {
+		if !group.mustEnter(&m.decision, share) {
 			continue
 		}
 		if group.err != nil {
@@ -207,8 +192,6 @@ func (m *Mover) write(group *cgroup) error {
 	return err
 }
 
-var errTaken = errors.New("someone else has just moved the process")
-
 // yieldToOthers follows a move. Someone else's may have got the lock just before it, and is then
 // made again. It reports whether there was one.
 func (m *Mover) yieldToOthers(p *matcher.Plan) bool {
@@ -229,19 +212,16 @@ func (m *Mover) yieldToOthers(p *matcher.Plan) bool {
 
 // retries arranges another attempt if the error may pass.
 func (m *Mover) retries(d *destination, err error) bool {
-	const forkTakesAtMost = 100 * time.Millisecond
-	switch {
-	case errors.Is(err, errTaken):
-		m.doLater(0, m.key)
-	case errors.Is(err, unix.ENODEV), (errors.Is(err, unix.EBUSY) || errors.Is(err, unix.EOPNOTSUPP)) && d.stale():
-		// The cgroup was removed, or has been given children.
-		m.dropDestination(d)
-		m.doLater(0, m.key)
-	case errors.Is(err, unix.EINVAL) && m.decision.Cause == classify.ClassifyCauseCAUSE_FORK && m.age() < forkTakesAtMost:
-		// Older kernels refuse to move a child that has not been woken yet.
-		m.doLater(time.Millisecond, m.key)
-	default:
+	switch retryAfter(err, m.decision.Cause, m.age(), d.stale()) {
+	case giveUp:
 		return false
+	case retrySoon:
+		m.doLater(time.Millisecond, m.key)
+	case prepareAgain:
+		m.dropDestination(d)
+		fallthrough
+	case retryNow:
+		m.doLater(0, m.key)
 	}
 	return true
 }

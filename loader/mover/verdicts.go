@@ -25,34 +25,29 @@ type verdict struct {
 	waiting []matcher.PendingKey
 }
 
-// clearance is what a match may do on the unified tree.
-type clearance int
-
-const (
-	undecided clearance = iota
-	mayLeave
-	mustStay
-)
-
-// clearanceFor returns undecided if the decision has to wait; it then comes back.
+// clearanceFor returns mayLeave, mustStay, or undecided if the decision has to wait; it then comes back.
 func (m *Mover) clearanceFor(p *matcher.Plan, from *location, rule *matcher.Rule, match *matcher.Match) clearance {
-	switch {
-	case rule.Candidate.Hierarchies&^m.decision.Taken&p.UnifiedBit() == 0:
-		return mayLeave
-	case rule.UsesSlice() && systemd.SuitsSlice(from.place.Cgroup, match.Uid):
-		return mustStay
-	case rule.UsesSlice() && !hasRealUID(int(m.key.Pid), match.Uid):
-		// sshd takes a user's effective uid before it asks for a session, which it would not get in the slice.
-		m.options.Units.Expect(match.Uid)
-		// The hook runs before the ids change.
-		if m.decision.Cause == classify.ClassifyCauseCAUSE_CREDENTIALS && m.age() < submitTakesAtMost {
-			m.doLater(time.Millisecond+m.age(), m.key)
-			return undecided
-		}
-		return mustStay
-	case !from.InUnit:
-		return mayLeave
+	d := departure{rule: rule, uid: match.Uid, from: from, decision: &m.decision, unified: p.UnifiedBit()}
+	if rule.UsesSlice() {
+		d.age = m.age()
+		d.hasRealUID = hasRealUID(int(m.key.Pid), match.Uid)
 	}
+	switch found := d.clearance(); found {
+	case askUnit:
+		return m.clearanceOfUnit(p, from, rule, match)
+	case awaitIDs:
+		m.options.Units.Expect(match.Uid)
+		m.doLater(time.Millisecond+d.age, m.key)
+		return undecided
+	case stayForLogin:
+		m.options.Units.Expect(match.Uid)
+		return mustStay
+	default:
+		return found
+	}
+}
+
+func (m *Mover) clearanceOfUnit(p *matcher.Plan, from *location, rule *matcher.Rule, match *matcher.Match) clearance {
 	key := matcher.VerdictKey{CgroupId: m.decision.Position.CgroupIds[p.Unified], Generation: p.Generation, Destination: rule.Candidate.Destination, Uid: uint64(match.Uid)}
 	v := m.verdicts[key]
 	if v == nil || v.run != nil && *v.run != systemd.RunOf(v.unit) || m.mayOverturn(v) {
