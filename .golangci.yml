@@ -8,54 +8,67 @@ linters:
   default: standard
   enable: [bodyclose, copyloopvar, depguard, errorlint, misspell, nolintlint, unconvert, unparam, usestdlibvars, wastedassign]
   settings:
-    # Each part imports only itself and the parts that are listed after it. Tests are exempt.
+    # Imports go one way: each rule denies what is above its files. Tests are exempt.
     depguard:
       rules:
-        harnesses:
-          files: ["${base-path}/cmd/bench/**", "${base-path}/cmd/guest/**", "${base-path}/cmd/picture/**", "!$test"]
-          list-mode: lax
-          allow: [corral/cmd/bench/, corral/cmd/guest/, corral/cmd/internal/, corral/metrics, corral/accounting, corral/loader, corral/rules, corral/bpf/, corral/internal/]
-          deny: [{pkg: corral/, desc: imports go one way}]
-        wiring:
-          files: ["${base-path}/cmd/internal/**", "!$test"]
-          list-mode: lax
-          allow: [corral/cmd/internal/, corral/metrics, corral/accounting, corral/loader, corral/rules, corral/bpf/, corral/internal/]
-          deny: [{pkg: corral/, desc: imports go one way}]
         metrics:
           files: ["${base-path}/metrics/**", "!$test"]
-          list-mode: lax
-          allow: [corral/metrics, corral/accounting, corral/loader, corral/rules, corral/bpf/, corral/internal/]
-          deny: [{pkg: corral/, desc: imports go one way}]
+          deny: [{pkg: corral/cmd/}]
         accounting:
           files: ["${base-path}/accounting/**", "!$test"]
-          list-mode: lax
-          allow: [corral/accounting, corral/loader, corral/rules, corral/bpf/, corral/internal/]
-          deny: [{pkg: corral/, desc: imports go one way}]
+          deny: [{pkg: corral/cmd/}, {pkg: corral/metrics}]
         loader:
-          files: ["${base-path}/loader/**", "!${base-path}/loader/hierarchy/**", "!$test"]
-          list-mode: lax
-          allow: [corral/loader, corral/rules, corral/bpf/, corral/internal/]
-          deny: [{pkg: corral/, desc: imports go one way}]
-        hierarchy:
-          files: ["${base-path}/loader/hierarchy/**", "!$test"]
-          list-mode: lax
-          allow: [corral/loader/hierarchy, corral/rules, corral/bpf/, corral/internal/]
-          deny: [{pkg: corral/, desc: imports go one way}]
-        languages:
-          files: ["${base-path}/rules/**", "!$test"]
-          list-mode: lax
-          allow: [corral/rules]
-          deny: [{pkg: corral/, desc: rules imports no other part}]
-        programs:
-          files: ["${base-path}/bpf/**", "!$test"]
-          list-mode: lax
-          allow: [corral/bpf/, corral/internal/]
-          deny: [{pkg: corral/, desc: imports go one way}]
+          files: ["${base-path}/loader/**", "!$test"]
+          deny: [{pkg: corral/cmd/}, {pkg: corral/metrics}, {pkg: corral/accounting}]
+        languages-and-programs:
+          files: ["${base-path}/rules/**", "${base-path}/bpf/**", "!$test"]
+          deny: [{pkg: corral/cmd/}, {pkg: corral/metrics}, {pkg: corral/accounting}, {pkg: corral/loader}, {pkg: corral/internal/}]
         leaves:
           files: ["${base-path}/internal/**", "!$test"]
-          list-mode: lax
-          allow: [corral/internal/]
-          deny: [{pkg: corral/, desc: internal holds only leaves}]
+          deny: [{pkg: corral/cmd/}, {pkg: corral/metrics}, {pkg: corral/accounting}, {pkg: corral/loader}, {pkg: corral/bpf/}, {pkg: corral/rules}]
+        # Within a part, too, a package imports only those that follow it.
+        cmd-daemon:
+          files: ["${base-path}/cmd/internal/daemon/**", "!$test"]
+          deny: [{pkg: corral/cmd/internal/demo}, {pkg: corral/cmd/internal/cgtools}]
+        cmd-api:
+          files: ["${base-path}/cmd/internal/api/**", "!$test"]
+          deny: [{pkg: corral/cmd/internal/demo}, {pkg: corral/cmd/internal/cgtools}, {pkg: corral/cmd/internal/daemon}]
+        accounting-events:
+          files: ["${base-path}/accounting/events/**", "!$test"]
+          deny: [{pkg: corral/accounting$}]
+        accounting-freezer:
+          files: ["${base-path}/accounting/freezer/**", "!$test"]
+          deny: [{pkg: corral/accounting$}, {pkg: corral/accounting/events}]
+        accounting-usage:
+          files: ["${base-path}/accounting/usage/**", "!$test"]
+          deny: [{pkg: corral/accounting$}, {pkg: corral/accounting/events}, {pkg: corral/accounting/freezer}]
+        accounting-cgroup:
+          files: ["${base-path}/accounting/cgroup/**", "!$test"]
+          deny: [{pkg: corral/accounting$}, {pkg: corral/accounting/events}, {pkg: corral/accounting/freezer}, {pkg: corral/accounting/usage}]
+        accounting-hook:
+          files: ["${base-path}/accounting/hook/**", "!$test"]
+          deny: [{pkg: corral/accounting$}, {pkg: corral/accounting/events}, {pkg: corral/accounting/freezer}, {pkg: corral/accounting/usage}, {pkg: corral/accounting/cgroup}]
+        accounting-plan:
+          files: ["${base-path}/accounting/plan/**", "!$test"]
+          deny: [{pkg: corral/accounting$}, {pkg: corral/accounting/events}, {pkg: corral/accounting/freezer}, {pkg: corral/accounting/usage}, {pkg: corral/accounting/cgroup}, {pkg: corral/accounting/hook}]
+        accounting-ruledb:
+          files: ["${base-path}/accounting/ruledb/**", "!$test"]
+          deny: [{pkg: corral/accounting$}, {pkg: corral/accounting/events}, {pkg: corral/accounting/freezer}, {pkg: corral/accounting/usage}, {pkg: corral/accounting/cgroup}, {pkg: corral/accounting/hook}, {pkg: corral/accounting/plan}]
+        loader-mover:
+          files: ["${base-path}/loader/mover/**", "!$test"]
+          deny: [{pkg: corral/loader$}]
+        loader-matcher:
+          files: ["${base-path}/loader/matcher/**", "!$test"]
+          deny: [{pkg: corral/loader$}, {pkg: corral/loader/mover}]
+        loader-systemd:
+          files: ["${base-path}/loader/systemd/**", "!$test"]
+          deny: [{pkg: corral/loader$}, {pkg: corral/loader/mover}, {pkg: corral/loader/matcher}]
+        loader-hierarchy:
+          files: ["${base-path}/loader/hierarchy/**", "!$test"]
+          deny: [{pkg: corral/loader$}, {pkg: corral/loader/mover}, {pkg: corral/loader/matcher}, {pkg: corral/loader/systemd}]
+        loader-cgroupfs:
+          files: ["${base-path}/loader/cgroupfs/**", "!$test"]
+          deny: [{pkg: corral/loader$}, {pkg: corral/loader/mover}, {pkg: corral/loader/matcher}, {pkg: corral/loader/systemd}, {pkg: corral/loader/hierarchy}]
     misspell:
       ignore-rules: [cancelled]
   exclusions:

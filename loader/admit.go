@@ -39,30 +39,30 @@ func (c *Classifier) waitOutcomes() map[string]uint64 {
 	return counts
 }
 
-// GuardPrograms has the execs of the programs of rules with the wait option held.
-func (c *Classifier) GuardPrograms(p *matcher.Plan) error {
+// guardPrograms has the execs of the programs of rules with the wait option held.
+func (c *Classifier) guardPrograms(p *matcher.Plan) error {
 	if c.options.DryRun {
 		return nil
 	}
-	setup := Setup{Generation: p.Generation, Timeout: cmp.Or(c.options.WaitTimeout, DefaultWaitTimeout), OnlyUnder: c.options.OnlyUnder}
+	setup := gateSetup{Generation: p.Generation, Timeout: cmp.Or(c.options.WaitTimeout, DefaultWaitTimeout), OnlyUnder: c.options.OnlyUnder}
 	for _, awaited := range p.Bound.Awaited() {
-		program := Program{Path: awaited.Path, LastUID: ^uint32(0)}
+		program := guardedProgram{Path: awaited.Path, LastUID: ^uint32(0)}
 		if awaited.Kind == rules.User {
 			program.FirstUID, program.LastUID = awaited.First, awaited.Last
 		}
 		setup.Programs = append(setup.Programs, program)
 	}
-	return c.gate.Guard(setup)
+	return c.gate.guard(setup)
 }
 
-func (c *Classifier) noteExpiry(exec Exec) {
+func (c *Classifier) noteExpiry(exec heldExec) {
 	c.waits[waitExpired].Add(1)
 	c.options.Log.Warn("a program was let run before it was placed, since its wait timed out", "pid", exec.PID, "uid", exec.UID, "program", exec.Path)
 }
 
 // admit places a process for the program that it is about to run. If no rule with the wait option
 // is for its user, it returns the generation of which that is true.
-func (c *Classifier) admit(ctx context.Context, exec Exec) (exemptIn uint32) {
+func (c *Classifier) admit(ctx context.Context, exec heldExec) (exemptIn uint32) {
 	p := c.kernel.Plan()
 	given, isExecing := matcher.ExecArgument(ctx, exec.TID)
 	running, err := matcher.InspectStartedAs(exec.TID, func() string { return given })
@@ -104,7 +104,7 @@ func (c *Classifier) admit(ctx context.Context, exec Exec) (exemptIn uint32) {
 	if results[0].Outcome == classify.ClassifyOutcomeOUTCOME_QUEUED {
 		if now, err := cgroupfs.CgroupsOf(exec.PID); err == nil {
 			running := matcher.Running{PID: exec.PID, RealUID: match.Uid, InHierarchy: now}
-			if _, isAway, _ := c.AwayFrom(p, rule, &match, running); isAway && c.mover.Failures() != failures {
+			if _, isAway, _ := c.awayFrom(p, rule, &match, running); isAway && c.mover.Failures() != failures {
 				outcome = waitFailed
 			} else if isAway {
 				outcome = waitLeft

@@ -33,15 +33,15 @@ type Classifier struct {
 	kernel  *matcher.Objects
 	reports *matcher.Reporter
 	mover   *mover.Mover
-	gate    *Gate
+	gate    *gate
 	displacements
 
 	installing sync.Mutex
 	// choosing guards the maps `chosen` and `given_paths`.
 	choosing sync.Mutex
 	started  startedPaths
-	// judged is nil before the first scan.
-	judged atomic.Pointer[census]
+	// scanned is nil before the first scan.
+	scanned atomic.Pointer[listing]
 
 	// scans counts those of every process, and connectorOverruns the times that changes of uid were lost.
 	scans, connectorOverruns atomic.Uint64
@@ -66,7 +66,7 @@ func Open(options Options) (*Classifier, error) {
 		displacements: displacements{arrived: proc.NewNudge(), noticed: map[uint32]bool{}, paces: map[classify.ClassifyChosenKey]*pace{}},
 	}
 	c.ctx, c.cancel = context.WithCancel(context.Background())
-	c.gate = &Gate{admit: c.admit, expired: c.noteExpiry, log: options.Log}
+	c.gate = &gate{admit: c.admit, expired: c.noteExpiry, log: options.Log}
 	c.mover, err = mover.New(c.ctx, k, c.reports, mover.Options{
 		Leave: options.Leave, Warm: options.Warm, DryRun: options.DryRun, Prepare: options.Prepare, Accounts: options.Accounts, Units: options.Units,
 	})
@@ -87,7 +87,7 @@ func Open(options Options) (*Classifier, error) {
 
 // Close stops moving processes. Pinned programs go on deciding, for the next daemon to act on.
 func (c *Classifier) Close() {
-	c.gate.Close()
+	c.gate.close()
 	c.cancel()
 	c.mover.Stop()
 	c.workers.Wait()
@@ -103,7 +103,7 @@ func (c *Classifier) Features() []probe.Feature {
 	if p := c.kernel.Plan(); p != nil {
 		features = append(features, p.Features()...)
 	}
-	return append(features, c.gate.Features()...)
+	return append(features, c.gate.features()...)
 }
 
 // Unload detaches the pinned programs and drops what they remember.

@@ -46,7 +46,7 @@ func (c *Classifier) followCredentials() probe.Feature {
 	context.AfterFunc(c.ctx, func() { _ = socket.Close() })
 	births := make(chan uint64, 1)
 	c.workers.Go(func() { c.readConnector(socket, births) })
-	c.workers.Go(func() { c.judgeNewborn(births) })
+	c.workers.Go(func() { c.matchNewborn(births) })
 	return f
 }
 
@@ -102,7 +102,7 @@ func (c *Classifier) readConnector(socket *os.File, births chan<- uint64) {
 			return
 		case n >= credentialsEvent:
 			var strays bool
-			if strays, err = c.Rejudge(binary.NativeEndian.Uint32(message[offsetOfProcess:])); strays {
+			if strays, err = c.matchChangedIDs(binary.NativeEndian.Uint32(message[offsetOfProcess:])); strays {
 				select {
 				case births <- binary.NativeEndian.Uint64(message[offsetOfTime:]):
 				default: // An earlier time is waiting, and covers this one.
@@ -115,29 +115,29 @@ func (c *Classifier) readConnector(socket *os.File, births chan<- uint64) {
 	}
 }
 
-// Rejudge reports whether the process may have left children behind: it has to move, or is gone.
-func (c *Classifier) Rejudge(pid uint32) (strays bool, err error) {
+// matchChangedIDs reports whether the process may have left children behind: it has to move, or is gone.
+func (c *Classifier) matchChangedIDs(pid uint32) (strays bool, err error) {
 	changed, err := c.kernel.VisitTasks(classify.ClassifyScanModeSCAN_LIST, matcher.ScanRequest{Pid: pid})
 	if err != nil {
 		return false, err
 	}
-	queued, err := c.Judge(c.ctx, changed, 0, matcher.ScanRequest{Pid: pid})
+	queued, err := c.match(c.ctx, changed, 0, matcher.ScanRequest{Pid: pid})
 	// A zombie has no executable either.
 	_, exited := os.Readlink(fmt.Sprintf("/proc/%d/exe", pid))
 	return queued || exited != nil, err
 }
 
-// judgeNewborn judges the processes born since a change of ids, to which the kernel could not
+// matchNewborn matches the processes born since a change of ids, to which the kernel could not
 // pass a decision on. Each look visits every task, so they are spaced.
-func (c *Classifier) judgeNewborn(births <-chan uint64) {
+func (c *Classifier) matchNewborn(births <-chan uint64) {
 	for {
 		select {
 		case <-c.ctx.Done():
 			return
 		case since := <-births:
-			newborn, err := c.ListBorn(since)
+			newborn, err := c.listBorn(since)
 			if err == nil {
-				_, err = c.Judge(c.ctx, newborn, since, matcher.ScanRequest{})
+				_, err = c.match(c.ctx, newborn, since, matcher.ScanRequest{})
 			}
 			if err != nil && c.ctx.Err() == nil {
 				c.reports.Warn("cannot follow a change of uid", "error", err)

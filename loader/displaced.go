@@ -94,7 +94,7 @@ func (c *Classifier) examineMoved(pid uint32, counted bool) {
 	if rule == nil {
 		return
 	}
-	at, isAway, isCertain := c.AwayFrom(p, rule, &match, running)
+	at, isAway, isCertain := c.awayFrom(p, rule, &match, running)
 	if !isAway {
 		return
 	}
@@ -103,7 +103,7 @@ func (c *Classifier) examineMoved(pid uint32, counted bool) {
 		c.reports.Send(matcher.Report{At: time.Now(), PID: pid, UID: match.Uid, Command: commandOf(running.Command), Rule: rule.Rule, Destination: at, Displaced: true})
 	}
 	if rule.Keep && c.isDue(found[0], counted) {
-		if queued, _ := c.Judge(c.ctx, found, 0, matcher.ScanRequest{Pid: pid}); queued {
+		if queued, _ := c.match(c.ctx, found, 0, matcher.ScanRequest{Pid: pid}); queued {
 			c.returned.Add(1)
 		}
 	}
@@ -122,14 +122,14 @@ func (c *Classifier) ruleOver(p *matcher.Plan, running matcher.Running) (*matche
 	} else if known.Inherits && rule != nil && rule.Inherit {
 		return rule, known.Steps[0]
 	}
-	ctx, cancel := context.WithTimeout(c.ctx, ScanPatience)
+	ctx, cancel := context.WithTimeout(c.ctx, scanPatience)
 	defer cancel()
 	return p.Match(ctx, c.options.Accounts, running.PID, &running.Process)
 }
 
-// AwayFrom returns a cgroup in which the process is outside its destination. In a unit it may
+// awayFrom returns a cgroup in which the process is outside its destination. In a unit it may
 // never have been allowed to leave, unless it or its parent shows otherwise.
-func (c *Classifier) AwayFrom(p *matcher.Plan, rule *matcher.Rule, match *matcher.Match, running matcher.Running) (at string, isAway, isCertain bool) {
+func (c *Classifier) awayFrom(p *matcher.Plan, rule *matcher.Rule, match *matcher.Match, running matcher.Running) (at string, isAway, isCertain bool) {
 	values := rule.Values(c.ctx, c.options.Accounts, match)
 	for _, target := range rule.Resolved {
 		id, wanted := p.Mounts[target.Slot].ID, path.Join("/", c.options.Root, c.options.Leave.Expand(target.Destination, values))

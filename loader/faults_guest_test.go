@@ -157,7 +157,7 @@ func TestV2AScanFindsTheOrphanOfAProcessThatEndsDuringIt(t *testing.T) {
 	actor := guest.StartActor(t, guest.As(5000, "actor", "say", "await-input", "daemonize"))
 	actor.Ready()
 	h.install(t, "5000:actor pids found")
-	newborn, err := h.ListBorn(since)
+	newborn, err := h.listBorn(since)
 	guest.Must(t, err)
 
 	actor.Resume()
@@ -168,7 +168,7 @@ func TestV2AScanFindsTheOrphanOfAProcessThatEndsDuringIt(t *testing.T) {
 		}
 		return nil
 	})
-	_, err = h.Judge(t.Context(), newborn, since, matcher.ScanRequest{})
+	_, err = h.match(t.Context(), newborn, since, matcher.ScanRequest{})
 	guest.Must(t, err)
 	guest.WaitInCgroup(t, orphan, "pids", "/found")
 }

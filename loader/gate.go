@@ -29,23 +29,23 @@ const (
 	setupPatience = 20 * time.Second
 )
 
-// Setup says which execs are held.
-type Setup struct {
+// gateSetup says which execs are held.
+type gateSetup struct {
 	Generation uint32
-	Programs   []Program
+	Programs   []guardedProgram
 	Timeout    time.Duration
 	// OnlyUnder is a v2 cgroup outside which nobody waits.
 	OnlyUnder string
 }
 
-// Program is a file, and the effective uids that may have to wait for it.
-type Program struct {
+// guardedProgram is a file, and the effective uids that may have to wait for it.
+type guardedProgram struct {
 	Path              string
 	FirstUID, LastUID uint32
 }
 
-// Exec is one that waits.
-type Exec struct {
+// heldExec is one that waits.
+type heldExec struct {
 	ID       uint64
 	PID, TID int
 	// Path is the Program's.
@@ -57,37 +57,37 @@ type Exec struct {
 	Deadline   time.Time
 }
 
-// order is a message to the keeper.
-type order struct {
-	Setup   *Setup `json:",omitempty"`
-	Release uint64 `json:",omitempty"`
+// gateOrder is a message to the keeper.
+type gateOrder struct {
+	Setup   *gateSetup `json:",omitempty"`
+	Release uint64     `json:",omitempty"`
 	// ExemptIn is a generation in which those ids need not be asked about again.
 	ExemptIn uint32 `json:",omitempty"`
 }
 
-// news is a message from the keeper.
-type news struct {
-	Waiting, Expired *Exec `json:",omitempty"`
+// gateNews is a message from the keeper.
+type gateNews struct {
+	Waiting, Expired *heldExec `json:",omitempty"`
 	// Unguarded says why some program cannot be held, or is "". It answers a Setup, and also comes unasked.
 	Unguarded *string `json:",omitempty"`
 	Answers   bool    `json:",omitempty"`
 }
 
-// Gate runs the keeper while there are programs to guard.
-type Gate struct {
+// gate runs the keeper while there are programs to guard.
+type gate struct {
 	// An exec is let go when admit returns.
-	admit   func(context.Context, Exec) (exemptIn uint32)
-	expired func(Exec)
+	admit   func(context.Context, heldExec) (exemptIn uint32)
+	expired func(heldExec)
 	log     *slog.Logger
 	// unguarded is nil while there is nothing to guard.
 	unguarded atomic.Pointer[string]
 
 	mu     sync.Mutex
-	setup  Setup
-	keeper *connection
+	setup  gateSetup
+	keeper *gateConnection
 }
 
-type connection struct {
+type gateConnection struct {
 	input   io.Closer
 	answers chan string
 	exited  chan struct{}
@@ -96,8 +96,8 @@ type connection struct {
 	orders *json.Encoder
 }
 
-// Guard replaces the setup. After an error the previous one holds.
-func (g *Gate) Guard(setup Setup) error {
+// guard replaces the setup. After an error the previous one holds.
+func (g *gate) guard(setup gateSetup) error {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	err := g.apply(setup)
@@ -109,10 +109,10 @@ func (g *Gate) Guard(setup Setup) error {
 	return nil
 }
 
-// Close lets everyone go.
-func (g *Gate) Close() { _ = g.Guard(Setup{}) }
+// close lets everyone go.
+func (g *gate) close() { _ = g.guard(gateSetup{}) }
 
-func (g *Gate) apply(setup Setup) (err error) {
+func (g *gate) apply(setup gateSetup) (err error) {
 	if len(setup.Programs) == 0 {
 		if keeper := g.keeper; keeper != nil {
 			g.keeper = nil
@@ -127,7 +127,7 @@ func (g *Gate) apply(setup Setup) (err error) {
 			return err
 		}
 	}
-	g.keeper.send(order{Setup: &setup})
+	g.keeper.send(gateOrder{Setup: &setup})
 	select {
 	case cause := <-g.keeper.answers:
 		if cause != "" {
@@ -142,13 +142,13 @@ func (g *Gate) apply(setup Setup) (err error) {
 	}
 }
 
-func (c *connection) send(message order) {
+func (c *gateConnection) send(message gateOrder) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	_ = c.orders.Encode(message)
 }
 
-func (g *Gate) start() (*connection, error) {
+func (g *gate) start() (*gateConnection, error) {
 	command := &exec.Cmd{Path: "/proc/self/exe", Args: []string{keeperName}, Dir: "/", Stderr: os.Stderr, SysProcAttr: &syscall.SysProcAttr{Setsid: true}}
 	input, inputErr := command.StdinPipe()
 	output, outputErr := command.StdoutPipe()
@@ -158,7 +158,7 @@ func (g *Gate) start() (*connection, error) {
 	if err := command.Start(); err != nil {
 		return nil, fmt.Errorf("start %s: %w", keeperName, err)
 	}
-	c := &connection{input: input, orders: json.NewEncoder(input), answers: make(chan string, 1), exited: make(chan struct{})}
+	c := &gateConnection{input: input, orders: json.NewEncoder(input), answers: make(chan string, 1), exited: make(chan struct{})}
 	go func() {
 		g.listen(c, json.NewDecoder(output))
 		_ = command.Wait()
@@ -168,9 +168,9 @@ func (g *Gate) start() (*connection, error) {
 	return c, nil
 }
 
-func (g *Gate) listen(c *connection, messages *json.Decoder) {
+func (g *gate) listen(c *gateConnection, messages *json.Decoder) {
 	for {
-		var message news
+		var message gateNews
 		if messages.Decode(&message) != nil {
 			return
 		}
@@ -181,7 +181,7 @@ func (g *Gate) listen(c *connection, messages *json.Decoder) {
 				defer cancel()
 				// Past the deadline it is the keeper's to release, and to count.
 				if exemptIn := g.admit(ctx, *exec); ctx.Err() == nil {
-					c.send(order{Release: exec.ID, ExemptIn: exemptIn})
+					c.send(gateOrder{Release: exec.ID, ExemptIn: exemptIn})
 				}
 			}()
 		case message.Expired != nil:
@@ -197,7 +197,7 @@ func (g *Gate) listen(c *connection, messages *json.Decoder) {
 }
 
 // replace starts another keeper, if the one that has exited was still wanted.
-func (g *Gate) replace(dead *connection) {
+func (g *gate) replace(dead *gateConnection) {
 	for missing := false; ; missing = true {
 		time.Sleep(restartDelay)
 		g.mu.Lock()
@@ -213,8 +213,8 @@ func (g *Gate) replace(dead *connection) {
 	}
 }
 
-// Features says whether every program is held.
-func (g *Gate) Features() []probe.Feature {
+// features says whether every program is held.
+func (g *gate) features() []probe.Feature {
 	cause := g.unguarded.Load()
 	if cause == nil {
 		return nil

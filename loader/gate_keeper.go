@@ -34,11 +34,11 @@ func init() {
 	signal.Ignore(syscall.SIGHUP, syscall.SIGINT, syscall.SIGTERM)
 	_ = os.WriteFile("/proc/self/comm", []byte(keeperName), 0)
 	_ = os.WriteFile("/proc/self/oom_score_adj", []byte("-1000"), 0)
-	keep()
+	runKeeper()
 	os.Exit(0)
 }
 
-type keeper struct {
+type gateKeeper struct {
 	group  int
 	daemon int
 	marks  *marks
@@ -47,61 +47,61 @@ type keeper struct {
 	untold      proc.Nudge
 
 	mu      sync.Mutex
-	setup   Setup
+	setup   gateSetup
 	waiting map[uint64]*waiter
 	lastID  uint64
 	exempt  map[[2]uint32]bool
 	// outbox grows while the daemon is stopped.
-	outbox []news
+	outbox []gateNews
 }
 
 type waiter struct {
-	Exec
+	heldExec
 	file  int32
 	timer *time.Timer
 }
 
-// keep serves until the daemon's end of the pipe closes, which comes however the daemon dies.
-func keep() {
+// runKeeper serves until the daemon's end of the pipe closes, which comes however the daemon dies.
+func runKeeper() {
 	var files unix.Rlimit
 	_ = unix.Getrlimit(unix.RLIMIT_NOFILE, &files)
-	k := &keeper{daemon: os.Getppid(), mostWaiting: int(min(files.Cur, 1<<20)) - spareFiles, untold: proc.NewNudge(), waiting: map[uint64]*waiter{}}
+	k := &gateKeeper{daemon: os.Getppid(), mostWaiting: int(min(files.Cur, 1<<20)) - spareFiles, untold: proc.NewNudge(), waiting: map[uint64]*waiter{}}
 	var err error
 	k.group, err = unix.FanotifyInit(unix.FAN_CLASS_CONTENT|unix.FAN_CLOEXEC|unix.FAN_REPORT_TID|unix.FAN_UNLIMITED_QUEUE|unix.FAN_UNLIMITED_MARKS,
 		unix.O_RDONLY|unix.O_LARGEFILE|unix.O_CLOEXEC)
 	if err != nil {
 		err = fmt.Errorf("this kernel gives no fanotify permission events: %w", err)
-	} else if k.marks, err = newMarks(k.group, func(cause string) { k.tell(news{Unguarded: &cause}) }); err == nil {
+	} else if k.marks, err = newMarks(k.group, func(cause string) { k.tell(gateNews{Unguarded: &cause}) }); err == nil {
 		go k.readEvents()
 	}
 	go k.write()
 	for orders := json.NewDecoder(os.Stdin); ; {
-		var message order
+		var message gateOrder
 		switch {
 		case orders.Decode(&message) != nil:
 			return
 		case message.Setup == nil:
 			k.release(message.Release, message.ExemptIn)
 		case err != nil:
-			k.tell(news{Unguarded: new(err.Error()), Answers: true})
+			k.tell(gateNews{Unguarded: new(err.Error()), Answers: true})
 		default:
 			k.mu.Lock()
 			k.setup, k.exempt = *message.Setup, map[[2]uint32]bool{}
 			k.mu.Unlock()
 			// Marking a file can wait for its filesystem, which no release may.
-			go func() { k.tell(news{Unguarded: new(k.marks.guard(message.Setup.Programs)), Answers: true}) }()
+			go func() { k.tell(gateNews{Unguarded: new(k.marks.guard(message.Setup.Programs)), Answers: true}) }()
 		}
 	}
 }
 
-func (k *keeper) tell(message news) {
+func (k *gateKeeper) tell(message gateNews) {
 	k.mu.Lock()
 	k.outbox = append(k.outbox, message)
 	k.mu.Unlock()
 	k.untold.Send()
 }
 
-func (k *keeper) write() {
+func (k *gateKeeper) write() {
 	out := json.NewEncoder(os.Stdout)
 	for range k.untold {
 		k.mu.Lock()
@@ -114,7 +114,7 @@ func (k *keeper) write() {
 	}
 }
 
-func (k *keeper) readEvents() {
+func (k *gateKeeper) readEvents() {
 	var events [eventsAtOnce]unix.FanotifyEventMetadata
 	for {
 		size, _ := unix.Read(k.group, unsafe.Slice((*byte)(unsafe.Pointer(&events)), unsafe.Sizeof(events)))
@@ -127,13 +127,13 @@ func (k *keeper) readEvents() {
 }
 
 // arrive starts the clock, and leaves all that could block to another goroutine.
-func (k *keeper) arrive(file int32, thread int) {
+func (k *gateKeeper) arrive(file int32, thread int) {
 	k.mu.Lock()
 	k.lastID++
 	setup, id := k.setup, k.lastID
-	w := &waiter{Exec: Exec{ID: id, PID: thread, TID: thread, Deadline: time.Now().Add(setup.Timeout)}, file: file}
+	w := &waiter{heldExec: heldExec{ID: id, PID: thread, TID: thread, Deadline: time.Now().Add(setup.Timeout)}, file: file}
 	k.waiting[id], w.timer = w, time.AfterFunc(setup.Timeout, func() { k.expire(id) })
-	exec, crowded := w.Exec, 2*len(k.waiting) > k.mostWaiting
+	exec, crowded := w.heldExec, 2*len(k.waiting) > k.mostWaiting
 	k.mu.Unlock()
 	if crowded {
 		k.expire(id)
@@ -147,16 +147,16 @@ func (k *keeper) arrive(file int32, thread int) {
 			return
 		}
 		k.mu.Lock()
-		w.Exec = exec
+		w.heldExec = exec
 		k.mu.Unlock()
-		k.tell(news{Waiting: &exec})
+		k.tell(gateNews{Waiting: &exec})
 	}()
 }
 
-func (k *keeper) mayHaveToWait(exec *Exec, file int, setup Setup) bool {
+func (k *gateKeeper) mayHaveToWait(exec *heldExec, file int, setup gateSetup) bool {
 	defer unix.Close(file)
 	programs := k.marks.programsOf(file)
-	parent, err := foresee(exec, file)
+	parent, err := predictExec(exec, file)
 	if len(programs) == 0 || err != nil || exec.PID == 1 || exec.PID == k.daemon || parent == k.daemon || !isUnder(exec.TID, setup.OnlyUnder) {
 		return false
 	}
@@ -174,22 +174,22 @@ func (k *keeper) mayHaveToWait(exec *Exec, file int, setup Setup) bool {
 	return isInUserNamespace(exec.TID)
 }
 
-func (k *keeper) expire(id uint64) {
+func (k *gateKeeper) expire(id uint64) {
 	k.mu.Lock()
 	w := k.waiting[id]
 	killed := w != nil && hasEnded(w.TID)
 	k.mu.Unlock()
 	if exec, waited := k.release(id, 0); waited && !killed {
-		k.tell(news{Expired: &exec})
+		k.tell(gateNews{Expired: &exec})
 	}
 }
 
-func (k *keeper) release(id uint64, exemptIn uint32) (exec Exec, waited bool) {
+func (k *gateKeeper) release(id uint64, exemptIn uint32) (exec heldExec, waited bool) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	w := k.waiting[id]
 	if w == nil {
-		return Exec{}, false
+		return heldExec{}, false
 	}
 	delete(k.waiting, id)
 	w.timer.Stop()
@@ -199,5 +199,5 @@ func (k *keeper) release(id uint64, exemptIn uint32) (exec Exec, waited bool) {
 	response := unix.FanotifyResponse{Fd: w.file, Response: unix.FAN_ALLOW}
 	_, _ = unix.Write(k.group, unsafe.Slice((*byte)(unsafe.Pointer(&response)), unsafe.Sizeof(response)))
 	_ = unix.Close(int(w.file))
-	return w.Exec, true
+	return w.heldExec, true
 }

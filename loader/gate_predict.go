@@ -15,8 +15,8 @@ import (
 	"corral/loader/cgroupfs"
 )
 
-// foresee fills in what an exec of the file will make of the process, and returns its parent.
-func foresee(exec *Exec, file int) (parent int, err error) {
+// predictExec fills in what an exec of the file will make of the process, and returns its parent.
+func predictExec(exec *heldExec, file int) (parent int, err error) {
 	status, err := proc.ReadStatus(exec.TID)
 	if err != nil {
 		return 0, err

@@ -28,7 +28,7 @@ func (c *Classifier) Install(bound *rules.Bound, mounts cgroupfs.Mounts, ds *sou
 	if err != nil {
 		return err
 	}
-	if err := c.GuardPrograms(next); err != nil {
+	if err := c.guardPrograms(next); err != nil {
 		return errors.Join(err, c.kernel.Unstage())
 	}
 	for uid, gids := range c.options.Accounts.FollowedGroups() {

@@ -163,7 +163,7 @@ func TestKernelAgreesWithTheReferenceMatcher(t *testing.T) {
 			}
 			afterExec, _ := guest.CgroupOf(actor.PID, "cpu")
 			putBack()
-			_, err := h.Rejudge(uint32(actor.PID))
+			_, err := h.matchChangedIDs(uint32(actor.PID))
 			guest.WaitForMoves(t, h.options.PinDir)
 			afterScan, _ := guest.CgroupOf(actor.PID, "cpu")
 			if hit != wantHit || afterExec != wantCgroup || afterScan != wantCgroup || err != nil {

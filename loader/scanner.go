@@ -20,20 +20,20 @@ const (
 	// scanChunk is the room in the maps `chosen` and `given_paths`.
 	scanChunk = 16384
 	// A scan waits this long for NSS, and then for its moves; both go on without it.
-	ScanPatience = 2 * time.Second
+	scanPatience = 2 * time.Second
 	drainTimeout = 10 * time.Second
 )
 
 // Scan applies the rules to every running process, and waits for the moves.
 func (c *Classifier) Scan(ctx context.Context) error {
 	c.scans.Add(1)
-	all, err := c.takeCensus()
+	all, err := c.listAll()
 	if err != nil {
 		return err
 	}
-	c.judged.Store(all)
+	c.scanned.Store(all)
 	c.learnGroups(ctx, all.processes)
-	if _, err := c.Judge(ctx, all.processes, 0, matcher.ScanRequest{Everything: true}); err != nil {
+	if _, err := c.match(ctx, all.processes, 0, matcher.ScanRequest{Everything: true}); err != nil {
 		return err
 	}
 	return c.drain(ctx)
@@ -46,7 +46,7 @@ func (c *Classifier) learnGroups(ctx context.Context, processes []matcher.Listed
 	if p == nil || p.Groups.Empty() {
 		return
 	}
-	ctx, cancel := context.WithTimeout(ctx, ScanPatience)
+	ctx, cancel := context.WithTimeout(ctx, scanPatience)
 	defer cancel()
 	seen := map[uint32]bool{}
 	for _, process := range processes {
@@ -60,10 +60,10 @@ func (c *Classifier) learnGroups(ctx context.Context, processes []matcher.Listed
 	}
 }
 
-// Judge reports whether any of the processes, or a child born meanwhile, has to move. Unless the
+// match reports whether any of the processes, or a child born meanwhile, has to move. Unless the
 // request names a pid, todo was every process born since that time.
-func (c *Classifier) Judge(ctx context.Context, todo []matcher.Listed, bornSince uint64, request matcher.ScanRequest) (queued bool, err error) {
-	judged := make(map[classify.ClassifyChosenKey]bool, len(todo))
+func (c *Classifier) match(ctx context.Context, todo []matcher.Listed, bornSince uint64, request matcher.ScanRequest) (queued bool, err error) {
+	matched := make(map[classify.ClassifyChosenKey]bool, len(todo))
 	progressed := time.Now()
 	for round := 0; round < scanRounds && len(todo) > 0 && ctx.Err() == nil; round++ {
 		if round > 1 {
@@ -71,7 +71,7 @@ func (c *Classifier) Judge(ctx context.Context, todo []matcher.Listed, bornSince
 		}
 		again, noRoom := map[classify.ClassifyChosenKey]matcher.Listed{}, 0
 		for chunk := range slices.Chunk(todo, scanChunk) {
-			results, err := c.judgeChunk(chunk, request)
+			results, err := c.matchChunk(chunk, request)
 			if err != nil {
 				return queued, err
 			}
@@ -86,7 +86,7 @@ func (c *Classifier) Judge(ctx context.Context, todo []matcher.Listed, bornSince
 					queued, progressed = true, time.Now()
 					fallthrough
 				default:
-					judged[key] = true
+					matched[key] = true
 				}
 			}
 		}
@@ -97,13 +97,13 @@ func (c *Classifier) Judge(ctx context.Context, todo []matcher.Listed, bornSince
 			round--
 			proc.Sleep(ctx, shortestRecoveryPause)
 		}
-		// One that ended unjudged may have left a child, which no longer shows whose it was.
+		// One that ended unmatched may have left a child, which no longer shows whose it was.
 		vanished := func(process matcher.Listed) bool {
 			_, waits := again[chosenKey(process)]
-			return !waits && !judged[chosenKey(process)]
+			return !waits && !matched[chosenKey(process)]
 		}
 		if request.Pid == 0 && slices.ContainsFunc(todo, vanished) {
-			born, err := c.ListBorn(bornSince)
+			born, err := c.listBorn(bornSince)
 			if err != nil {
 				return queued, err
 			}
@@ -113,7 +113,7 @@ func (c *Classifier) Judge(ctx context.Context, todo []matcher.Listed, bornSince
 		}
 		todo, request.Everything = nil, false
 		for key, process := range again {
-			if !judged[key] {
+			if !matched[key] {
 				todo = append(todo, process)
 			}
 		}
@@ -121,8 +121,8 @@ func (c *Classifier) Judge(ctx context.Context, todo []matcher.Listed, bornSince
 	return queued, ctx.Err()
 }
 
-// ListBorn lists the processes that began at that time or later.
-func (c *Classifier) ListBorn(since uint64) ([]matcher.Listed, error) {
+// listBorn lists the processes that began at that time or later.
+func (c *Classifier) listBorn(since uint64) ([]matcher.Listed, error) {
 	all, err := c.kernel.VisitTasks(classify.ClassifyScanModeSCAN_LIST, matcher.ScanRequest{})
 	return slices.DeleteFunc(all, func(process matcher.Listed) bool { return process.StartNs < since }), err
 }
@@ -131,7 +131,7 @@ func chosenKey(process matcher.Listed) classify.ClassifyChosenKey {
 	return classify.ClassifyChosenKey{Pid: uint64(process.Pid), ExecId: process.ExecId}
 }
 
-func (c *Classifier) judgeChunk(processes []matcher.Listed, request matcher.ScanRequest) (results []matcher.Listed, err error) {
+func (c *Classifier) matchChunk(processes []matcher.Listed, request matcher.ScanRequest) (results []matcher.Listed, err error) {
 	p := c.kernel.Plan()
 	if p == nil {
 		return nil, nil
@@ -154,7 +154,7 @@ func (c *Classifier) judgeChunk(processes []matcher.Listed, request matcher.Scan
 	return c.kernel.VisitTasks(classify.ClassifyScanModeSCAN_MATCH, request)
 }
 
-// choose tells the kernel which processes to judge, and the path that each was started by.
+// choose tells the kernel which processes to match, and the path that each was started by.
 func (c *Classifier) choose(processes []matcher.Listed, paths []string) (undo func() error, err error) {
 	chosen := matcher.NewBatch[classify.ClassifyChosenKey, classify.ClassifyGiven](c.kernel, classify.ClassifyMapChosen)
 	texts := matcher.NewBatch[uint64, classify.ClassifyGivenPath](c.kernel, classify.ClassifyMapGivenPaths)
@@ -181,7 +181,7 @@ func (c *Classifier) choose(processes []matcher.Listed, paths []string) (undo fu
 func (c *Classifier) drain(ctx context.Context) error {
 	until, deadline := matcher.Now(), time.Now().Add(drainTimeout)
 	fewest, progressed := -1, time.Now()
-	for time.Since(progressed) < ScanPatience && time.Now().Before(deadline) {
+	for time.Since(progressed) < scanPatience && time.Now().Before(deadline) {
 		if err := c.mover.Wait(); err != nil {
 			return err
 		}

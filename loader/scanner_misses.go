@@ -8,20 +8,20 @@ import (
 	"corral/loader/matcher"
 )
 
-// census is the processes that ran at one time.
-type census struct {
+// listing is the processes that ran at one time.
+type listing struct {
 	at        uint64
 	processes []matcher.Listed
 }
 
-func (c *Classifier) takeCensus() (*census, error) {
+func (c *Classifier) listAll() (*listing, error) {
 	at := matcher.Now()
-	processes, err := c.ListBorn(0)
-	return &census{at, processes}, err
+	processes, err := c.listBorn(0)
+	return &listing{at, processes}, err
 }
 
 // changedSince returns those that are new, or have another program or other ids.
-func (now *census) changedSince(earlier *census) []matcher.Listed {
+func (now *listing) changedSince(earlier *listing) []matcher.Listed {
 	before := make(map[matcher.Listed]bool, len(earlier.processes))
 	for _, process := range earlier.processes {
 		before[process] = true
@@ -37,7 +37,7 @@ func (c *Classifier) followMisses() {
 	probe.FollowMisses(c.ctx, count, func() {
 		var err error
 		if missed := c.kernel.MissedMoves(); missed != handled {
-			handled, err = missed, c.judgeChanged()
+			handled, err = missed, c.matchChanged()
 		}
 		if err = errors.Join(err, c.kernel.ForgetTheDead()); err != nil && c.ctx.Err() == nil {
 			c.reports.Warn("cannot catch up with hooks that the kernel skipped", "error", err)
@@ -45,30 +45,30 @@ func (c *Classifier) followMisses() {
 	})
 }
 
-// judgeChanged leaves alone the processes that no hook had a reason to judge, which someone may
+// matchChanged leaves alone the processes that no hook had a reason to match, which someone may
 // have moved on purpose.
-func (c *Classifier) judgeChanged() error {
-	earlier := c.judged.Load()
+func (c *Classifier) matchChanged() error {
+	earlier := c.scanned.Load()
 	// The first scan is still to come.
 	if earlier == nil {
 		return nil
 	}
-	now, err := c.takeCensus()
+	now, err := c.listAll()
 	if err == nil {
-		_, err = c.Judge(c.ctx, now.changedSince(earlier), now.at, matcher.ScanRequest{})
+		_, err = c.match(c.ctx, now.changedSince(earlier), now.at, matcher.ScanRequest{})
 	}
 	if err == nil {
-		c.judged.CompareAndSwap(earlier, now)
+		c.scanned.CompareAndSwap(earlier, now)
 	}
 	return err
 }
 
-// JudgeAgain applies the rules to some processes anew.
-func (c *Classifier) JudgeAgain(pids []int) {
-	all, err := c.takeCensus()
+// matchAgain applies the rules to some processes anew.
+func (c *Classifier) matchAgain(pids []int) {
+	all, err := c.listAll()
 	if err == nil {
 		chosen := slices.DeleteFunc(all.processes, func(process matcher.Listed) bool { return !slices.Contains(pids, int(process.Pid)) })
-		_, err = c.Judge(c.ctx, chosen, all.at, matcher.ScanRequest{})
+		_, err = c.match(c.ctx, chosen, all.at, matcher.ScanRequest{})
 	}
 	if err != nil && c.ctx.Err() == nil {
 		c.reports.Warn("cannot classify a unit's processes again", "error", err)

@@ -12,7 +12,7 @@ type unitsSide struct{ *Classifier }
 func (u unitsSide) Reconsider(unit string, pids []int) {
 	u.mover.ForgetUnit(unit, func() {
 		if len(pids) > 0 {
-			u.workers.Go(func() { u.JudgeAgain(pids) })
+			u.workers.Go(func() { u.matchAgain(pids) })
 		}
 	})
 }

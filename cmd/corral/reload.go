@@ -23,9 +23,9 @@ func newReloadCommand() *cobra.Command {
 	}
 	dryRun := command.Flags().Bool("dry-run", false, "print the warnings and the changes to the cgroup tree, and change nothing")
 	command.RunE = func(command *cobra.Command, _ []string) (err error) {
-		var result daemon.Rehearsal
+		var result daemon.DryRunResult
 		if *dryRun {
-			result, err = daemon.RehearseRoute.Call(command.Context(), control.StateDir(), struct{}{})
+			result, err = daemon.DryRunRoute.Call(command.Context(), control.StateDir(), struct{}{})
 		} else {
 			result.Diagnostics, err = daemon.ReloadRoute.Call(command.Context(), control.StateDir(), struct{}{})
 		}

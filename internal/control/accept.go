@@ -30,8 +30,8 @@ type Peer struct {
 // IsRoot reports whether the caller may change things.
 func (p Peer) IsRoot() bool { return p.UID == 0 }
 
-// ListenOpen replaces path with a socket that every user may connect to.
-func ListenOpen(path string) (*net.UnixListener, error) {
+// listenOpen replaces path with a socket that every user may connect to.
+func listenOpen(path string) (*net.UnixListener, error) {
 	if err := os.Remove(path); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return nil, err
 	}

@@ -47,7 +47,7 @@ func (route Route[Request, Reply]) Stream(server *Server, answer func(ctx contex
 
 // Listen makes the control socket. The caller holds the daemon's lock.
 func Listen(stateDir string) (*net.UnixListener, error) {
-	return ListenOpen(socketPath(stateDir))
+	return listenOpen(socketPath(stateDir))
 }
 
 // Serve answers connections until ctx ends.

@@ -67,8 +67,8 @@ func CountEntries(m *ebpf.Map, err *error) (total int) {
 	return total
 }
 
-// CopyMap adds every entry of one map to another.
-func CopyMap(to, from *ebpf.Map) (err error) {
+// copyMap adds every entry of one map to another.
+func copyMap(to, from *ebpf.Map) (err error) {
 	keys, values := opaque(from.KeySize()), opaque(from.ValueSize())
 	for count := range batches(from, keys.Interface(), values.Interface(), &err) {
 		if _, err := to.BatchUpdate(keys.Slice(0, count).Interface(), values.Slice(0, count).Interface(), nil); err != nil {

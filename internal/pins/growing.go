@@ -37,7 +37,7 @@ func (s *Set) startSmall(specs map[string]*ebpf.MapSpec) map[string]*ebpf.MapSpe
 		}
 		s.growing[name] = &growing{spec: specs[name]}
 		specs[name], specs[holder] = specs[name].Copy(), specs[holder].Copy()
-		specs[name].MaxEntries = min(cmp.Or(Capacity(s.dir, name), firstCapacity), specs[name].MaxEntries)
+		specs[name].MaxEntries = min(cmp.Or(pinnedCapacity(s.dir, name), firstCapacity), specs[name].MaxEntries)
 		// The kernel takes a hash map of any size for this one.
 		specs[holder].InnerMap = specs[name].Copy()
 		specs[holder].InnerMap.MaxEntries = 1
@@ -105,7 +105,7 @@ func (g *growing) grow(capacity uint32) error {
 	if err != nil {
 		return fmt.Errorf("grow the map %s: %w", spec.Name, err)
 	}
-	if err = CopyMap(larger, g.current.Load()); err == nil {
+	if err = copyMap(larger, g.current.Load()); err == nil {
 		err = g.hold(larger)
 	}
 	if err != nil {

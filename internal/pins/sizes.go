@@ -20,7 +20,7 @@ func FitMaps(maps map[string]*ebpf.MapSpec, dir string, divisor uint32, names ..
 	shrinking := shrinkingFor(cmp.Or(min(proc.Sysctl("kernel.pid_max"), proc.Sysctl("kernel.threads-max")), mostTasks), divisor)
 	for _, name := range names {
 		full := maps[name].MaxEntries
-		if pinned := Capacity(dir, name); full/divisor <= pinned && pinned <= full {
+		if pinned := pinnedCapacity(dir, name); full/divisor <= pinned && pinned <= full {
 			maps[name].MaxEntries = pinned
 		} else {
 			maps[name].MaxEntries = full / shrinking
@@ -36,8 +36,8 @@ func shrinkingFor(tasks uint64, divisor uint32) uint32 {
 	return shrinking
 }
 
-// Capacity returns the capacity of a map that is pinned in dir, or 0.
-func Capacity(dir, name string) uint32 {
+// pinnedCapacity returns the capacity of a map that is pinned in dir, or 0.
+func pinnedCapacity(dir, name string) uint32 {
 	if dir == "" {
 		return 0
 	}

@@ -6,68 +6,68 @@ import (
 	"corral/loader/cgroupfs"
 )
 
-// Converge brings cgroups in line with their blueprints. Parents must come first.
-func Converge(tx *Transaction, nodes []*Node) {
-	var present, broken []*Node
+// converge brings cgroups in line with their blueprints. Parents must come first.
+func converge(tx *transaction, nodes []*node) {
+	var present, broken []*node
 	for _, n := range nodes {
-		if slices.ContainsFunc(broken, func(b *Node) bool { return b.Mount == n.Mount && cgroupfs.IsWithin(n.Cgroup, b.Cgroup) }) {
+		if slices.ContainsFunc(broken, func(b *node) bool { return b.mount == n.mount && cgroupfs.IsWithin(n.cgroup, b.cgroup) }) {
 			continue
 		}
 		if err := establish(tx, n); err != nil {
-			tx.Diagnostics.Errorf(n.At, "%v", err)
+			tx.diagnostics.Errorf(n.at, "%v", err)
 			broken = append(broken, n)
 			continue
 		}
 		present = append(present, n)
 		// v1 takes a new default for devices only while the group has no child.
 		if err := setDevices(tx, n); err != nil {
-			tx.Diagnostics.Errorf(n.DevicesPosition(), "device rules of %s: %v", n.Mount.Path(n.Cgroup), err)
+			tx.diagnostics.Errorf(n.devicesPosition(), "device rules of %s: %v", n.mount.Path(n.cgroup), err)
 		}
 	}
 	writeSettings(tx, present)
 	for _, n := range present {
-		if n.Changed || !tx.Repairing {
+		if n.changed || !tx.repairing {
 			if err := setOwners(tx, n); err != nil {
-				tx.Diagnostics.Errorf(n.At, "%v", err)
+				tx.diagnostics.Errorf(n.at, "%v", err)
 			}
 		}
-		if err := tx.SaveCaps(n.Mount, n.Cgroup, n.Caps); err != nil {
-			tx.Diagnostics.Errorf(n.At, "%v", err)
+		if err := tx.saveCaps(n.mount, n.cgroup, n.caps); err != nil {
+			tx.diagnostics.Errorf(n.at, "%v", err)
 		}
 		// A parent that was there before stays free of Corral's marks.
-		if !n.Implicit || n.Record.Version != 0 {
-			tx.SaveRecord(n.Mount, n.Cgroup, n.Record)
+		if !n.implicit || n.record.Version != 0 {
+			tx.saveRecord(n.mount, n.cgroup, n.record)
 		}
 	}
 }
 
 // establish makes the cgroup, with its controllers, and loads its records.
-func establish(tx *Transaction, n *Node) error {
-	if !n.Retired {
-		if err := tx.MakeCgroup(n.Mount, n.Cgroup); err != nil {
+func establish(tx *transaction, n *node) error {
+	if !n.retired {
+		if err := tx.makeCgroup(n.mount, n.cgroup); err != nil {
 			return err
 		}
 	}
-	n.Record, n.Caps, n.Changed = cgroupfs.Record{}, cgroupfs.LoadCaps(n.Mount.Path(n.Cgroup)), tx.Made[n.Place()]
-	if !tx.Additive {
-		n.Record = cgroupfs.LoadRecord(n.Mount.Path(n.Cgroup))
+	n.record, n.caps, n.changed = cgroupfs.Record{}, cgroupfs.LoadCaps(n.mount.Path(n.cgroup)), tx.made[n.place()]
+	if !tx.additive {
+		n.record = cgroupfs.LoadRecord(n.mount.Path(n.cgroup))
 	}
-	if n.Implicit && n.Record.Version != 0 && (n.Record.Root != tx.Layout.Root || n.Record.Source != tx.Layout.Source) && n.Request.Pattern == "" {
+	if n.implicit && n.record.Version != 0 && (n.record.Root != tx.layout.root || n.record.Source != tx.layout.source) && n.request.Pattern == "" {
 		// Another configuration declares this parent; its settings are not for this one to reset.
-		n.Record = cgroupfs.Record{}
+		n.record = cgroupfs.Record{}
 	}
-	n.Record.Root, n.Record.Request, n.Record.Source = tx.Layout.Root, n.Request, ""
-	if tx.Layout.Groups[n.Place()] == n && n.Request.Pattern == "" || n.Retired {
-		n.Record.Source = tx.Layout.Source
+	n.record.Root, n.record.Request, n.record.Source = tx.layout.root, n.request, ""
+	if tx.layout.groups[n.place()] == n && n.request.Pattern == "" || n.retired {
+		n.record.Source = tx.layout.source
 	}
-	if n.Changed {
+	if n.changed {
 		// At once, so that a crash leaves no group that looks like someone else's.
-		n.Record.Version, n.Record.Created = cgroupfs.RecordVersion, true
-		tx.SaveRecord(n.Mount, n.Cgroup, n.Record)
+		n.record.Version, n.record.Created = cgroupfs.RecordVersion, true
+		tx.saveRecord(n.mount, n.cgroup, n.record)
 	}
-	if err := tx.Enable(n.Mount, cgroupfs.AncestorsOf(n.Cgroup), n.Controllers); err != nil {
+	if err := tx.enable(n.mount, cgroupfs.AncestorsOf(n.cgroup), n.controllers); err != nil {
 		return err
 	}
-	tx.EnableIfPossible(n.Mount, n.Cgroup, n.Request.Controllers)
-	return tx.Enable(n.Mount, append(cgroupfs.AncestorsOf(n.Cgroup), n.Cgroup), n.Delegates)
+	tx.enableIfPossible(n.mount, n.cgroup, n.request.Controllers)
+	return tx.enable(n.mount, append(cgroupfs.AncestorsOf(n.cgroup), n.cgroup), n.delegates)
 }

@@ -11,42 +11,42 @@ import (
 )
 
 // setDevices brings a cgroup's device rules in line with its blueprint.
-func setDevices(tx *Transaction, n *Node) error {
-	if n.Devices.IsOpen() && n.Record.Devices.IsOpen() {
+func setDevices(tx *transaction, n *node) error {
+	if n.devices.IsOpen() && n.record.Devices.IsOpen() {
 		return nil
 	}
 	set := setDeviceList
-	if n.Mount.Version == 2 {
+	if n.mount.Version == 2 {
 		set = setDeviceProgram
 	}
 	if err := set(tx, n); err != nil {
 		return err
 	}
-	n.Record.Devices = n.Devices
+	n.record.Devices = n.devices
 	return nil
 }
 
 // setDeviceList writes only the difference, so that a device which stays allowed is never denied.
-func setDeviceList(tx *Transaction, n *Node) error {
+func setDeviceList(tx *transaction, n *node) error {
 	// devices.list shows the exceptions only where the default is to deny.
-	was := n.Record.Devices
-	if list, err := n.Mount.Read(n.Cgroup, "devices.list"); err == nil && n.Devices.DenyByDefault {
+	was := n.record.Devices
+	if list, err := n.mount.Read(n.cgroup, "devices.list"); err == nil && n.devices.DenyByDefault {
 		listed := cgconfig.Devices([]cgconfig.Setting{{Key: "devices.deny", Value: "a"}, {Key: "devices.allow", Value: list}})
 		if listed.DenyByDefault || was.DenyByDefault {
 			was = listed
 		}
 	}
-	undo := func() error { return writeDeviceRules(n.Mount, n.Cgroup, deviceRules(n.Devices, was)) }
-	rules := deviceRules(was, n.Devices)
+	undo := func() error { return writeDeviceRules(n.mount, n.cgroup, deviceRules(n.devices, was)) }
+	rules := deviceRules(was, n.devices)
 	if len(rules) == 0 {
 		return nil
 	}
-	what := "set the device rules of " + n.Mount.Path(n.Cgroup)
-	if !tx.Made[n.Place()] && !tx.Dry {
+	what := "set the device rules of " + n.mount.Path(n.cgroup)
+	if !tx.made[n.place()] && !tx.dry {
 		// Before the change, since it may fail half way.
-		tx.OnUndo(what, undo)
+		tx.onUndo(what, undo)
 	}
-	return tx.Do(what, func() error { return writeDeviceRules(n.Mount, n.Cgroup, rules) }, nil)
+	return tx.do(what, func() error { return writeDeviceRules(n.mount, n.cgroup, rules) }, nil)
 }
 
 // deviceRules returns the writes that lead from one policy to another.

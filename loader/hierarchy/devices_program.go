@@ -24,21 +24,21 @@ func deviceProgramName(policy cgconfig.DevicePolicy) string {
 	return fmt.Sprintf("%s%08x", deviceProgramPrefix, crc32.ChecksumIEEE(fmt.Append(nil, policy)))
 }
 
-func setDeviceProgram(tx *Transaction, n *Node) error {
-	if !tx.Made[n.Place()] {
-		inPlace, err := hasDeviceProgram(n.Mount, n.Cgroup, n.Devices)
-		if tx.Dry && errors.Is(err, unix.EPERM) {
-			tx.Diagnostics.Notef(n.DevicesPosition(), "only root can see whether the device rules are in force")
+func setDeviceProgram(tx *transaction, n *node) error {
+	if !tx.made[n.place()] {
+		inPlace, err := hasDeviceProgram(n.mount, n.cgroup, n.devices)
+		if tx.dry && errors.Is(err, unix.EPERM) {
+			tx.diagnostics.Notef(n.devicesPosition(), "only root can see whether the device rules are in force")
 			return nil
 		}
 		if inPlace || err != nil {
 			return err
 		}
 	}
-	was := n.Record.Devices
-	return tx.DoIn(n, "set the device rules of "+n.Mount.Path(n.Cgroup),
-		func() error { return replaceDeviceProgram(n.Mount, n.Cgroup, n.Devices) },
-		func() error { return replaceDeviceProgram(n.Mount, n.Cgroup, was) })
+	was := n.record.Devices
+	return tx.doIn(n, "set the device rules of "+n.mount.Path(n.cgroup),
+		func() error { return replaceDeviceProgram(n.mount, n.cgroup, n.devices) },
+		func() error { return replaceDeviceProgram(n.mount, n.cgroup, was) })
 }
 
 func hasDeviceProgram(m *cgroupfs.Mount, cgroup string, policy cgconfig.DevicePolicy) (bool, error) {

@@ -28,8 +28,8 @@ const (
 	ticksPerGrace = 6
 )
 
-// Repairer keeps a tree as it should be.
-type Repairer struct {
+// repairer keeps a tree as it should be.
+type repairer struct {
 	tree  *Manager
 	log   *slog.Logger
 	files *watcher
@@ -52,13 +52,13 @@ func (m *Manager) Run(ctx context.Context) {
 		<-ctx.Done()
 		return
 	}
-	r := &Repairer{tree: m, log: m.options.Log, reports: rate.Sometimes{First: 10, Interval: 10 * time.Second}}
+	r := &repairer{tree: m, log: m.options.Log, reports: rate.Sometimes{First: 10, Interval: 10 * time.Second}}
 	var err error
 	if r.files, err = newWatcher(); err != nil {
 		r.log.Warn("drift is found only by periodic sweeps", "error", err)
 	}
 	defer r.files.close()
-	ticker := time.NewTicker(r.tree.Templates.Grace / ticksPerGrace)
+	ticker := time.NewTicker(r.tree.templates.grace / ticksPerGrace)
 	defer ticker.Stop()
 
 	r.sweep(true)
@@ -66,7 +66,7 @@ func (m *Manager) Run(ctx context.Context) {
 		select {
 		case <-ctx.Done():
 			return
-		case <-r.tree.Applied:
+		case <-r.tree.applied:
 			r.sweep(true)
 		case <-r.files.changed:
 			select {
@@ -76,14 +76,14 @@ func (m *Manager) Run(ctx context.Context) {
 			}
 		case <-ticker.C:
 			if ticks++; ticks == 2 {
-				if err := r.tree.ReleaseUnclaimedCaps(); err != nil {
+				if err := r.tree.releaseUnclaimedCaps(); err != nil {
 					r.log.Error("cannot release the caps of an earlier daemon", "error", err)
 				}
 			}
 			if ticks%ticksPerGrace == 0 {
-				r.tree.ReapAll()
+				r.tree.reapAll()
 			}
-			grown := r.tree.HasUnwatched()
+			grown := r.tree.hasUnwatched()
 			if quiet := time.Since(r.last); quiet > pauseWhenQuiet*r.cost || grown && quiet > pauseWhenGrown*r.cost {
 				r.sweep(grown)
 			}
@@ -92,19 +92,19 @@ func (m *Manager) Run(ctx context.Context) {
 }
 
 // pause grows while something keeps undoing the repairs.
-func (r *Repairer) pause() time.Duration {
+func (r *repairer) pause() time.Duration {
 	const longestStreak = 7
 	return max(settleTime<<min(r.streak, longestStreak), min(pauseAfterChange*r.cost, time.Minute)-time.Since(r.last))
 }
 
-func (r *Repairer) sweep(rewatch bool) {
+func (r *repairer) sweep(rewatch bool) {
 	// Watch first, so that no change falls between the two.
 	if rewatch {
-		r.files.watch(r.tree.FilesToWatch())
+		r.files.watch(r.tree.filesToWatch())
 	}
 	r.files.drain()
-	changes, ds := r.tree.Repair()
-	r.last, r.cost = time.Now(), costPerGroup*time.Duration(r.tree.Size())
+	changes, ds := r.tree.repair()
+	r.last, r.cost = time.Now(), costPerGroup*time.Duration(r.tree.size())
 
 	r.tree.repairs.Add(uint64(len(changes)))
 	if r.streak++; len(changes) == 0 {
@@ -114,7 +114,7 @@ func (r *Repairer) sweep(rewatch bool) {
 			r.log.Warn("repaired drift in the cgroup tree", "changes", len(changes), "first", changes[0])
 		})
 		// The repair may have made files anew, and they may have changed before they were watched.
-		r.files.watch(r.tree.FilesToWatch())
+		r.files.watch(r.tree.filesToWatch())
 		r.files.changed.Send()
 	}
 	failures := map[source.Diagnostic]bool{}

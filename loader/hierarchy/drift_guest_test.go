@@ -17,7 +17,7 @@ func TestDriftIsRepairedAndCounted(t *testing.T) {
 	pids := mountOf(t, "pids")
 	sleeperIn(t, pids, prepare(t, m, "t/%u", "t/ann", 1))
 	// With no tick, only inotify can tell.
-	m.Templates.Grace = time.Hour
+	m.templates.grace = time.Hour
 	run(t, m)
 	damage := []func() error{
 		func() error { return pids.Write("a/b", "pids.max", "50") },
@@ -40,7 +40,7 @@ func TestDriftIsRepairedAndCounted(t *testing.T) {
 			return nil
 		})
 	}
-	if changes, ds := m.Repair(); len(changes)+len(ds) > 0 {
+	if changes, ds := m.repair(); len(changes)+len(ds) > 0 {
 		t.Errorf("an intact tree: %q, %s", changes, ds)
 	}
 }
@@ -55,7 +55,7 @@ func TestTheTighterValueHolds(t *testing.T) {
 	wantValues(t, "j", quota(25000))
 	guest.Must(t, m.Tighten("/j", Caps{CPUPercent: 30}))
 	wantValues(t, "j", quota(15000))
-	if changes, ds := m.Repair(); len(changes)+len(ds) > 0 {
+	if changes, ds := m.repair(); len(changes)+len(ds) > 0 {
 		t.Errorf("repair fights the cap: %q, %s", changes, ds)
 	}
 	apply(t, m, fmt.Sprintf(config, 5000))
@@ -85,13 +85,13 @@ func TestCapsArePutBackAfterACrash(t *testing.T) {
 
 	// The container's runtime sets a looser limit, which becomes the one to put back.
 	guest.Must(t, memory.Write("ct/kept", limit, "128M"))
-	crashed.Repair()
+	crashed.repair()
 	wantValues(t, "ct/kept", capped)
 
 	next := newManager(t, options, "")
 	wantValues(t, "ct/dropped", capped)
 	guest.Must(t, next.Tighten("/ct/kept", caps))
-	next.Templates.Grace = 60 * time.Millisecond
+	next.templates.grace = 60 * time.Millisecond
 	stop := run(t, next)
 	waitValues(t, "ct/dropped", limit+"="+byVersion("9223372036854771712", "max"))
 	stop()

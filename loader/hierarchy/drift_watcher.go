@@ -50,14 +50,14 @@ func (w *watcher) read() {
 }
 
 // watch replaces the set, keeping the first maxWatches files that exist.
-func (w *watcher) watch(files []Watch) {
+func (w *watcher) watch(files []watchedFile) {
 	if w.file == nil {
 		return
 	}
-	active, seen := map[int]bool{}, map[Watch]bool{}
+	active, seen := map[int]bool{}, map[watchedFile]bool{}
 	for _, f := range files {
 		if len(active) < maxWatches && !seen[f] {
-			if id, err := unix.InotifyAddWatch(w.fd, f.Path, f.Events); err == nil {
+			if id, err := unix.InotifyAddWatch(w.fd, f.path, f.events); err == nil {
 				active[id] = true
 			}
 			seen[f] = true

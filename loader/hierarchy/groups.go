@@ -22,19 +22,19 @@ type Group struct {
 // Groups lists the managed cgroups by name. It reads no file.
 func (m *Manager) Groups() []Group {
 	m.mu.Lock()
-	nodes := m.Templates.ManagedNodes(m.layout, m.Mounts())
+	nodes := m.templates.managedNodes(m.layout, m.Mounts())
 	m.mu.Unlock()
 	groups := map[string]Group{}
 	for _, n := range nodes {
-		if !n.Implicit {
-			groups[n.Cgroup] = Group{n.Cgroup, n.Request.Pattern, append(groups[n.Cgroup].Mounts, n.Mount)}
+		if !n.implicit {
+			groups[n.cgroup] = Group{n.cgroup, n.request.Pattern, append(groups[n.cgroup].Mounts, n.mount)}
 		}
 	}
 	return slices.SortedFunc(maps.Values(groups), func(a, b Group) int { return strings.Compare(a.Cgroup, b.Cgroup) })
 }
 
 // IsPerProcess reports whether the group is named by %p or %P, so that there may be very many.
-func (g Group) IsPerProcess() bool { return IsPerProcess(g.Pattern) }
+func (g Group) IsPerProcess() bool { return isPerProcess(g.Pattern) }
 
 // Declaration is what drift repair keeps in one cgroup.
 type Declaration struct {
@@ -49,11 +49,11 @@ func (m *Manager) Declared(hierarchy int, cgroup string) *Declaration {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	at := cgroupfs.Place{Hierarchy: hierarchy, Cgroup: cgroup}
-	n := m.Templates.ManagedNode(m.layout, m.Mounts(), at)
+	n := m.templates.managedNode(m.layout, m.Mounts(), at)
 	if n == nil || m.options.DryRun {
 		return nil
 	}
-	return &Declaration{At: n.At, Writes: n.Writes, Remade: n == m.layout.Groups[at]}
+	return &Declaration{At: n.at, Writes: n.writes, Remade: n == m.layout.groups[at]}
 }
 
 // Usage reads the group's files, and takes no lock.

@@ -12,82 +12,82 @@ import (
 	"corral/rules/source"
 )
 
-// Layout is a configuration laid onto this machine's hierarchies.
-type Layout struct {
-	Config *cgconfig.Config
-	Root   string
-	// Source tells this configuration's records from another's.
-	Source string
-	Groups map[cgroupfs.Place]*Node
-	// Templates has a pattern in place of the cgroup.
-	Templates map[cgroupfs.Place]*Blueprint
-	// Controlling holds the v2 cgroups and patterns that have a child with a controller.
-	Controlling map[string]bool
+// layout is a configuration laid onto this machine's hierarchies.
+type layout struct {
+	config *cgconfig.Config
+	root   string
+	// source tells this configuration's records from another's.
+	source string
+	groups map[cgroupfs.Place]*node
+	// templates has a pattern in place of the cgroup.
+	templates map[cgroupfs.Place]*blueprint
+	// controlling holds the v2 cgroups and patterns that have a child with a controller.
+	controlling map[string]bool
 }
 
-// Blueprint is all that the configuration says of one cgroup, in the terms of its hierarchy.
-type Blueprint struct {
-	At source.Position
-	// Implicit marks the parent of a declared group.
-	Implicit bool
-	// Controllers are enabled for the cgroup on v2, and Delegates for its children.
-	Controllers, Delegates []string
-	Settings               []cgconfig.Setting
-	Writes                 []cgconfig.Write
-	Devices                cgconfig.DevicePolicy
-	Owners                 *cgconfig.Owners
+// blueprint is all that the configuration says of one cgroup, in the terms of its hierarchy.
+type blueprint struct {
+	at source.Position
+	// implicit marks the parent of a declared group.
+	implicit bool
+	// controllers are enabled for the cgroup on v2, and delegates for its children.
+	controllers, delegates []string
+	settings               []cgconfig.Setting
+	writes                 []cgconfig.Write
+	devices                cgconfig.DevicePolicy
+	owners                 *cgconfig.Owners
 }
 
-// newLayout returns a Layout that has no group until Fill.
-func newLayout(config *cgconfig.Config, root string) *Layout {
-	l := &Layout{
-		Config: config, Root: root,
-		Groups: map[cgroupfs.Place]*Node{}, Templates: map[cgroupfs.Place]*Blueprint{}, Controlling: map[string]bool{},
+// newLayout returns a layout that has no group until fill.
+func newLayout(config *cgconfig.Config, root string) *layout {
+	l := &layout{
+		config: config, root: root,
+		groups: map[cgroupfs.Place]*node{}, templates: map[cgroupfs.Place]*blueprint{}, controlling: map[string]bool{},
 	}
 	if scope := config.DefaultScope(); scope != nil && root == "/" {
-		l.Root = scope.Cgroup()
+		l.root = scope.Cgroup()
 	}
 	if len(config.Files) > 0 {
-		l.Source, _ = filepath.Abs(config.Files[0])
+		l.source, _ = filepath.Abs(config.Files[0])
 	}
 	return l
 }
 
-// Position is for a problem that belongs to no line.
-func (l *Layout) Position() source.Position {
-	return source.Position{File: cmp.Or(l.Source, "cgconfig")}
+// position is for a problem that belongs to no line.
+func (l *layout) position() source.Position {
+	return source.Position{File: cmp.Or(l.source, "cgconfig")}
 }
 
-// Fill gives each block of the configuration to its hierarchies.
-func (l *Layout) Fill(mounts cgroupfs.Mounts, owners map[*cgconfig.Group]*cgconfig.Owners, ds *source.Diagnostics) {
-	for _, part := range l.divide(l.Config.Groups, mounts, ds) {
-		n := l.GroupAt(part.mount, path.Join(l.Root, part.name), part.group.Position)
+// fill gives each block of the configuration to its hierarchies.
+func (l *layout) fill(mounts cgroupfs.Mounts, owners map[*cgconfig.Group]*cgconfig.Owners, ds *source.Diagnostics) {
+	for _, part := range l.divide(l.config.Groups, mounts, ds) {
+		n := l.groupAt(part.mount, path.Join(l.root, part.name), part.group.Position)
 		n.absorb(part, owners[part.group])
 	}
-	for _, part := range l.divide(l.Config.Templates, mounts, ds) {
+	for _, part := range l.divide(l.config.Templates, mounts, ds) {
 		at := part.mount.At(part.name)
-		if l.Templates[at] == nil {
-			l.Templates[at] = &Blueprint{Implicit: true}
+		if l.templates[at] == nil {
+			l.templates[at] = &blueprint{implicit: true}
 		}
-		l.Templates[at].absorb(part, owners[part.group])
+		l.templates[at].absorb(part, owners[part.group])
 	}
-	for _, n := range l.Groups {
-		l.finish(n.Blueprint, n.Mount, n.Cgroup, ds)
+	for _, n := range l.groups {
+		l.finish(n.blueprint, n.mount, n.cgroup, ds)
 	}
-	for at, template := range l.Templates {
-		l.finish(template, mounts.ByID(at.Hierarchy), path.Join(l.Root, at.Cgroup), ds)
+	for at, template := range l.templates {
+		l.finish(template, mounts.ByID(at.Hierarchy), path.Join(l.root, at.Cgroup), ds)
 	}
 	ds.Sort()
 }
 
-// GroupAt adds the cgroup and its parents, as implicit ones, if they are not there yet.
-func (l *Layout) GroupAt(mount *cgroupfs.Mount, cgroup string, at source.Position) *Node {
-	n := l.Groups[mount.At(cgroup)]
+// groupAt adds the cgroup and its parents, as implicit ones, if they are not there yet.
+func (l *layout) groupAt(mount *cgroupfs.Mount, cgroup string, at source.Position) *node {
+	n := l.groups[mount.At(cgroup)]
 	if n == nil {
-		n = &Node{Blueprint: &Blueprint{At: at, Implicit: true}, Mount: mount, Cgroup: cgroup}
-		l.Groups[n.Place()] = n
+		n = &node{blueprint: &blueprint{at: at, implicit: true}, mount: mount, cgroup: cgroup}
+		l.groups[n.place()] = n
 		if parent := path.Dir(cgroup); parent != "/" {
-			l.GroupAt(mount, parent, at)
+			l.groupAt(mount, parent, at)
 		}
 	}
 	return n
@@ -101,7 +101,7 @@ type part struct {
 	controller *cgconfig.Controller
 }
 
-func (l *Layout) divide(groups []*cgconfig.Group, mounts cgroupfs.Mounts, ds *source.Diagnostics) []*part {
+func (l *layout) divide(groups []*cgconfig.Group, mounts cgroupfs.Mounts, ds *source.Diagnostics) []*part {
 	var parts []*part
 	for _, group := range groups {
 		if unified := mounts.Unified(); len(group.Controllers) == 0 && unified != nil {
@@ -110,7 +110,7 @@ func (l *Layout) divide(groups []*cgconfig.Group, mounts cgroupfs.Mounts, ds *so
 			ds.Warnf(group.Position, "%q is ignored: without a controller it needs cgroup v2, which is not mounted", group.Name)
 		}
 		for _, controller := range group.Controllers {
-			switch mount := l.HierarchyOf(controller.Name, mounts); {
+			switch mount := l.hierarchyOf(controller.Name, mounts); {
 			case mount != nil:
 				parts = append(parts, &part{group, mount, group.Name, controller})
 			case controller.Name == "cgroup":
@@ -124,13 +124,13 @@ func (l *Layout) divide(groups []*cgconfig.Group, mounts cgroupfs.Mounts, ds *so
 	return parts
 }
 
-// HierarchyOf returns nil for a controller that is not mounted.
-func (l *Layout) HierarchyOf(controller string, mounts cgroupfs.Mounts) *cgroupfs.Mount {
+// hierarchyOf returns nil for a controller that is not mounted.
+func (l *layout) hierarchyOf(controller string, mounts cgroupfs.Mounts) *cgroupfs.Mount {
 	if mount := mounts.Owner(controller); mount != nil || !strings.HasPrefix(controller, "name=") {
 		return mount
 	}
 	// The name was to label controllers that turned out to be mounted already.
-	for _, entry := range l.Config.Mounts {
+	for _, entry := range l.config.Mounts {
 		if found, _ := mounts.For(entry.Controllers); len(found) > 0 && slices.Contains(entry.Controllers, controller) {
 			return found[0]
 		}
@@ -162,69 +162,69 @@ func agreeOnNamespaces(parts []*part, ds *source.Diagnostics) {
 	}
 }
 
-func (b *Blueprint) absorb(p *part, owners *cgconfig.Owners) {
-	if b.Implicit {
-		b.At, b.Implicit = p.group.Position, false
+func (b *blueprint) absorb(p *part, owners *cgconfig.Owners) {
+	if b.implicit {
+		b.at, b.implicit = p.group.Position, false
 	}
-	b.Owners = mergeOwners(b.Owners, owners)
-	b.Settings = append(b.Settings, p.controller.Settings...)
+	b.owners = mergeOwners(b.owners, owners)
+	b.settings = append(b.settings, p.controller.Settings...)
 	if p.mount.Version == 2 {
-		b.Controllers = WithController(b.Controllers, p.controller.Name)
+		b.controllers = withController(b.controllers, p.controller.Name)
 	}
 }
 
-func (l *Layout) finish(b *Blueprint, mount *cgroupfs.Mount, name string, ds *source.Diagnostics) {
-	b.Devices = cgconfig.Devices(b.Settings)
-	for _, w := range cgconfig.Translate(b.Settings, mount.Version, ds) {
+func (l *layout) finish(b *blueprint, mount *cgroupfs.Mount, name string, ds *source.Diagnostics) {
+	b.devices = cgconfig.Devices(b.settings)
+	for _, w := range cgconfig.Translate(b.settings, mount.Version, ds) {
 		if w.File != cgroupfs.SubtreeControlFile {
-			b.Writes = append(b.Writes, w)
+			b.writes = append(b.writes, w)
 			if mount.Version == 2 {
-				b.Controllers = WithController(b.Controllers, w.Controller())
+				b.controllers = withController(b.controllers, w.Controller())
 			}
 			continue
 		}
 		for word := range strings.FieldsSeq(w.Value) {
 			if controller := strings.TrimPrefix(word, "+"); cgconfig.UnifiedName(controller) != "" {
-				b.Delegates = WithController(b.Delegates, controller)
+				b.delegates = withController(b.delegates, controller)
 			} else {
 				ds.Warnf(w.From.Position, "%q in %s is ignored: only a controller to enable can be given", word, w.File)
 			}
 		}
 	}
-	if len(b.Controllers) > 0 {
+	if len(b.controllers) > 0 {
 		for _, parent := range cgroupfs.AncestorsOf(name) {
-			l.Controlling[parent] = true
+			l.controlling[parent] = true
 		}
 	}
 }
 
-// WithController adds the v2 controller that does the job of the named one, if there is any.
-func WithController(controllers []string, name string) []string {
+// withController adds the v2 controller that does the job of the named one, if there is any.
+func withController(controllers []string, name string) []string {
 	if name = cgconfig.UnifiedName(name); name == "" || slices.Contains(controllers, name) {
 		return controllers
 	}
 	return append(controllers, name)
 }
 
-// InstanceNode describes a group that a rule asked for.
-func (l *Layout) InstanceNode(mount *cgroupfs.Mount, cgroup string, from cgroupfs.Request) *Node {
-	template := l.Templates[mount.At(from.Pattern)]
-	return &Node{Blueprint: cmp.Or(template, &Blueprint{}), Mount: mount, Cgroup: cgroup, Request: from}
+// instanceNode describes a group that a rule asked for.
+func (l *layout) instanceNode(mount *cgroupfs.Mount, cgroup string, from cgroupfs.Request) *node {
+	template := l.templates[mount.At(from.Pattern)]
+	return &node{blueprint: cmp.Or(template, &blueprint{}), mount: mount, cgroup: cgroup, request: from}
 }
 
-// IsPerProcess reports whether a pattern has %p or %P.
-func IsPerProcess(pattern string) bool {
+// isPerProcess reports whether a pattern has %p or %P.
+func isPerProcess(pattern string) bool {
 	return strings.ContainsAny(cgconfig.Placeholders(pattern), "pP")
 }
 
-// HasTemplateFor reports whether a template has exactly that pattern.
-func (l *Layout) HasTemplateFor(m *cgroupfs.Mount, pattern string) bool {
-	return l.Templates[m.At(pattern)] != nil
+// hasTemplateFor reports whether a template has exactly that pattern.
+func (l *layout) hasTemplateFor(m *cgroupfs.Mount, pattern string) bool {
+	return l.templates[m.At(pattern)] != nil
 }
 
-// LeadsToTemplate reports whether the pattern is a parent of a template's.
-func (l *Layout) LeadsToTemplate(m *cgroupfs.Mount, pattern string) bool {
-	for at := range l.Templates {
+// leadsToTemplate reports whether the pattern is a parent of a template's.
+func (l *layout) leadsToTemplate(m *cgroupfs.Mount, pattern string) bool {
+	for at := range l.templates {
 		if at.Hierarchy == m.ID && strings.HasPrefix(at.Cgroup, pattern+"/") {
 			return true
 		}

@@ -35,20 +35,20 @@ type Options struct {
 type Manager struct {
 	options Options
 	mounts  atomic.Pointer[cgroupfs.Mounts]
-	// Applied fires after each Apply.
-	Applied proc.Nudge
+	// applied fires after each Apply.
+	applied proc.Nudge
 	// repairs counts the changes that were made to undo drift.
 	repairs atomic.Uint64
 
 	// mu is never held across an account lookup.
 	mu        sync.Mutex
-	layout    *Layout
+	layout    *layout
 	changes   []string
-	Templates *templateGroups
+	templates *templateGroups
 	caps      *capTable
 	// staged lasts until Commit, which has the ceilings of heldBack to lower.
 	staged   bool
-	heldBack []*Node
+	heldBack []*node
 }
 
 // NewManager returns a Manager with an empty configuration. It touches nothing.
@@ -59,8 +59,8 @@ func NewManager(options Options) *Manager {
 		options.StateDir, _ = filepath.Abs(options.StateDir)
 	}
 	m := &Manager{
-		options: options, Applied: proc.NewNudge(), layout: newLayout(&cgconfig.Config{}, options.Root),
-		Templates: newTemplateGroups(options.Log), caps: &capTable{stateDir: options.StateDir, capped: map[cgroupfs.Place]bool{}},
+		options: options, applied: proc.NewNudge(), layout: newLayout(&cgconfig.Config{}, options.Root),
+		templates: newTemplateGroups(options.Log), caps: &capTable{stateDir: options.StateDir, capped: map[cgroupfs.Place]bool{}},
 	}
 	// Apply reports a failure to list them.
 	mounts, _ := cgroupfs.Detect()
@@ -75,7 +75,7 @@ func (m *Manager) Mounts() cgroupfs.Mounts { return *m.mounts.Load() }
 func (m *Manager) Root() string {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	return m.layout.Root
+	return m.layout.root
 }
 
 // Changes describes what the last Apply or Stop did, or in a dry run would do, a change a line.
@@ -99,7 +99,7 @@ func (m *Manager) Stage(config *cgconfig.Config) source.Diagnostics {
 
 func (m *Manager) applyConfig(config *cgconfig.Config, staged bool) source.Diagnostics {
 	var ds source.Diagnostics
-	owners := ResolveOwners(config, &ds)
+	owners := resolveOwners(config, &ds)
 	if ds.Has(source.Error) {
 		return ds
 	}
@@ -107,32 +107,32 @@ func (m *Manager) applyConfig(config *cgconfig.Config, staged bool) source.Diagn
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	tx := m.begin(newLayout(config, m.options.Root))
-	tx.Diagnostics, tx.Holding = ds, HoldAll
+	tx.diagnostics, tx.holding = ds, holdAll
 	instances := m.build(tx, owners)
-	if !staged && !tx.Failed() {
-		LowerHeldBack(tx, HoldNone)
+	if !staged && !tx.failed() {
+		lowerHeldBack(tx, holdNone)
 	}
-	if tx.Failed() {
-		tx.RollBack()
-		return tx.Findings()
+	if tx.failed() {
+		tx.rollBack()
+		return tx.findings()
 	}
-	m.mounts.Store(&tx.Mounts)
-	m.layout, m.changes = tx.Layout, tx.Changes
-	m.Templates.instances = instances
-	m.staged, m.heldBack = staged, tx.HeldBack
+	m.mounts.Store(&tx.mounts)
+	m.layout, m.changes = tx.layout, tx.changes
+	m.templates.instances = instances
+	m.staged, m.heldBack = staged, tx.heldBack
 	if !m.options.DryRun {
-		m.caps.Adopt(tx.Mounts)
+		m.caps.adopt(tx.mounts)
 	}
-	m.Applied.Send()
-	return tx.Findings()
+	m.applied.Send()
+	return tx.findings()
 }
 
 // Assume lets Prepare work from a configuration without building it.
 func (m *Manager) Assume(config *cgconfig.Config) source.Diagnostics {
 	var ds source.Diagnostics
-	owners := ResolveOwners(config, &ds)
+	owners := resolveOwners(config, &ds)
 	l := newLayout(config, m.options.Root)
-	if l.Fill(m.Mounts(), owners, &ds); !ds.Has(source.Error) {
+	if l.fill(m.Mounts(), owners, &ds); !ds.Has(source.Error) {
 		m.mu.Lock()
 		defer m.mu.Unlock()
 		m.layout = l
@@ -140,31 +140,31 @@ func (m *Manager) Assume(config *cgconfig.Config) source.Diagnostics {
 	return ds
 }
 
-func (m *Manager) build(tx *Transaction, owners map[*cgconfig.Group]*cgconfig.Owners) (instances InstanceTable) {
-	if MountAll(tx); tx.Failed() {
+func (m *Manager) build(tx *transaction, owners map[*cgconfig.Group]*cgconfig.Owners) (instances instanceTable) {
+	if mountAll(tx); tx.failed() {
 		return instances
 	}
-	if tx.Layout.Fill(tx.Mounts, owners, &tx.Diagnostics); tx.Failed() {
+	if tx.layout.fill(tx.mounts, owners, &tx.diagnostics); tx.failed() {
 		return instances
 	}
-	if startScopes(tx); tx.Failed() {
+	if startScopes(tx); tx.failed() {
 		return instances
 	}
-	instances, others := m.Templates.Survey(tx, m.layout)
-	nodes := slices.Concat(slices.Collect(maps.Values(tx.Layout.Groups)), others)
-	SortNodes(nodes)
-	if Converge(tx, nodes); tx.Failed() {
+	instances, others := m.templates.survey(tx, m.layout)
+	nodes := slices.Concat(slices.Collect(maps.Values(tx.layout.groups)), others)
+	sortNodes(nodes)
+	if converge(tx, nodes); tx.failed() {
 		return instances
 	}
-	if tryTemplates(tx); tx.Failed() {
+	if tryTemplates(tx); tx.failed() {
 		return instances
 	}
-	if LowerHeldBack(tx, HoldCertain); tx.Failed() {
+	if lowerHeldBack(tx, holdCertain); tx.failed() {
 		return instances
 	}
 	for _, n := range slices.Backward(nodes) {
-		if n.Retired && n.Record.Created && n.Mount.IsEmpty(n.Cgroup) && n.Cgroup != tx.Layout.Root {
-			_ = tx.Do("remove "+n.Mount.Path(n.Cgroup), func() error { return n.Mount.RemoveIfEmpty(n.Cgroup) }, nil)
+		if n.retired && n.record.Created && n.mount.IsEmpty(n.cgroup) && n.cgroup != tx.layout.root {
+			_ = tx.do("remove "+n.mount.Path(n.cgroup), func() error { return n.mount.RemoveIfEmpty(n.cgroup) }, nil)
 		}
 	}
 	return instances
@@ -175,10 +175,10 @@ func (m *Manager) Commit() source.Diagnostics {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	tx := m.begin(m.layout)
-	tx.HeldBack, m.heldBack, m.staged = m.heldBack, nil, false
-	LowerHeldBack(tx, HoldNone)
-	m.changes = slices.Concat(m.changes, tx.Changes)
-	return tx.Findings()
+	tx.heldBack, m.heldBack, m.staged = m.heldBack, nil, false
+	lowerHeldBack(tx, holdNone)
+	m.changes = slices.Concat(m.changes, tx.changes)
+	return tx.findings()
 }
 
 // Stop moves the processes of the configuration's groups to the root, removes those groups and
@@ -188,8 +188,8 @@ func (m *Manager) Stop(config *cgconfig.Config) source.Diagnostics {
 	defer m.mu.Unlock()
 	tx := m.begin(newLayout(config, m.options.Root))
 	tearDown(tx)
-	m.changes = tx.Changes
-	return tx.Findings()
+	m.changes = tx.changes
+	return tx.findings()
 }
 
 // Prepare makes a rule's destination ready for a process of that uid, and returns the cgroup to
@@ -201,7 +201,7 @@ func (m *Manager) Stop(config *cgconfig.Config) source.Diagnostics {
 func (m *Manager) Prepare(mount *cgroupfs.Mount, controllers []string, pattern, expanded string, uid uint32) (cgroup string, created bool, err error) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	return m.Templates.Prepare(m.begin(m.layout), mount, controllers, pattern, expanded, uid)
+	return m.templates.prepare(m.begin(m.layout), mount, controllers, pattern, expanded, uid)
 }
 
 // Tighten replaces the caps on a cgroup, all or nothing; Caps{} releases it. Each file gets the
@@ -212,16 +212,16 @@ func (m *Manager) Prepare(mount *cgroupfs.Mount, controllers []string, pattern, 
 func (m *Manager) Tighten(cgroup string, caps Caps) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	return m.caps.Tighten(m.begin(m.layout), cgroup, caps)
+	return m.caps.tighten(m.begin(m.layout), cgroup, caps)
 }
 
-func (m *Manager) begin(l *Layout) *Transaction {
-	tx := &Transaction{
-		Layout: l, Mounts: m.Mounts(), Dry: m.options.DryRun, Additive: m.options.Additive,
-		Made: map[cgroupfs.Place]bool{}, enabled: map[cgroupfs.Place][]string{}, Widened: map[cgroupfs.Place]bool{},
+func (m *Manager) begin(l *layout) *transaction {
+	tx := &transaction{
+		layout: l, mounts: m.Mounts(), dry: m.options.DryRun, additive: m.options.Additive,
+		made: map[cgroupfs.Place]bool{}, enabled: map[cgroupfs.Place][]string{}, widened: map[cgroupfs.Place]bool{},
 	}
 	if m.staged {
-		tx.Holding = HoldAll
+		tx.holding = holdAll
 	}
 	return tx
 }

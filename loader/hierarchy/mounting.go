@@ -17,31 +17,31 @@ import (
 	"corral/rules/source"
 )
 
-// StandardDir is where hosts keep their hierarchies.
-const StandardDir = "/sys/fs/cgroup"
+// standardDir is where hosts keep their hierarchies.
+const standardDir = "/sys/fs/cgroup"
 
-// MountAll mounts what the configuration declares, and then what its groups still lack.
-func MountAll(tx *Transaction) {
+// mountAll mounts what the configuration declares, and then what its groups still lack.
+func mountAll(tx *transaction) {
 	var err error
-	if tx.Mounts, err = cgroupfs.Detect(); err != nil {
-		tx.Diagnostics.Errorf(tx.Layout.Position(), "%v", err)
+	if tx.mounts, err = cgroupfs.Detect(); err != nil {
+		tx.diagnostics.Errorf(tx.layout.position(), "%v", err)
 		return
 	}
-	config := tx.Layout.Config
+	config := tx.layout.config
 	for _, entry := range config.Mounts {
 		if err := mountEntry(tx, entry); err != nil {
-			tx.Diagnostics.Errorf(entry.Position, "mount %s at %s: %v", strings.Join(entry.Controllers, ","), entry.Dir, err)
+			tx.diagnostics.Errorf(entry.Position, "mount %s at %s: %v", strings.Join(entry.Controllers, ","), entry.Dir, err)
 		}
 	}
 	tried := map[string]bool{"cgroup": true}
 	for _, group := range slices.Concat(config.Groups, config.Templates) {
-		if len(tx.Mounts) == 0 && !tx.Failed() && !tx.Additive {
-			if err := mountUnified(tx, StandardDir); err != nil {
-				tx.Diagnostics.Errorf(group.Position, "no cgroup hierarchy is mounted, and mounting v2 at %s failed: %v", StandardDir, err)
+		if len(tx.mounts) == 0 && !tx.failed() && !tx.additive {
+			if err := mountUnified(tx, standardDir); err != nil {
+				tx.diagnostics.Errorf(group.Position, "no cgroup hierarchy is mounted, and mounting v2 at %s failed: %v", standardDir, err)
 			}
 		}
 		for _, controller := range group.Controllers {
-			if !tried[controller.Name] && tx.Layout.HierarchyOf(controller.Name, tx.Mounts) == nil && !tx.Additive && !tx.Failed() {
+			if !tried[controller.Name] && tx.layout.hierarchyOf(controller.Name, tx.mounts) == nil && !tx.additive && !tx.failed() {
 				mountBesideOthers(tx, controller.Name, controller.Position)
 			}
 			tried[controller.Name] = true
@@ -50,22 +50,22 @@ func MountAll(tx *Transaction) {
 }
 
 // mountBesideOthers adds a v1 hierarchy where a v1 host keeps them.
-func mountBesideOthers(tx *Transaction, controller string, at source.Position) {
-	dir := filepath.Join(StandardDir, strings.TrimPrefix(v1Name(controller), "name="))
-	if containing(tx.Mounts, dir) != nil {
+func mountBesideOthers(tx *transaction, controller string, at source.Position) {
+	dir := filepath.Join(standardDir, strings.TrimPrefix(v1Name(controller), "name="))
+	if containing(tx.mounts, dir) != nil {
 		return
 	}
 	if err := mountV1(tx, &cgconfig.Mount{Dir: dir}, []string{controller}); err != nil {
-		tx.Diagnostics.Errorf(at, "no mounted hierarchy has the %s controller, and mounting it at %s failed: %v", controller, dir, err)
+		tx.diagnostics.Errorf(at, "no mounted hierarchy has the %s controller, and mounting it at %s failed: %v", controller, dir, err)
 	}
 }
 
-func mountEntry(tx *Transaction, declared *cgconfig.Mount) error {
+func mountEntry(tx *transaction, declared *cgconfig.Mount) error {
 	entry := *declared
 	entry.Dir = resolveLinks(entry.Dir)
 	if i := slices.Index(entry.Controllers, cgconfig.AllControllers); i >= 0 {
 		all := cgroupfs.KernelControllers()
-		if unified := tx.Mounts.Unified(); unified != nil && (unified.Has("cpu") || unified.Has("memory")) {
+		if unified := tx.mounts.Unified(); unified != nil && (unified.Has("cpu") || unified.Has("memory")) {
 			all = []string{"cgroup"}
 		}
 		entry.Controllers = slices.Concat(entry.Controllers[:i], all, entry.Controllers[i+1:])
@@ -75,21 +75,21 @@ func mountEntry(tx *Transaction, declared *cgconfig.Mount) error {
 		// A name only labels the hierarchy of the controllers beside it.
 		missing = slices.DeleteFunc(missing, func(name string) bool { return strings.HasPrefix(name, "name=") })
 	}
-	host := containing(tx.Mounts, entry.Dir)
+	host := containing(tx.mounts, entry.Dir)
 	switch {
 	case len(missing) > 0 && host != nil:
 		return fmt.Errorf("that is inside the %s hierarchy, which lacks %s", host.Name(), strings.Join(missing, ","))
-	case len(missing) > 0 && anyBeneath(tx.Mounts, entry.Dir):
+	case len(missing) > 0 && anyBeneath(tx.mounts, entry.Dir):
 		return errors.New("that would hide the hierarchies that are mounted beneath it")
 	case len(missing) > 0:
 		if len(found) > 0 {
-			tx.Diagnostics.Warnf(entry.Position, "only %s is mounted at %s; the others are in use at %s", strings.Join(missing, ","), entry.Dir, ListDirs(found))
+			tx.diagnostics.Warnf(entry.Position, "only %s is mounted at %s; the others are in use at %s", strings.Join(missing, ","), entry.Dir, listDirs(found))
 		}
 		return mountMissing(tx, &entry, missing)
 	case len(found) == 1 && found[0].IsAt(entry.Dir):
-	case len(found) > 1, host != nil, anyBeneath(tx.Mounts, entry.Dir):
-		tx.Diagnostics.Warnf(entry.Position, "nothing is mounted at %s; the groups of %s go to %s, which is mounted already",
-			entry.Dir, strings.Join(entry.Controllers, ","), ListDirs(found))
+	case len(found) > 1, host != nil, anyBeneath(tx.mounts, entry.Dir):
+		tx.diagnostics.Warnf(entry.Position, "nothing is mounted at %s; the groups of %s go to %s, which is mounted already",
+			entry.Dir, strings.Join(entry.Controllers, ","), listDirs(found))
 	default:
 		// Mounting cgroup2 a second time would reset its options.
 		from := found[0].Dir
@@ -100,23 +100,23 @@ func mountEntry(tx *Transaction, declared *cgconfig.Mount) error {
 }
 
 // ownersOf is For, except that a hybrid host's bare v2 tree does not stand in for v1 controllers.
-func ownersOf(tx *Transaction, controllers []string) (cgroupfs.Mounts, []string) {
-	mounts := tx.Mounts
+func ownersOf(tx *transaction, controllers []string) (cgroupfs.Mounts, []string) {
+	mounts := tx.mounts
 	if unified := mounts.Unified(); unified != nil && !unified.Has("cpu") && !unified.Has("memory") && !slices.Contains(controllers, "cgroup") {
 		mounts = slices.DeleteFunc(slices.Clone(mounts), func(m *cgroupfs.Mount) bool { return m == unified && !slices.ContainsFunc(controllers, m.Has) })
 	}
 	return mounts.For(controllers)
 }
 
-func mountMissing(tx *Transaction, entry *cgconfig.Mount, controllers []string) error {
+func mountMissing(tx *transaction, entry *cgconfig.Mount, controllers []string) error {
 	if slices.Contains(controllers, "cgroup") {
 		return mountUnified(tx, entry.Dir)
 	}
 	err := mountV1(tx, entry, controllers)
 	// Newer kernels can be built or booted without the v1 side of a controller.
-	if (errors.Is(err, unix.EINVAL) || errors.Is(err, unix.ENOENT)) && tx.Mounts.Unified() == nil && mountUnified(tx, entry.Dir) == nil {
-		if _, missing := tx.Mounts.For(controllers); len(missing) == 0 {
-			tx.Diagnostics.Warnf(entry.Position, "this kernel refuses %s in cgroup v1, so v2 is mounted at %s", strings.Join(controllers, ","), entry.Dir)
+	if (errors.Is(err, unix.EINVAL) || errors.Is(err, unix.ENOENT)) && tx.mounts.Unified() == nil && mountUnified(tx, entry.Dir) == nil {
+		if _, missing := tx.mounts.For(controllers); len(missing) == 0 {
+			tx.diagnostics.Warnf(entry.Position, "this kernel refuses %s in cgroup v1, so v2 is mounted at %s", strings.Join(controllers, ","), entry.Dir)
 			return nil
 		}
 	}
@@ -135,8 +135,8 @@ func v1Name(controller string) string {
 
 var mountFlags = map[string]uintptr{"nodev": unix.MS_NODEV, "noexec": unix.MS_NOEXEC, "nosuid": unix.MS_NOSUID}
 
-func mountV1(tx *Transaction, entry *cgconfig.Mount, controllers []string) error {
-	planned := &cgroupfs.Mount{Dir: entry.Dir, Version: 1, ID: -1 - len(tx.Mounts)}
+func mountV1(tx *transaction, entry *cgconfig.Mount, controllers []string) error {
+	planned := &cgroupfs.Mount{Dir: entry.Dir, Version: 1, ID: -1 - len(tx.mounts)}
 	for _, controller := range controllers {
 		planned.Controllers = append(planned.Controllers, v1Name(controller))
 	}
@@ -152,7 +152,7 @@ func mountV1(tx *Transaction, entry *cgconfig.Mount, controllers []string) error
 		func() error { return unix.Mount("cgroup", entry.Dir, "cgroup", flags, options) })
 }
 
-func mountUnified(tx *Transaction, dir string) error {
+func mountUnified(tx *transaction, dir string) error {
 	planned := &cgroupfs.Mount{Dir: dir, Version: 2, Controllers: []string{"cpu", "cpuset", "hugetlb", "io", "memory", "misc", "pids", "rdma"}}
 	return mountCgroupFS(tx, "mount cgroup v2 at "+dir, dir, planned,
 		func() error {
@@ -161,35 +161,35 @@ func mountUnified(tx *Transaction, dir string) error {
 }
 
 // mountCgroupFS runs call at dir. In a dry run, planned stands in for the new hierarchy.
-func mountCgroupFS(tx *Transaction, what, dir string, planned *cgroupfs.Mount, call func() error) error {
-	if tx.Dry {
-		if tx.Changes = append(tx.Changes, what); planned != nil {
-			tx.Mounts = append(tx.Mounts, planned)
-			tx.Widened[planned.At("/")] = true
+func mountCgroupFS(tx *transaction, what, dir string, planned *cgroupfs.Mount, call func() error) error {
+	if tx.dry {
+		if tx.changes = append(tx.changes, what); planned != nil {
+			tx.mounts = append(tx.mounts, planned)
+			tx.widened[planned.At("/")] = true
 		}
 		return nil
 	}
 	if err := makeMountPoint(tx, dir); err != nil {
 		return err
 	}
-	if err := tx.Do(what, call, func() error { return unmount(tx, dir) }); err != nil {
+	if err := tx.do(what, call, func() error { return unmount(tx, dir) }); err != nil {
 		return err
 	}
 	var err error
-	if tx.Mounts, err = cgroupfs.Detect(); err != nil {
+	if tx.mounts, err = cgroupfs.Detect(); err != nil {
 		return err
 	}
-	if m := containing(tx.Mounts, dir); m != nil {
+	if m := containing(tx.mounts, dir); m != nil {
 		r := cgroupfs.LoadRecord(m.Path("/"))
 		if !slices.Contains(r.Mounted, dir) {
 			r.Mounted = append(r.Mounted, dir)
 		}
-		tx.SaveRecord(m, "/", r)
+		tx.saveRecord(m, "/", r)
 	}
 	return nil
 }
 
-func makeMountPoint(tx *Transaction, dir string) error {
+func makeMountPoint(tx *transaction, dir string) error {
 	if _, err := os.Stat(dir); !errors.Is(err, fs.ErrNotExist) {
 		return cgroupfs.ErrnoOf(err)
 	}
@@ -198,8 +198,8 @@ func makeMountPoint(tx *Transaction, dir string) error {
 		return err
 	}
 	// sysfs takes no directory, so v1 hosts keep their mount points on a tmpfs.
-	if mounted, err := mountinfo.Mounted(parent); parent == StandardDir && err == nil && !mounted {
-		err := tx.Do("mount tmpfs at "+parent,
+	if mounted, err := mountinfo.Mounted(parent); parent == standardDir && err == nil && !mounted {
+		err := tx.do("mount tmpfs at "+parent,
 			func() error {
 				return unix.Mount("tmpfs", parent, "tmpfs", unix.MS_NODEV|unix.MS_NOEXEC|unix.MS_NOSUID, "mode=755")
 			},
@@ -211,7 +211,7 @@ func makeMountPoint(tx *Transaction, dir string) error {
 	if err := unix.Mkdir(dir, 0o755); err != nil {
 		return fmt.Errorf("create %s: %w", dir, err)
 	}
-	tx.OnUndo("create "+dir, func() error { return unix.Rmdir(dir) })
+	tx.onUndo("create "+dir, func() error { return unix.Rmdir(dir) })
 	return nil
 }
 
@@ -239,8 +239,8 @@ func anyBeneath(mounts cgroupfs.Mounts, dir string) bool {
 	})
 }
 
-// ListDirs names the mount points, for a message.
-func ListDirs(mounts cgroupfs.Mounts) string {
+// listDirs names the mount points, for a message.
+func listDirs(mounts cgroupfs.Mounts) string {
 	var dirs []string
 	for _, m := range mounts {
 		dirs = append(dirs, m.Dir)

@@ -17,7 +17,7 @@ import (
 func wantNoMounts(t *testing.T) {
 	t.Helper()
 	if mounts, err := cgroupfs.Detect(); len(mounts) > 0 || err != nil {
-		t.Errorf("still mounted: %s, %v", ListDirs(mounts), err)
+		t.Errorf("still mounted: %s, %v", listDirs(mounts), err)
 	}
 }
 
@@ -67,7 +67,7 @@ func TestUnmountedFailureUnmounts(t *testing.T) {
 }
 
 func TestUnmountedGroupsGetV2(t *testing.T) {
-	t.Cleanup(func() { _ = unix.Unmount(StandardDir, 0) })
+	t.Cleanup(func() { _ = unix.Unmount(standardDir, 0) })
 	c := newConfigFile(t, "group g { memory { memory.limit_in_bytes = 8M; } }")
 	c.must("start")
 	wantValues(t, "g", "memory.max=8388608")
@@ -81,5 +81,5 @@ func TestV1MissingControllerIsMounted(t *testing.T) {
 	c.must("start")
 	wantValues(t, "g", "net_cls.classid=16")
 	c.must("stop")
-	AwaitRelease(mountOf(t, "net_cls"))
+	awaitRelease(mountOf(t, "net_cls"))
 }

@@ -12,17 +12,17 @@ import (
 	"corral/rules/source"
 )
 
-// UnderCap returns the tighter of the base and the ceiling. A quota keeps the group's period.
-func (n *Node) UnderCap(l *cgroupfs.CappedFile) string {
+// underCap returns the tighter of the base and the ceiling. A quota keeps the group's period.
+func (n *node) underCap(l *cgroupfs.CappedFile) string {
 	const shortestQuota = 1000
 	base, ceiling, suffix := l.Base, l.Ceiling, ""
 	if l.Controller() == "cpu" {
 		var period string
-		if n.Mount.Version == 2 {
+		if n.mount.Version == 2 {
 			base, period, _ = strings.Cut(l.Base, " ")
 			suffix = " " + period
 		} else {
-			period, _ = n.Mount.Read(n.Cgroup, "cpu.cfs_period_us")
+			period, _ = n.mount.Read(n.cgroup, "cpu.cfs_period_us")
 		}
 		micros, _ := strconv.ParseUint(period, 10, 64)
 		ceiling = max(min(ceiling, 1<<20)*micros/100, shortestQuota)
@@ -35,59 +35,59 @@ func (n *Node) UnderCap(l *cgroupfs.CappedFile) string {
 	return strconv.FormatUint(ceiling, 10) + suffix
 }
 
-// DevicesPosition is the line to blame for the device rules.
-func (n *Node) DevicesPosition() source.Position {
-	if i := slices.IndexFunc(n.Settings, isDeviceRule); i >= 0 {
-		return n.Settings[i].Position
+// devicesPosition is the line to blame for the device rules.
+func (n *node) devicesPosition() source.Position {
+	if i := slices.IndexFunc(n.settings, isDeviceRule); i >= 0 {
+		return n.settings[i].Position
 	}
-	return n.At
+	return n.at
 }
 
 func isDeviceRule(s cgconfig.Setting) bool { return strings.HasPrefix(s.Key, "devices.") }
 
-// Node is a cgroup to bring in line with a blueprint.
-type Node struct {
-	*Blueprint
-	Mount   *cgroupfs.Mount
-	Cgroup  string
-	Request cgroupfs.Request
-	// Retired marks a group that has left the configuration.
-	Retired bool
+// node is a cgroup to bring in line with a blueprint.
+type node struct {
+	*blueprint
+	mount   *cgroupfs.Mount
+	cgroup  string
+	request cgroupfs.Request
+	// retired marks a group that has left the configuration.
+	retired bool
 
 	// These are as of the current transaction.
-	Record  cgroupfs.Record
-	Caps    cgroupfs.CapsRecord
-	Changed bool
+	record  cgroupfs.Record
+	caps    cgroupfs.CapsRecord
+	changed bool
 }
 
-// Place is the node's key.
-func (n *Node) Place() cgroupfs.Place { return n.Mount.At(n.Cgroup) }
+// place is the node's key.
+func (n *node) place() cgroupfs.Place { return n.mount.At(n.cgroup) }
 
-// File returns the path of a control file.
-func (n *Node) File(name string) string { return filepath.Join(n.Mount.Path(n.Cgroup), name) }
+// file returns the path of a control file.
+func (n *node) file(name string) string { return filepath.Join(n.mount.Path(n.cgroup), name) }
 
-// SortNodes puts parents first.
-func SortNodes(nodes []*Node) {
-	slices.SortFunc(nodes, func(a, b *Node) int {
-		return cmp.Or(a.Mount.ID-b.Mount.ID, strings.Compare(a.Cgroup, b.Cgroup))
+// sortNodes puts parents first.
+func sortNodes(nodes []*node) {
+	slices.SortFunc(nodes, func(a, b *node) int {
+		return cmp.Or(a.mount.ID-b.mount.ID, strings.Compare(a.cgroup, b.cgroup))
 	})
 }
 
-// Recorded returns what Corral last wrote there, or nil.
-func (n *Node) Recorded(knob cgconfig.Knob) *cgroupfs.Written {
-	if i := slices.IndexFunc(n.Record.Settings, func(w cgroupfs.Written) bool { return w.Knob == knob }); i >= 0 {
-		return &n.Record.Settings[i]
+// recorded returns what Corral last wrote there, or nil.
+func (n *node) recorded(knob cgconfig.Knob) *cgroupfs.Written {
+	if i := slices.IndexFunc(n.record.Settings, func(w cgroupfs.Written) bool { return w.Knob == knob }); i >= 0 {
+		return &n.record.Settings[i]
 	}
 	return nil
 }
 
-// Current reads the value from the kernel.
-func (n *Node) Current(knob cgconfig.Knob) (string, error) {
-	content, err := n.Mount.Read(n.Cgroup, knob.File)
+// current reads the value from the kernel.
+func (n *node) current(knob cgconfig.Knob) (string, error) {
+	content, err := n.mount.Read(n.cgroup, knob.File)
 	return knob.Pick(content), err
 }
 
-// Forget drops a setting from the record.
-func (n *Node) Forget(knob cgconfig.Knob) {
-	n.Record.Settings = slices.DeleteFunc(n.Record.Settings, func(w cgroupfs.Written) bool { return w.Knob == knob })
+// forget drops a setting from the record.
+func (n *node) forget(knob cgconfig.Knob) {
+	n.record.Settings = slices.DeleteFunc(n.record.Settings, func(w cgroupfs.Written) bool { return w.Knob == knob })
 }

@@ -29,24 +29,24 @@ func ownerOf(m *cgroupfs.Mount, owners *cgconfig.Owners, file string) (cgconfig.
 		return owners.Task, owners.Task.FileMode
 	case m.Version == 2 && (file == cgroupfs.ProcsFile || file == "cgroup.threads"):
 		// libcgroup gives these to admin, so a file with no task block keeps its meaning.
-		owner := OwnerOr(owners.Task, owners.Admin)
+		owner := ownerOr(owners.Task, owners.Admin)
 		return owner, owner.FileMode
 	}
 	return owners.Admin, owners.Admin.FileMode
 }
 
-func setOwners(tx *Transaction, n *Node) error {
-	if n.Owners == nil && n.Record.Owners == nil {
+func setOwners(tx *transaction, n *node) error {
+	if n.owners == nil && n.record.Owners == nil {
 		return nil
 	}
 	var undo []func() error
 	changes := 0
-	if tx.Dry && tx.Made[n.Place()] {
+	if tx.dry && tx.made[n.place()] {
 		changes++
 	}
 	var failure error
-	for _, file := range append([]string{""}, n.Mount.Files(n.Cgroup)...) {
-		stat, err := n.Mount.Stat(n.Cgroup, file)
+	for _, file := range append([]string{""}, n.mount.Files(n.cgroup)...) {
+		stat, err := n.mount.Stat(n.cgroup, file)
 		if err != nil {
 			continue
 		}
@@ -55,23 +55,23 @@ func setOwners(tx *Transaction, n *Node) error {
 		if want == was {
 			continue
 		}
-		if changes++; tx.Dry {
+		if changes++; tx.dry {
 			break
 		}
-		undo = append(undo, func() error { return was.apply(n.File(file), want) })
-		if err := want.apply(n.File(file), was); err != nil && !errors.Is(err, fs.ErrNotExist) {
-			failure = fmt.Errorf("set the owner and mode of %s: %w", n.File(file), err)
+		undo = append(undo, func() error { return was.apply(n.file(file), want) })
+		if err := want.apply(n.file(file), was); err != nil && !errors.Is(err, fs.ErrNotExist) {
+			failure = fmt.Errorf("set the owner and mode of %s: %w", n.file(file), err)
 			break
 		}
 	}
 	if changes > 0 {
-		what := fmt.Sprintf("set owners of %s to %s", n.Mount.Path(n.Cgroup), describeOwners(n.Owners))
-		tx.Changes = append(tx.Changes, what)
+		what := fmt.Sprintf("set owners of %s to %s", n.mount.Path(n.cgroup), describeOwners(n.owners))
+		tx.changes = append(tx.changes, what)
 		for _, restore := range undo {
-			tx.OnUndo(what, restore)
+			tx.onUndo(what, restore)
 		}
 	}
-	n.Record.Owners = n.Owners
+	n.record.Owners = n.owners
 	return failure
 }
 
@@ -93,9 +93,9 @@ func (a fileAccess) apply(path string, now fileAccess) error {
 }
 
 // accessFor gives back to root, and to the kernel's mode, what the configuration no longer sets.
-func accessFor(n *Node, file string, access fileAccess) fileAccess {
-	owner, mode := ownerOf(n.Mount, n.Owners, file)
-	oldOwner, oldMode := ownerOf(n.Mount, n.Record.Owners, file)
+func accessFor(n *node, file string, access fileAccess) fileAccess {
+	owner, mode := ownerOf(n.mount, n.owners, file)
+	oldOwner, oldMode := ownerOf(n.mount, n.record.Owners, file)
 	if owner.UID >= 0 || oldOwner.UID >= 0 {
 		access.uid = max(owner.UID, 0)
 	}
@@ -103,14 +103,14 @@ func accessFor(n *Node, file string, access fileAccess) fileAccess {
 		access.gid = max(owner.GID, 0)
 	}
 	// The owner's bits say what the file can do at all, so they mask the mode.
-	able := cmp.Or(n.Record.Modes[file], access.mode) >> 6
+	able := cmp.Or(n.record.Modes[file], access.mode) >> 6
 	switch {
 	case mode != "":
-		if able&^(mode.Bits()>>6) != 0 && n.Record.Modes[file] == 0 {
-			if n.Record.Modes == nil {
-				n.Record.Modes = map[string]uint32{}
+		if able&^(mode.Bits()>>6) != 0 && n.record.Modes[file] == 0 {
+			if n.record.Modes == nil {
+				n.record.Modes = map[string]uint32{}
 			}
-			n.Record.Modes[file] = access.mode
+			n.record.Modes[file] = access.mode
 		}
 		access.mode = mode.Bits() & (able * 0o111)
 	case oldMode != "":
@@ -141,11 +141,11 @@ func mergeOwners(earlier, later *cgconfig.Owners) *cgconfig.Owners {
 	if earlier == nil || later == nil {
 		return cmp.Or(earlier, later)
 	}
-	return &cgconfig.Owners{Task: OwnerOr(later.Task, earlier.Task), Admin: OwnerOr(later.Admin, earlier.Admin)}
+	return &cgconfig.Owners{Task: ownerOr(later.Task, earlier.Task), Admin: ownerOr(later.Admin, earlier.Admin)}
 }
 
-// OwnerOr fills in the fields that an owner leaves open.
-func OwnerOr(owner, fallback cgconfig.Owner) cgconfig.Owner {
+// ownerOr fills in the fields that an owner leaves open.
+func ownerOr(owner, fallback cgconfig.Owner) cgconfig.Owner {
 	if owner.UID < 0 {
 		owner.UID = fallback.UID
 	}
@@ -156,8 +156,8 @@ func OwnerOr(owner, fallback cgconfig.Owner) cgconfig.Owner {
 	return owner
 }
 
-// ResolveOwners looks up the names in each perm block, which may block.
-func ResolveOwners(config *cgconfig.Config, ds *source.Diagnostics) map[*cgconfig.Group]*cgconfig.Owners {
+// resolveOwners looks up the names in each perm block, which may block.
+func resolveOwners(config *cgconfig.Config, ds *source.Diagnostics) map[*cgconfig.Group]*cgconfig.Owners {
 	resolver := cgconfig.Resolver{Accounts: nss.System{}, Diagnostics: ds}
 	owners := map[*cgconfig.Group]*cgconfig.Owners{}
 	for _, group := range slices.Concat(config.Groups, config.Templates) {

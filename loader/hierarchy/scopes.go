@@ -28,19 +28,19 @@ const defaultScopeFile = "/run/libcgroup/systemd"
 const systemdTimeout = 30 * time.Second
 
 // startScopes starts the configuration's scopes that are not running, and records the default one.
-func startScopes(tx *Transaction) {
-	for _, scope := range tx.Layout.Config.Scopes {
+func startScopes(tx *transaction) {
+	for _, scope := range tx.layout.config.Scopes {
 		if isEscaped(scope.Name) || isEscaped(scope.Slice) {
-			tx.Diagnostics.Errorf(scope.Position, "%s/%s is named after a controller, so systemd would give its cgroup another name", scope.Slice, scope.Name)
+			tx.diagnostics.Errorf(scope.Position, "%s/%s is named after a controller, so systemd would give its cgroup another name", scope.Slice, scope.Name)
 		} else if !util.IsRunningSystemd() {
-			tx.Diagnostics.Warnf(scope.Position, "systemd is not running, so %s is a plain cgroup and not a unit", scope.Cgroup())
+			tx.diagnostics.Warnf(scope.Position, "systemd is not running, so %s is a plain cgroup and not a unit", scope.Cgroup())
 		} else if err := startScope(tx, scope); err != nil {
-			tx.Diagnostics.Errorf(scope.Position, "start %s: %v", scope.Name, err)
+			tx.diagnostics.Errorf(scope.Position, "start %s: %v", scope.Name, err)
 		}
 	}
-	if scope := tx.Layout.Config.DefaultScope(); scope != nil && !tx.Failed() && DefaultScope() != scope.Cgroup() {
+	if scope := tx.layout.config.DefaultScope(); scope != nil && !tx.failed() && DefaultScope() != scope.Cgroup() {
 		if err := setDefaultScope(tx, scope); err != nil {
-			tx.Diagnostics.Errorf(scope.Position, "make %s the default: %v", scope.Name, err)
+			tx.diagnostics.Errorf(scope.Position, "make %s the default: %v", scope.Name, err)
 		}
 	}
 }
@@ -61,9 +61,9 @@ func DefaultScope() string {
 	return (&cgconfig.Scope{Slice: slice, Name: name}).Cgroup()
 }
 
-func setDefaultScope(tx *Transaction, scope *cgconfig.Scope) error {
+func setDefaultScope(tx *transaction, scope *cgconfig.Scope) error {
 	old, _ := os.ReadFile(defaultScopeFile)
-	return tx.Do("make "+scope.Name+" the default scope", func() error {
+	return tx.do("make "+scope.Name+" the default scope", func() error {
 		if err := os.MkdirAll(filepath.Dir(defaultScopeFile), 0o755); err != nil {
 			return err
 		}
@@ -71,8 +71,8 @@ func setDefaultScope(tx *Transaction, scope *cgconfig.Scope) error {
 	}, func() error { return renameio.WriteFile(defaultScopeFile, old, 0o644) })
 }
 
-func startScope(tx *Transaction, scope *cgconfig.Scope) error {
-	if found, _ := tx.Mounts.For([]string{"name=systemd", "cgroup"}); len(found) > 0 && found[0].Exists(scope.Cgroup()) {
+func startScope(tx *transaction, scope *cgconfig.Scope) error {
+	if found, _ := tx.mounts.For([]string{"name=systemd", "cgroup"}); len(found) > 0 && found[0].Exists(scope.Cgroup()) {
 		return nil
 	}
 	var idle *exec.Cmd
@@ -82,7 +82,7 @@ func startScope(tx *Transaction, scope *cgconfig.Scope) error {
 		}
 		return idle.Process.Kill()
 	}
-	return tx.Do(fmt.Sprintf("start %s in %s", scope.Name, scope.Slice), func() error {
+	return tx.do(fmt.Sprintf("start %s in %s", scope.Name, scope.Slice), func() error {
 		if scope.PID != 0 {
 			return startUnit(scope, scope.PID)
 		}
@@ -132,15 +132,15 @@ func startUnit(scope *cgconfig.Scope, pid int) error {
 }
 
 // releaseScopes lets the scope end once its last real process has.
-func releaseScopes(tx *Transaction, scope *cgconfig.Scope) {
+func releaseScopes(tx *transaction, scope *cgconfig.Scope) {
 	if DefaultScope() == scope.Cgroup() {
-		_ = tx.Do("forget the default scope", func() error { return os.Remove(defaultScopeFile) }, nil)
+		_ = tx.do("forget the default scope", func() error { return os.Remove(defaultScopeFile) }, nil)
 	}
-	found, _ := tx.Mounts.For([]string{"name=systemd", "cgroup"})
+	found, _ := tx.mounts.For([]string{"name=systemd", "cgroup"})
 	if len(found) == 0 {
 		return
 	}
 	for _, pid := range found[0].IdleProcesses(scope.Cgroup()) {
-		_ = tx.Do("end the idle process of "+scope.Name, func() error { return unix.Kill(pid, unix.SIGTERM) }, nil)
+		_ = tx.do("end the idle process of "+scope.Name, func() error { return unix.Kill(pid, unix.SIGTERM) }, nil)
 	}
 }

@@ -18,13 +18,13 @@ import (
 // assignment is one value that a cgroup should have.
 type assignment struct {
 	cgconfig.Write
-	node *Node
+	node *node
 	// reset undoes a setting that has left the file; inherited copies a v1 parent's cpuset.
 	reset, inherited bool
 	err              error
 }
 
-func writeSettings(tx *Transaction, nodes []*Node) {
+func writeSettings(tx *transaction, nodes []*node) {
 	var pending []*assignment
 	cpusets := map[string]string{}
 	for _, n := range nodes {
@@ -34,7 +34,7 @@ func writeSettings(tx *Transaction, nodes []*Node) {
 	// A v1 cpuset must lie within its parent's and contain its children's, so a family moves to
 	// other CPUs by way of the union.
 	for _, a := range pending {
-		if current, err := a.node.Mount.Read(a.node.Cgroup, a.File); err == nil && a.isV1Cpuset() {
+		if current, err := a.node.mount.Read(a.node.cgroup, a.File); err == nil && a.isV1Cpuset() {
 			_ = writeSetting(tx, a.node, a.Knob, current, strings.Trim(current+","+a.Value, ","))
 		}
 	}
@@ -45,7 +45,7 @@ func writeSettings(tx *Transaction, nodes []*Node) {
 
 // assignUntilStuck retries what the kernel refuses for as long as anything else succeeds. The
 // valid order depends on direction: a v1 memory limit rises after memsw, but falls before it.
-func assignUntilStuck(tx *Transaction, pending []*assignment) []*assignment {
+func assignUntilStuck(tx *transaction, pending []*assignment) []*assignment {
 	for before := 0; before != len(pending); {
 		before = len(pending)
 		pending = slices.DeleteFunc(pending, func(a *assignment) bool {
@@ -57,28 +57,28 @@ func assignUntilStuck(tx *Transaction, pending []*assignment) []*assignment {
 }
 
 // assignments lists a node's values. cpusets carries the v1 cpusets from parents to children.
-func assignments(tx *Transaction, n *Node, cpusets map[string]string) []*assignment {
+func assignments(tx *transaction, n *node, cpusets map[string]string) []*assignment {
 	var list []*assignment
 	wanted := map[cgconfig.Knob]bool{}
-	for _, w := range n.Writes {
-		if successor, has := cgconfig.ForBFQ(w); has && !n.Mount.HasFile(n.Cgroup, w.File) {
+	for _, w := range n.writes {
+		if successor, has := cgconfig.ForBFQ(w); has && !n.mount.HasFile(n.cgroup, w.File) {
 			w = successor
 		}
 		wanted[w.Knob] = true
-		if !tx.Repairing || n.Changed || w.File != "freezer.state" && w.File != "cgroup.freeze" {
+		if !tx.repairing || n.changed || w.File != "freezer.state" && w.File != "cgroup.freeze" {
 			list = append(list, &assignment{Write: w, node: n})
 		}
 	}
-	if n.Mount.Version == 1 && n.Mount.Has("cpuset") && n.Cgroup != "/" {
+	if n.mount.Version == 1 && n.mount.Has("cpuset") && n.cgroup != "/" {
 		list = append(inheritCpuset(n, wanted, cpusets), list...)
 		for _, a := range list {
 			if wanted[a.Knob] = true; a.isV1Cpuset() {
-				cpusets[n.File(a.File)] = a.Value
+				cpusets[n.file(a.File)] = a.Value
 			}
 		}
 	}
 	var resets []*assignment
-	for _, old := range slices.Backward(n.Record.Settings) {
+	for _, old := range slices.Backward(n.record.Settings) {
 		if wanted[old.Knob] || old.Inherited {
 			continue
 		}
@@ -86,57 +86,57 @@ func assignments(tx *Transaction, n *Node, cpusets map[string]string) []*assignm
 		if !known {
 			value = old.Before
 		}
-		from := cgconfig.Setting{Position: n.At, Key: old.File, Value: old.Text(value)}
+		from := cgconfig.Setting{Position: n.at, Key: old.File, Value: old.Text(value)}
 		resets = append(resets, &assignment{Write: cgconfig.Write{Knob: old.Knob, Value: value, From: from}, node: n, reset: true})
 	}
 	return append(resets, list...)
 }
 
 // inheritCpuset does what v2 does by itself: on v1, a cpuset left empty takes no process.
-func inheritCpuset(n *Node, declared map[cgconfig.Knob]bool, cpusets map[string]string) []*assignment {
+func inheritCpuset(n *node, declared map[cgconfig.Knob]bool, cpusets map[string]string) []*assignment {
 	var list []*assignment
 	for _, file := range []string{"cpuset.cpus", "cpuset.mems"} {
 		knob := cgconfig.Knob{File: file}
-		current, _ := n.Mount.Read(n.Cgroup, file)
-		old := n.Recorded(knob)
+		current, _ := n.mount.Read(n.cgroup, file)
+		old := n.recorded(knob)
 		if declared[knob] || current != "" && (old == nil || old.Inherited && old.Seen != current) {
 			continue
 		}
-		parent := path.Dir(n.Cgroup)
-		value, planned := cpusets[path.Join(n.Mount.Path(parent), file)]
+		parent := path.Dir(n.cgroup)
+		value, planned := cpusets[path.Join(n.mount.Path(parent), file)]
 		if !planned {
-			value, _ = n.Mount.Read(parent, file)
+			value, _ = n.mount.Read(parent, file)
 		}
-		from := cgconfig.Setting{Position: n.At, Key: file, Value: value}
+		from := cgconfig.Setting{Position: n.at, Key: file, Value: value}
 		list = append(list, &assignment{Write: cgconfig.Write{Knob: knob, Value: value, From: from}, node: n, inherited: true})
 	}
 	return list
 }
 
 func (a *assignment) isV1Cpuset() bool {
-	return a.node.Mount.Version == 1 && (a.File == "cpuset.cpus" || a.File == "cpuset.mems")
+	return a.node.mount.Version == 1 && (a.File == "cpuset.cpus" || a.File == "cpuset.mems")
 }
 
-func assign(tx *Transaction, a *assignment) error {
+func assign(tx *transaction, a *assignment) error {
 	n := a.node
-	current, err := n.Current(a.Knob)
-	onlyPlanned := tx.Dry && (tx.Made[n.Place()] || tx.Widened[n.Mount.At(path.Dir(n.Cgroup))])
+	current, err := n.current(a.Knob)
+	onlyPlanned := tx.dry && (tx.made[n.place()] || tx.widened[n.mount.At(path.Dir(n.cgroup))])
 	if errors.Is(err, fs.ErrNotExist) && !onlyPlanned {
 		if a.reset {
-			n.Forget(a.Knob)
+			n.forget(a.Knob)
 			return nil
 		}
 		return err
 	}
 
 	want := a.Value
-	limit := n.Caps.Find(a.Knob)
+	limit := n.caps.Find(a.Knob)
 	if limit != nil {
 		planned := *limit
 		planned.Base = a.Value
-		want = n.UnderCap(&planned)
+		want = n.underCap(&planned)
 	}
-	old := n.Recorded(a.Knob)
+	old := n.recorded(a.Knob)
 	seen := current
 	differs := (err != nil || !settingHolds(a.Knob, want, current)) && (old == nil || old.Value != want || old.Seen != current)
 	if differs && holdsBack(tx, a, current, want) {
@@ -149,14 +149,14 @@ func assign(tx *Transaction, a *assignment) error {
 		err := writeSetting(tx, n, a.Knob, current, want)
 		if a.reset && errors.Is(err, unix.ENOSPC) && a.Controller() == "cpuset" {
 			// v2 does not let a cpuset with processes become empty again. All there is does as well.
-			want, _ = n.Mount.Read("/", a.File+".effective")
+			want, _ = n.mount.Read("/", a.File+".effective")
 			err = writeSetting(tx, n, a.Knob, current, want)
 		}
 		if err != nil {
 			return err
 		}
-		if seen, err = n.Current(a.Knob); !tx.Dry && err == nil && !settingHolds(a.Knob, want, seen) && IsExact(a.File) {
-			tx.Diagnostics.Warnf(a.From.Position, "%s: the kernel made it %q", a.From, seen)
+		if seen, err = n.current(a.Knob); !tx.dry && err == nil && !settingHolds(a.Knob, want, seen) && isExact(a.File) {
+			tx.diagnostics.Warnf(a.From.Position, "%s: the kernel made it %q", a.From, seen)
 		}
 	}
 
@@ -165,11 +165,11 @@ func assign(tx *Transaction, a *assignment) error {
 	}
 	switch {
 	case a.reset:
-		n.Forget(a.Knob)
+		n.forget(a.Knob)
 	case old != nil:
 		old.Value, old.Seen, old.Inherited = want, seen, a.inherited
 	default:
-		n.Record.Settings = append(n.Record.Settings, cgroupfs.Written{Knob: a.Knob, Value: want, Seen: seen, Before: current, Inherited: a.inherited})
+		n.record.Settings = append(n.record.Settings, cgroupfs.Written{Knob: a.Knob, Value: want, Seen: seen, Before: current, Inherited: a.inherited})
 	}
 	return nil
 }
@@ -179,16 +179,16 @@ func settingHolds(knob cgconfig.Knob, want, got string) bool {
 	return knob.Holds(want, got, os.Getpagesize())
 }
 
-// IsExact reports whether the file is known to read back as it is written.
-func IsExact(file string) bool {
+// isExact reports whether the file is known to read back as it is written.
+func isExact(file string) bool {
 	return cgconfig.IsSetting(file) && !strings.HasPrefix(file, "cpu.uclamp.")
 }
 
 // writeSetting changes one value, which undoing sets back to from.
-func writeSetting(tx *Transaction, n *Node, knob cgconfig.Knob, from, to string) error {
-	err := tx.DoIn(n, fmt.Sprintf("write %q to %s", knob.Text(to), n.File(knob.File)),
-		func() error { return n.Mount.Write(n.Cgroup, knob.File, knob.Text(to)) },
-		func() error { return n.Mount.Write(n.Cgroup, knob.File, knob.Text(from)) })
-	n.Changed = n.Changed || err == nil
+func writeSetting(tx *transaction, n *node, knob cgconfig.Knob, from, to string) error {
+	err := tx.doIn(n, fmt.Sprintf("write %q to %s", knob.Text(to), n.file(knob.File)),
+		func() error { return n.mount.Write(n.cgroup, knob.File, knob.Text(to)) },
+		func() error { return n.mount.Write(n.cgroup, knob.File, knob.Text(from)) })
+	n.changed = n.changed || err == nil
 	return err
 }

@@ -38,7 +38,7 @@ func TestSystemdReloadKeepsLimits(t *testing.T) {
 	wantValues(t, "top", limits)
 	guest.WaitInCgroup(t, pid, "", "/top")
 	c.must("stop")
-	wantAbsent(t, guest.CgroupDir("", HoldGroup))
+	wantAbsent(t, guest.CgroupDir("", holdGroup))
 }
 
 //guest:also trixie
@@ -93,7 +93,7 @@ func TestSystemdDelegatedRootOutlivesTheDaemon(t *testing.T) {
 	d.Stop(syscall.SIGKILL)
 	guest.MustRun(t, "systemctl", "daemon-reload")
 	check()
-	wantAbsent(t, guest.CgroupDir("", "users"), guest.CgroupDir("", HoldGroup))
+	wantAbsent(t, guest.CgroupDir("", "users"), guest.CgroupDir("", holdGroup))
 
 	configFile{t, d.ConfigPath, []string{"--cgroup-root", root}}.must("stop")
 	guest.WaitInCgroup(t, pid, "", root)

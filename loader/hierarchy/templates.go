@@ -11,39 +11,39 @@ import (
 	"corral/rules/cgconfig"
 )
 
-// Prepare makes a rule's destination ready; see Manager.Prepare.
-func (g *templateGroups) Prepare(tx *Transaction, mount *cgroupfs.Mount, controllers []string, pattern, expanded string, uid uint32) (cgroup string, created bool, err error) {
+// prepare makes a rule's destination ready; see Manager.Prepare.
+func (g *templateGroups) prepare(tx *transaction, mount *cgroupfs.Mount, controllers []string, pattern, expanded string, uid uint32) (cgroup string, created bool, err error) {
 	patterns, names := levelsOf(pattern), levelsOf(expanded)
 	if len(patterns) != len(names) || slices.ContainsFunc(names, func(name string) bool { return name == "" || name == "." || name == ".." }) {
 		return "", false, fmt.Errorf("%q is not an expansion of %q", expanded, pattern)
 	}
-	if tx.Dry {
-		return path.Join(tx.Layout.Root, expanded), false, nil
+	if tx.dry {
+		return path.Join(tx.layout.root, expanded), false, nil
 	}
 	from := cgroupfs.Request{UID: uid, Controllers: controllersOfRule(mount, controllers)}
 	nodes := g.nodesAlong(tx, mount, patterns, names, from)
-	tx.Repairing = true
-	cgroup = nodes[len(nodes)-1].Cgroup
-	Converge(tx, slices.DeleteFunc(slices.Clone(nodes), func(n *Node) bool { return n.Blueprint == nil }))
-	created = tx.Made[mount.At(cgroup)]
-	if !tx.Failed() {
-		cgroup = openEntry(tx, mount, cgroup, path.Join(tx.Layout.Root, pattern), from.Controllers)
+	tx.repairing = true
+	cgroup = nodes[len(nodes)-1].cgroup
+	converge(tx, slices.DeleteFunc(slices.Clone(nodes), func(n *node) bool { return n.blueprint == nil }))
+	created = tx.made[mount.At(cgroup)]
+	if !tx.failed() {
+		cgroup = openEntry(tx, mount, cgroup, path.Join(tx.layout.root, pattern), from.Controllers)
 	}
-	if tx.Failed() {
+	if tx.failed() {
 		// A limit that was repaired on the way is better kept; only half-made groups must go.
 		for _, n := range slices.Backward(nodes) {
-			if tx.Made[n.Place()] {
-				_ = mount.RemoveIfEmpty(n.Cgroup)
+			if tx.made[n.place()] {
+				_ = mount.RemoveIfEmpty(n.cgroup)
 			}
 		}
-		return "", false, tx.Err()
+		return "", false, tx.err()
 	}
 	for _, n := range nodes {
-		if n.Blueprint != nil && n.Request.Pattern != "" {
-			g.instances.add(n.Place(), &instance{Request: n.Request, created: n.Record.Created})
-			g.Unwatched = g.Unwatched || len(n.Writes) > 0
+		if n.blueprint != nil && n.request.Pattern != "" {
+			g.instances.add(n.place(), &instance{Request: n.request, created: n.record.Created})
+			g.unwatched = g.unwatched || len(n.writes) > 0
 		}
-		if group := g.instances.byPlace[n.Place()]; group != nil {
+		if group := g.instances.byPlace[n.place()]; group != nil {
 			group.lastUsed = time.Now()
 		}
 	}
@@ -64,7 +64,7 @@ func controllersOfRule(mount *cgroupfs.Mount, names []string) []string {
 	var controllers []string
 	for _, name := range names {
 		if mount.Version == 2 && mount.Has(cgconfig.UnifiedName(name)) {
-			controllers = WithController(controllers, name)
+			controllers = withController(controllers, name)
 		}
 	}
 	return controllers
@@ -72,9 +72,9 @@ func controllersOfRule(mount *cgroupfs.Mount, names []string) []string {
 
 // nodesAlong describes each level from the top to the destination. A level that needs no work
 // has no blueprint.
-func (g *templateGroups) nodesAlong(tx *Transaction, mount *cgroupfs.Mount, patterns, names []string, from cgroupfs.Request) []*Node {
-	var nodes []*Node
-	cgroup := tx.Layout.Root
+func (g *templateGroups) nodesAlong(tx *transaction, mount *cgroupfs.Mount, patterns, names []string, from cgroupfs.Request) []*node {
+	var nodes []*node
+	cgroup := tx.layout.root
 	for _, level := range append(cgroupfs.AncestorsOf(cgroup), cgroup) {
 		nodes = append(nodes, g.nodeAt(tx, mount, level, cgroupfs.Request{}))
 	}
@@ -90,47 +90,47 @@ func (g *templateGroups) nodesAlong(tx *Transaction, mount *cgroupfs.Mount, patt
 	return nodes
 }
 
-func (g *templateGroups) nodeAt(tx *Transaction, mount *cgroupfs.Mount, cgroup string, from cgroupfs.Request) *Node {
+func (g *templateGroups) nodeAt(tx *transaction, mount *cgroupfs.Mount, cgroup string, from cgroupfs.Request) *node {
 	at, exists := mount.At(cgroup), mount.Exists(cgroup)
-	declared, known := tx.Layout.Groups[at], g.instances.byPlace[at]
-	template := tx.Layout.Templates[mount.At(from.Pattern)]
+	declared, known := tx.layout.groups[at], g.instances.byPlace[at]
+	template := tx.layout.templates[mount.At(from.Pattern)]
 	switch {
-	case declared != nil && (!declared.Implicit || template == nil):
+	case declared != nil && (!declared.implicit || template == nil):
 		if !exists {
 			return declared
 		}
 	case !exists:
-		return tx.Layout.InstanceNode(mount, cgroup, from)
+		return tx.layout.instanceNode(mount, cgroup, from)
 	case known != nil:
 		// Someone may have removed the group and made a bare one in its place.
 		if cgroupfs.LoadRecord(mount.Path(cgroup)).Pattern == "" {
-			return tx.Layout.InstanceNode(mount, cgroup, from)
+			return tx.layout.instanceNode(mount, cgroup, from)
 		}
-	case template != nil && !IsPerProcess(from.Pattern):
+	case template != nil && !isPerProcess(from.Pattern):
 		// Take over a group that libcgroup made. A program's name must not choose which.
-		return tx.Layout.InstanceNode(mount, cgroup, from)
+		return tx.layout.instanceNode(mount, cgroup, from)
 	}
-	return &Node{Mount: mount, Cgroup: cgroup}
+	return &node{mount: mount, cgroup: cgroup}
 }
 
 // openEntry returns the cgroup in which a destination takes processes.
-func openEntry(tx *Transaction, m *cgroupfs.Mount, cgroup, pattern string, controllers []string) string {
+func openEntry(tx *transaction, m *cgroupfs.Mount, cgroup, pattern string, controllers []string) string {
 	if m.Version == 1 {
 		return cgroup
 	}
-	tx.EnableIfPossible(m, cgroup, controllers)
+	tx.enableIfPossible(m, cgroup, controllers)
 	if kind, _ := m.Read(cgroup, "cgroup.type"); kind == "domain invalid" {
 		// A process has entered a parent, which v2 allows while the children are empty.
 		for _, parent := range cgroupfs.AncestorsOf(cgroup) {
 			if m.ControlsChildren(parent) {
-				_ = tx.MakeRoom(m, parent)
+				_ = tx.makeRoom(m, parent)
 			}
 		}
 	}
-	planned := cgroup != "/" && (tx.Layout.Controlling[cgroup] || tx.Layout.Controlling[pattern]) && !m.HasThreadedChild(cgroup)
+	planned := cgroup != "/" && (tx.layout.controlling[cgroup] || tx.layout.controlling[pattern]) && !m.HasThreadedChild(cgroup)
 	if planned || m.ControlsChildren(cgroup) {
-		if err := tx.MakeCgroup(m, cgroupfs.RestLeafOf(cgroup)); err != nil {
-			tx.Diagnostics.Errorf(tx.Layout.Position(), "%v", err)
+		if err := tx.makeCgroup(m, cgroupfs.RestLeafOf(cgroup)); err != nil {
+			tx.diagnostics.Errorf(tx.layout.position(), "%v", err)
 		}
 	}
 	return m.EntryOf(cgroup)

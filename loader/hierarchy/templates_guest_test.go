@@ -75,7 +75,7 @@ func TestEmptyTemplateGroupsAreRemoved(t *testing.T) {
 	guest.Must(t, os.Mkdir(pids.Path("j/3"), 0o755))
 
 	m := newManager(t, Options{}, config)
-	m.Templates.Grace = 60 * time.Millisecond
+	m.templates.grace = 60 * time.Millisecond
 	run(t, m)
 	guest.Eventually(t, func() error {
 		if pids.Exists("/j/1") {
@@ -83,7 +83,7 @@ func TestEmptyTemplateGroupsAreRemoved(t *testing.T) {
 		}
 		return nil
 	})
-	m.ReapAll()
+	m.reapAll()
 	if left := pids.Children("/j"); len(left) != 2 || slices.Contains(left, "/j/1") {
 		t.Errorf("left %q; want the busy group and the foreign one", left)
 	}
@@ -92,7 +92,7 @@ func TestEmptyTemplateGroupsAreRemoved(t *testing.T) {
 //guest:only v1 races
 func TestRemovalNeverLosesAPlacement(t *testing.T) {
 	m := newManager(t, Options{}, "template j/%P { pids { pids.max = 5; } }")
-	m.Templates.Grace = 0
+	m.templates.grace = 0
 	pids := mountOf(t, "pids")
 	pid := sleeperIn(t, pids, "/")
 	var reaper sync.WaitGroup
@@ -103,7 +103,7 @@ func TestRemovalNeverLosesAPlacement(t *testing.T) {
 			case <-done:
 				return
 			case <-time.After(time.Millisecond):
-				m.ReapAll()
+				m.reapAll()
 			}
 		}
 	})
@@ -123,7 +123,7 @@ func TestRemovalNeverLosesAPlacement(t *testing.T) {
 
 func TestOneUserCannotExhaustTemplateGroups(t *testing.T) {
 	m := newManager(t, Options{}, "template j/%p { pids { pids.max = 5; } }")
-	m.Templates.Quota, m.Templates.Grace = templateQuota{PerUser: 3, PerProcess: 8, Total: 100}, time.Hour
+	m.templates.quota, m.templates.grace = templateQuota{perUser: 3, perProcess: 8, total: 100}, time.Hour
 	var last string
 	for i := range 20 {
 		last = prepare(t, m, "j/%p", fmt.Sprint("j/name", i), 4001)

@@ -7,21 +7,21 @@ import (
 	"corral/rules/source"
 )
 
-// Survey finds what earlier runs left that the configuration does not declare: template groups,
+// survey finds what earlier runs left that the configuration does not declare: template groups,
 // and groups that were dropped from it.
-func (g *templateGroups) Survey(tx *Transaction, previous *Layout) (InstanceTable, []*Node) {
+func (g *templateGroups) survey(tx *transaction, previous *layout) (instanceTable, []*node) {
 	instances := newInstanceTable()
-	if tx.Additive {
+	if tx.additive {
 		return instances, nil
 	}
-	var nodes []*Node
-	for _, mount := range tx.Mounts {
-		for _, cgroup := range mount.Subtree(tx.Layout.Root) {
+	var nodes []*node
+	for _, mount := range tx.mounts {
+		for _, cgroup := range mount.Subtree(tx.layout.root) {
 			at := mount.At(cgroup)
 			found := cgroupfs.LoadRecord(mount.Path(cgroup))
-			declared := tx.Layout.Groups[at]
+			declared := tx.layout.groups[at]
 			switch {
-			case declared != nil && (!declared.Implicit || found.Pattern == ""), found.Root != tx.Layout.Root:
+			case declared != nil && (!declared.implicit || found.Pattern == ""), found.Root != tx.layout.root:
 			case found.Pattern != "":
 				group := &instance{Request: found.Request, created: found.Created, lastUsed: time.Now()}
 				if known := g.instances.byPlace[at]; known != nil {
@@ -29,42 +29,42 @@ func (g *templateGroups) Survey(tx *Transaction, previous *Layout) (InstanceTabl
 				}
 				instances.add(at, group)
 				if declared != nil {
-					declared.Blueprint, declared.Request = tx.Layout.InstanceNode(mount, cgroup, found.Request).Blueprint, found.Request
+					declared.blueprint, declared.request = tx.layout.instanceNode(mount, cgroup, found.Request).blueprint, found.Request
 				} else {
-					nodes = append(nodes, tx.Layout.InstanceNode(mount, cgroup, found.Request))
+					nodes = append(nodes, tx.layout.instanceNode(mount, cgroup, found.Request))
 				}
-			case found.Source != "" && (found.Source == tx.Layout.Source || found.Source == previous.Source):
+			case found.Source != "" && (found.Source == tx.layout.source || found.Source == previous.source):
 				at := source.Position{File: found.Source}
-				nodes = append(nodes, &Node{Mount: mount, Cgroup: cgroup, Blueprint: &Blueprint{At: at}, Retired: true})
+				nodes = append(nodes, &node{mount: mount, cgroup: cgroup, blueprint: &blueprint{at: at}, retired: true})
 			}
 		}
 	}
 	return instances, nodes
 }
 
-// ManagedNodes lists the declared groups and those made for rules, parents first.
-func (g *templateGroups) ManagedNodes(l *Layout, mounts cgroupfs.Mounts) []*Node {
-	var nodes []*Node
-	for at, n := range l.Groups {
-		if !n.Implicit || g.instances.byPlace[at] == nil {
+// managedNodes lists the declared groups and those made for rules, parents first.
+func (g *templateGroups) managedNodes(l *layout, mounts cgroupfs.Mounts) []*node {
+	var nodes []*node
+	for at, n := range l.groups {
+		if !n.implicit || g.instances.byPlace[at] == nil {
 			nodes = append(nodes, n)
 		}
 	}
 	for at, group := range g.instances.byPlace {
-		declared, mount := l.Groups[at], mounts.ByID(at.Hierarchy)
-		if mount != nil && (declared == nil || declared.Implicit) {
-			nodes = append(nodes, l.InstanceNode(mount, at.Cgroup, group.Request))
+		declared, mount := l.groups[at], mounts.ByID(at.Hierarchy)
+		if mount != nil && (declared == nil || declared.implicit) {
+			nodes = append(nodes, l.instanceNode(mount, at.Cgroup, group.Request))
 		}
 	}
-	SortNodes(nodes)
+	sortNodes(nodes)
 	return nodes
 }
 
-// ManagedNode returns nil for a cgroup that is neither declared nor made for a rule.
-func (g *templateGroups) ManagedNode(l *Layout, mounts cgroupfs.Mounts, at cgroupfs.Place) *Node {
-	n, group, mount := l.Groups[at], g.instances.byPlace[at], mounts.ByID(at.Hierarchy)
-	if group != nil && mount != nil && (n == nil || n.Implicit) {
-		return l.InstanceNode(mount, at.Cgroup, group.Request)
+// managedNode returns nil for a cgroup that is neither declared nor made for a rule.
+func (g *templateGroups) managedNode(l *layout, mounts cgroupfs.Mounts, at cgroupfs.Place) *node {
+	n, group, mount := l.groups[at], g.instances.byPlace[at], mounts.ByID(at.Hierarchy)
+	if group != nil && mount != nil && (n == nil || n.implicit) {
+		return l.instanceNode(mount, at.Cgroup, group.Request)
 	}
 	return n
 }

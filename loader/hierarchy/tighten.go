@@ -16,8 +16,8 @@ import (
 
 // capTable knows the capped cgroups of one daemon. It is not safe for concurrent use.
 type capTable struct {
-	// Unwatched is set when caps have changed.
-	Unwatched bool
+	// unwatched is set when caps have changed.
+	unwatched bool
 
 	stateDir string
 	// capped maps each capped cgroup to whether this daemon has asked for its caps yet.
@@ -25,22 +25,22 @@ type capTable struct {
 	adopted bool
 }
 
-// Places lists the capped cgroups.
-func (t *capTable) Places() []cgroupfs.Place { return slices.Collect(maps.Keys(t.capped)) }
+// places lists the capped cgroups.
+func (t *capTable) places() []cgroupfs.Place { return slices.Collect(maps.Keys(t.capped)) }
 
-// Tighten replaces the caps on a cgroup; see Manager.Tighten.
-func (t *capTable) Tighten(tx *Transaction, cgroup string, caps Caps) error {
+// tighten replaces the caps on a cgroup; see Manager.Tighten.
+func (t *capTable) tighten(tx *transaction, cgroup string, caps Caps) error {
 	cgroup = path.Join("/", cgroup)
 	capped := map[cgroupfs.Place]bool{}
-	for _, mount := range tx.Mounts {
-		limits, err := caps.limitsOn(mount, tx.Mounts)
+	for _, mount := range tx.mounts {
+		limits, err := caps.limitsOn(mount, tx.mounts)
 		at := mount.At(cgroup)
-		if _, was := t.capped[at]; err == nil && (was || len(limits) > 0) && !tx.Dry {
+		if _, was := t.capped[at]; err == nil && (was || len(limits) > 0) && !tx.dry {
 			capped[at] = len(limits) > 0
-			err = t.setCaps(tx, &Node{Mount: mount, Cgroup: cgroup}, limits)
+			err = t.setCaps(tx, &node{mount: mount, cgroup: cgroup}, limits)
 		}
 		if err != nil {
-			tx.RollBack()
+			tx.rollBack()
 			return err
 		}
 	}
@@ -48,75 +48,75 @@ func (t *capTable) Tighten(tx *Transaction, cgroup string, caps Caps) error {
 		if t.capped[at] = true; !isCapped {
 			delete(t.capped, at)
 		}
-		t.Unwatched = true
+		t.unwatched = true
 	}
 	return nil
 }
 
-func (t *capTable) setCaps(tx *Transaction, n *Node, limits []cgroupfs.CappedFile) error {
-	if !n.Mount.Exists(n.Cgroup) {
+func (t *capTable) setCaps(tx *transaction, n *node, limits []cgroupfs.CappedFile) error {
+	if !n.mount.Exists(n.cgroup) {
 		if len(limits) > 0 {
-			return fmt.Errorf("%s: %w", n.Mount.Path(n.Cgroup), os.ErrNotExist)
+			return fmt.Errorf("%s: %w", n.mount.Path(n.cgroup), os.ErrNotExist)
 		}
-		return disableUnused(tx, n.Mount, n.Cgroup)
+		return disableUnused(tx, n.mount, n.cgroup)
 	}
-	n.Caps = cgroupfs.LoadCaps(n.Mount.Path(n.Cgroup))
-	n.Caps.Owner = t.stateDir
+	n.caps = cgroupfs.LoadCaps(n.mount.Path(n.cgroup))
+	n.caps.Owner = t.stateDir
 	if t.stateDir != "" && len(t.capped) == 0 && len(limits) > 0 {
 		// A full disk is no reason to go without the limit.
 		_ = os.WriteFile(filepath.Join(t.stateDir, cappedMarker), nil, 0o600)
 	}
-	for i := range n.Caps.Limits {
-		n.Caps.Limits[i].Ceiling = 0
+	for i := range n.caps.Limits {
+		n.caps.Limits[i].Ceiling = 0
 	}
 	for _, limit := range limits {
-		if old := n.Caps.Find(limit.Knob); old != nil {
+		if old := n.caps.Find(limit.Knob); old != nil {
 			old.Ceiling = limit.Ceiling
 		} else {
-			n.Caps.Limits = append(n.Caps.Limits, limit)
+			n.caps.Limits = append(n.caps.Limits, limit)
 		}
 	}
-	releases := len(n.Caps.Limits) > len(limits) || len(limits) == 0
+	releases := len(n.caps.Limits) > len(limits) || len(limits) == 0
 	if err := enforceCaps(tx, n); err != nil || !releases {
 		return err
 	}
-	return disableUnused(tx, n.Mount, n.Cgroup)
+	return disableUnused(tx, n.mount, n.cgroup)
 }
 
 // enforceCaps writes n.Caps, and drops the limits whose ceiling is 0.
-func enforceCaps(tx *Transaction, n *Node) error {
+func enforceCaps(tx *transaction, n *node) error {
 	var pending []*cgroupfs.CappedFile
-	for i := range n.Caps.Limits {
-		limit := &n.Caps.Limits[i]
+	for i := range n.caps.Limits {
+		limit := &n.caps.Limits[i]
 		if limit.Ceiling > 0 {
 			if err := enableForCap(tx, n, limit.Controller()); err != nil {
 				return err
 			}
 		}
-		current, err := n.Current(limit.Knob)
+		current, err := n.current(limit.Knob)
 		if err != nil && limit.Ceiling > 0 {
 			return err
 		}
 		// A value that someone else has written is the new base. Finding the capped value with
 		// no record of it means a crash just after the write.
-		if current != limit.Seen && (limit.Base == "" || !settingHolds(limit.Knob, n.UnderCap(limit), current)) {
+		if current != limit.Seen && (limit.Base == "" || !settingHolds(limit.Knob, n.underCap(limit), current)) {
 			limit.Base = current
 		}
-		if limit.Seen = current; err == nil && !settingHolds(limit.Knob, n.UnderCap(limit), current) {
+		if limit.Seen = current; err == nil && !settingHolds(limit.Knob, n.underCap(limit), current) {
 			pending = append(pending, limit)
 		}
 	}
 	// The record goes first, so that a crash cannot lose the base.
-	if err := tx.SaveCaps(n.Mount, n.Cgroup, n.Caps); err != nil {
+	if err := tx.saveCaps(n.mount, n.cgroup, n.caps); err != nil {
 		return err
 	}
 	for len(pending) > 0 {
 		var refusal error
 		before := len(pending)
 		pending = slices.DeleteFunc(pending, func(limit *cgroupfs.CappedFile) bool {
-			err := writeSetting(tx, n, limit.Knob, limit.Seen, n.UnderCap(limit))
+			err := writeSetting(tx, n, limit.Knob, limit.Seen, n.underCap(limit))
 			if err == nil {
-				limit.Seen, _ = n.Current(limit.Knob)
+				limit.Seen, _ = n.current(limit.Knob)
 			}
 			refusal = errors.Join(refusal, err)
 			return err == nil
@@ -125,22 +125,22 @@ func enforceCaps(tx *Transaction, n *Node) error {
 			return refusal
 		}
 	}
-	n.Caps.Limits = slices.DeleteFunc(n.Caps.Limits, func(l cgroupfs.CappedFile) bool { return l.Ceiling == 0 })
-	return tx.SaveCaps(n.Mount, n.Cgroup, n.Caps)
+	n.caps.Limits = slices.DeleteFunc(n.caps.Limits, func(l cgroupfs.CappedFile) bool { return l.Ceiling == 0 })
+	return tx.saveCaps(n.mount, n.cgroup, n.caps)
 }
 
-func enableForCap(tx *Transaction, n *Node, controller string) error {
-	for _, parent := range cgroupfs.AncestorsOf(n.Cgroup) {
-		if n.Mount.Version == 1 || tx.IsEnabled(n.Mount, parent, controller) {
+func enableForCap(tx *transaction, n *node, controller string) error {
+	for _, parent := range cgroupfs.AncestorsOf(n.cgroup) {
+		if n.mount.Version == 1 || tx.isEnabled(n.mount, parent, controller) {
 			continue
 		}
-		if r := cgroupfs.LoadCaps(n.Mount.Path(parent)); !slices.Contains(r.Enabled, controller) {
-			r.Owner, r.Enabled = n.Caps.Owner, append(r.Enabled, controller)
-			if err := tx.SaveCaps(n.Mount, parent, r); err != nil {
+		if r := cgroupfs.LoadCaps(n.mount.Path(parent)); !slices.Contains(r.Enabled, controller) {
+			r.Owner, r.Enabled = n.caps.Owner, append(r.Enabled, controller)
+			if err := tx.saveCaps(n.mount, parent, r); err != nil {
 				return err
 			}
 		}
-		if err := tx.EnableIn(n.Mount, parent, controller); err != nil {
+		if err := tx.enableIn(n.mount, parent, controller); err != nil {
 			return err
 		}
 	}
@@ -148,14 +148,14 @@ func enableForCap(tx *Transaction, n *Node, controller string) error {
 }
 
 // disableUnused takes back the controllers that were enabled above a cgroup for caps.
-func disableUnused(tx *Transaction, m *cgroupfs.Mount, cgroup string) error {
+func disableUnused(tx *transaction, m *cgroupfs.Mount, cgroup string) error {
 	for _, parent := range slices.Backward(cgroupfs.AncestorsOf(cgroup)) {
 		r := cgroupfs.LoadCaps(m.Path(parent))
 		r.Enabled = slices.DeleteFunc(r.Enabled, func(controller string) bool {
 			needed := slices.ContainsFunc(m.Children(parent), func(child string) bool { return needs(m, child, controller) })
 			return !needed && m.Write(parent, cgroupfs.SubtreeControlFile, "-"+controller) == nil
 		})
-		if err := tx.SaveCaps(m, parent, r); err != nil {
+		if err := tx.saveCaps(m, parent, r); err != nil {
 			return err
 		}
 	}
@@ -171,7 +171,7 @@ func needs(m *cgroupfs.Mount, cgroup, controller string) bool {
 	return slices.ContainsFunc(m.Files(cgroup), func(file string) bool {
 		knob := cgconfig.Knob{File: file}
 		initial, known := knob.Default()
-		if !known || knob.Controller() != controller || !IsExact(file) {
+		if !known || knob.Controller() != controller || !isExact(file) {
 			return false
 		}
 		content, _ := m.Read(cgroup, file)
@@ -179,24 +179,24 @@ func needs(m *cgroupfs.Mount, cgroup, controller string) bool {
 	})
 }
 
-// Repair writes the caps of a cgroup again, if they have drifted.
-func (t *capTable) Repair(tx *Transaction, at cgroupfs.Place) {
-	mount := tx.Mounts.ByID(at.Hierarchy)
+// repair writes the caps of a cgroup again, if they have drifted.
+func (t *capTable) repair(tx *transaction, at cgroupfs.Place) {
+	mount := tx.mounts.ByID(at.Hierarchy)
 	if _, still := t.capped[at]; !still || mount == nil {
 		return
 	}
-	n := &Node{Mount: mount, Cgroup: at.Cgroup, Caps: cgroupfs.LoadCaps(mount.Path(at.Cgroup))}
-	if len(n.Caps.Limits) == 0 {
+	n := &node{mount: mount, cgroup: at.Cgroup, caps: cgroupfs.LoadCaps(mount.Path(at.Cgroup))}
+	if len(n.caps.Limits) == 0 {
 		// The cgroup is gone, or has been made anew.
 		delete(t.capped, at)
 		_ = disableUnused(tx, mount, at.Cgroup)
 	} else if err := enforceCaps(tx, n); err != nil {
-		tx.Diagnostics.Errorf(source.Position{File: mount.Path(at.Cgroup)}, "%v", err)
+		tx.diagnostics.Errorf(source.Position{File: mount.Path(at.Cgroup)}, "%v", err)
 	}
 }
 
-// Adopt finds the caps of an earlier daemon.
-func (t *capTable) Adopt(mounts cgroupfs.Mounts) {
+// adopt finds the caps of an earlier daemon.
+func (t *capTable) adopt(mounts cgroupfs.Mounts) {
 	if t.adopted || t.stateDir == "" {
 		return
 	}
@@ -214,8 +214,8 @@ func (t *capTable) Adopt(mounts cgroupfs.Mounts) {
 	}
 }
 
-// ReleaseUnclaimed releases the adopted caps that have not been asked for, each in a transaction of its own.
-func (t *capTable) ReleaseUnclaimed(begin func() *Transaction) error {
+// releaseUnclaimed releases the adopted caps that have not been asked for, each in a transaction of its own.
+func (t *capTable) releaseUnclaimed(begin func() *transaction) error {
 	var unclaimed []cgroupfs.Place
 	for at, claimed := range t.capped {
 		if !claimed {
@@ -227,9 +227,9 @@ func (t *capTable) ReleaseUnclaimed(begin func() *Transaction) error {
 	for _, at := range unclaimed {
 		delete(t.capped, at)
 		tx := begin()
-		if mount := tx.Mounts.ByID(at.Hierarchy); mount != nil {
+		if mount := tx.mounts.ByID(at.Hierarchy); mount != nil {
 			// As the parent of a capped cgroup, it may have controllers to give back.
-			errs = append(errs, disableUnused(tx, mount, cgroupfs.RestLeafOf(at.Cgroup)), t.setCaps(tx, &Node{Mount: mount, Cgroup: at.Cgroup}, nil))
+			errs = append(errs, disableUnused(tx, mount, cgroupfs.RestLeafOf(at.Cgroup)), t.setCaps(tx, &node{mount: mount, cgroup: at.Cgroup}, nil))
 		}
 	}
 	return errors.Join(errs...)

@@ -14,26 +14,26 @@ import (
 	"corral/rules/source"
 )
 
-// Transaction is a series of changes that can be printed instead of made, and undone.
-type Transaction struct {
-	Layout *Layout
-	Mounts cgroupfs.Mounts
-	// If Dry it only lists its changes, and if Additive it keeps no record.
-	Dry, Additive bool
-	// Repairing leaves alone what is not drift: a frozen state, and the owners of an intact group.
-	Repairing bool
-	Holding   HoldLevel
-	// HeldBack are the cgroups with a ceiling still to be lowered.
-	HeldBack []*Node
+// transaction is a series of changes that can be printed instead of made, and undone.
+type transaction struct {
+	layout *layout
+	mounts cgroupfs.Mounts
+	// If dry it only lists its changes, and if additive it keeps no record.
+	dry, additive bool
+	// repairing leaves alone what is not drift: a frozen state, and the owners of an intact group.
+	repairing bool
+	holding   holdLevel
+	// heldBack are the cgroups with a ceiling still to be lowered.
+	heldBack []*node
 
-	Diagnostics source.Diagnostics
-	Changes     []string
+	diagnostics source.Diagnostics
+	changes     []string
 	undo        []undoing
-	// Made holds the cgroups that this transaction made.
-	Made map[cgroupfs.Place]bool
-	// enabled caches cgroup.subtree_control, and Widened says where it grew.
+	// made holds the cgroups that this transaction made.
+	made map[cgroupfs.Place]bool
+	// enabled caches cgroup.subtree_control, and widened says where it grew.
 	enabled map[cgroupfs.Place][]string
-	Widened map[cgroupfs.Place]bool
+	widened map[cgroupfs.Place]bool
 }
 
 type undoing struct {
@@ -41,66 +41,66 @@ type undoing struct {
 	run  func() error
 }
 
-// Trial returns a transaction for a scratch group, of which this one keeps nothing.
-func (tx *Transaction) Trial() *Transaction {
+// trial returns a transaction for a scratch group, of which this one keeps nothing.
+func (tx *transaction) trial() *transaction {
 	trial := *tx
-	trial.Additive, trial.Diagnostics, trial.Changes, trial.undo, trial.Made = true, nil, nil, nil, map[cgroupfs.Place]bool{}
+	trial.additive, trial.diagnostics, trial.changes, trial.undo, trial.made = true, nil, nil, nil, map[cgroupfs.Place]bool{}
 	return &trial
 }
 
-// Do makes one change. undo may be nil.
-func (tx *Transaction) Do(what string, change, undo func() error) error {
-	if !tx.Dry {
+// do makes one change. undo may be nil.
+func (tx *transaction) do(what string, change, undo func() error) error {
+	if !tx.dry {
 		if err := change(); err != nil {
 			return err
 		}
-		tx.OnUndo(what, undo)
+		tx.onUndo(what, undo)
 	}
-	tx.Changes = append(tx.Changes, what)
+	tx.changes = append(tx.changes, what)
 	return nil
 }
 
-// DoIn is Do for a change that needs no undoing if the cgroup itself is new.
-func (tx *Transaction) DoIn(n *Node, what string, change, undo func() error) error {
-	if tx.Made[n.Place()] {
+// doIn is Do for a change that needs no undoing if the cgroup itself is new.
+func (tx *transaction) doIn(n *node, what string, change, undo func() error) error {
+	if tx.made[n.place()] {
 		undo = nil
 	}
-	return tx.Do(what, change, undo)
+	return tx.do(what, change, undo)
 }
 
-// OnUndo adds to what RollBack does.
-func (tx *Transaction) OnUndo(what string, undo func() error) {
+// onUndo adds to what rollBack does.
+func (tx *transaction) onUndo(what string, undo func() error) {
 	if undo != nil {
 		tx.undo = append(tx.undo, undoing{what, undo})
 	}
 }
 
-// Failed reports whether an error has been noted.
-func (tx *Transaction) Failed() bool { return tx.Diagnostics.Has(source.Error) }
+// failed reports whether an error has been noted.
+func (tx *transaction) failed() bool { return tx.diagnostics.Has(source.Error) }
 
-// RollBack undoes the changes, the last first.
-func (tx *Transaction) RollBack() {
+// rollBack undoes the changes, the last first.
+func (tx *transaction) rollBack() {
 	for _, undo := range slices.Backward(tx.undo) {
 		if err := undo.run(); err != nil && !errors.Is(err, fs.ErrNotExist) {
-			tx.Diagnostics.Warnf(tx.Layout.Position(), "could not undo %q: %v", undo.what, cgroupfs.ErrnoOf(err))
+			tx.diagnostics.Warnf(tx.layout.position(), "could not undo %q: %v", undo.what, cgroupfs.ErrnoOf(err))
 		}
 	}
 	tx.undo = nil
 }
 
-// Findings drops the repeats that the groups of one template give.
-func (tx *Transaction) Findings() source.Diagnostics {
+// findings drops the repeats that the groups of one template give.
+func (tx *transaction) findings() source.Diagnostics {
 	seen := map[source.Diagnostic]bool{}
-	return slices.DeleteFunc(tx.Diagnostics, func(d source.Diagnostic) bool {
+	return slices.DeleteFunc(tx.diagnostics, func(d source.Diagnostic) bool {
 		repeated := seen[d]
 		seen[d] = true
 		return repeated
 	})
 }
 
-// Err returns the first error, for callers that have no use for warnings.
-func (tx *Transaction) Err() error {
-	for _, d := range tx.Diagnostics {
+// err returns the first error, for callers that have no use for warnings.
+func (tx *transaction) err() error {
+	for _, d := range tx.diagnostics {
 		switch {
 		case d.Severity != source.Error:
 		case d.File == "":
@@ -112,16 +112,16 @@ func (tx *Transaction) Err() error {
 	return nil
 }
 
-// MakeCgroup makes one level, unless it is there.
-func (tx *Transaction) MakeCgroup(m *cgroupfs.Mount, cgroup string) error {
+// makeCgroup makes one level, unless it is there.
+func (tx *transaction) makeCgroup(m *cgroupfs.Mount, cgroup string) error {
 	at, dir := m.At(cgroup), m.Path(cgroup)
-	if tx.Made[at] || cgroup == "/" || m.Exists(cgroup) {
+	if tx.made[at] || cgroup == "/" || m.Exists(cgroup) {
 		return nil
 	}
-	err := tx.Do("create "+dir, func() error { return unix.Mkdir(dir, 0o755) }, func() error { return m.RemoveIfEmpty(cgroup) })
+	err := tx.do("create "+dir, func() error { return unix.Mkdir(dir, 0o755) }, func() error { return m.RemoveIfEmpty(cgroup) })
 	switch {
 	case err == nil:
-		tx.Made[at] = true
+		tx.made[at] = true
 	case errors.Is(err, fs.ErrExist) && m.Exists(cgroup):
 	case errors.Is(err, fs.ErrExist):
 		return fmt.Errorf("create %s: a control file has that name: %w", dir, unix.ENOTDIR)
@@ -133,20 +133,20 @@ func (tx *Transaction) MakeCgroup(m *cgroupfs.Mount, cgroup string) error {
 	return nil
 }
 
-// HoldLevel says which lowered ceilings a transaction leaves for later. Putting one back does not
+// holdLevel says which lowered ceilings a transaction leaves for later. Putting one back does not
 // bring back the process that it killed, or the fork that it failed.
-type HoldLevel int
+type holdLevel int
 
 const (
-	HoldNone HoldLevel = iota
-	// HoldCertain lets through only what the kernel may refuse: v1 answers a memory limit that it
+	holdNone holdLevel = iota
+	// holdCertain lets through only what the kernel may refuse: v1 answers a memory limit that it
 	// cannot reclaim down to with EBUSY, and kills nobody.
-	HoldCertain
-	HoldAll
+	holdCertain
+	holdAll
 )
 
-// SaveCaps removes a record that has nothing left.
-func (tx *Transaction) SaveCaps(m *cgroupfs.Mount, cgroup string, r cgroupfs.CapsRecord) (err error) {
+// saveCaps removes a record that has nothing left.
+func (tx *transaction) saveCaps(m *cgroupfs.Mount, cgroup string, r cgroupfs.CapsRecord) (err error) {
 	var data []byte
 	if r.Version = cgroupfs.RecordVersion; len(r.Limits)+len(r.Enabled) > 0 {
 		data, err = json.Marshal(r)
@@ -161,21 +161,21 @@ func (tx *Transaction) SaveCaps(m *cgroupfs.Mount, cgroup string, r cgroupfs.Cap
 }
 
 // store writes an attribute if it differs. Bookkeeping is not listed among the changes.
-func (tx *Transaction) store(m *cgroupfs.Mount, cgroup, name string, data []byte) error {
+func (tx *transaction) store(m *cgroupfs.Mount, cgroup, name string, data []byte) error {
 	old := cgroupfs.ReadAttribute(m.Path(cgroup), name)
-	if tx.Dry || bytes.Equal(old, data) {
+	if tx.dry || bytes.Equal(old, data) {
 		return nil
 	}
 	if err := cgroupfs.WriteAttribute(m.Path(cgroup), name, data); err != nil {
 		return err
 	}
-	tx.OnUndo("record "+m.Path(cgroup), func() error { return cgroupfs.WriteAttribute(m.Path(cgroup), name, old) })
+	tx.onUndo("record "+m.Path(cgroup), func() error { return cgroupfs.WriteAttribute(m.Path(cgroup), name, old) })
 	return nil
 }
 
-// SaveRecord warns if it fails.
-func (tx *Transaction) SaveRecord(m *cgroupfs.Mount, cgroup string, r cgroupfs.Record) {
-	if tx.Additive {
+// saveRecord warns if it fails.
+func (tx *transaction) saveRecord(m *cgroupfs.Mount, cgroup string, r cgroupfs.Record) {
+	if tx.additive {
 		return
 	}
 	r.Version = cgroupfs.RecordVersion
@@ -184,6 +184,6 @@ func (tx *Transaction) SaveRecord(m *cgroupfs.Mount, cgroup string, r cgroupfs.R
 		err = tx.store(m, cgroup, cgroupfs.RecordAttribute, data)
 	}
 	if err != nil && m.Exists(cgroup) {
-		tx.Diagnostics.Warnf(tx.Layout.Position(), "cannot keep records in %s (%v), so a setting that leaves the file will not be reset", m.Dir, err)
+		tx.diagnostics.Warnf(tx.layout.position(), "cannot keep records in %s (%v), so a setting that leaves the file will not be reset", m.Dir, err)
 	}
 }

@@ -12,45 +12,45 @@ import (
 	"corral/rules/cgconfig"
 )
 
-// UnmountEntry leaves a mount that is the system's, or still has groups.
-func UnmountEntry(tx *Transaction, entry *cgconfig.Mount) {
+// unmountEntry leaves a mount that is the system's, or still has groups.
+func unmountEntry(tx *transaction, entry *cgconfig.Mount) {
 	dir := resolveLinks(entry.Dir)
-	m := containing(tx.Mounts, dir)
+	m := containing(tx.mounts, dir)
 	if m == nil || !m.IsAt(dir) {
 		return
 	}
 	r := cgroupfs.LoadRecord(m.Path("/"))
 	last := len(m.Aliases) == 0 && m.Version == 1
 	switch children := m.Children("/"); {
-	case cgroupfs.IsWithin(dir, StandardDir) && !slices.Contains(r.Mounted, dir):
-		tx.Diagnostics.Notef(entry.Position, "%s stays mounted, since the system mounted it", dir)
+	case cgroupfs.IsWithin(dir, standardDir) && !slices.Contains(r.Mounted, dir):
+		tx.diagnostics.Notef(entry.Position, "%s stays mounted, since the system mounted it", dir)
 		return
-	case last && len(children) > 0 && !tx.Dry:
-		tx.Diagnostics.Warnf(entry.Position, "%s stays mounted, since it still holds %s", dir, path.Base(children[0]))
+	case last && len(children) > 0 && !tx.dry:
+		tx.diagnostics.Warnf(entry.Position, "%s stays mounted, since it still holds %s", dir, path.Base(children[0]))
 		return
 	}
 	r.Mounted = slices.DeleteFunc(r.Mounted, func(point string) bool { return point == dir })
-	tx.SaveRecord(m, "/", r)
-	err := tx.Do("unmount "+dir, func() error { return unmount(tx, dir) }, nil)
+	tx.saveRecord(m, "/", r)
+	err := tx.do("unmount "+dir, func() error { return unmount(tx, dir) }, nil)
 	if err != nil {
-		tx.Diagnostics.Errorf(entry.Position, "unmount %s: %v", dir, err)
-	} else if !tx.Dry {
-		tx.Mounts, _ = cgroupfs.Detect()
+		tx.diagnostics.Errorf(entry.Position, "unmount %s: %v", dir, err)
+	} else if !tx.dry {
+		tx.mounts, _ = cgroupfs.Detect()
 	}
 }
 
-// AwaitRelease waits for the kernel to finish with removed groups. A v1 hierarchy that is
+// awaitRelease waits for the kernel to finish with removed groups. A v1 hierarchy that is
 // unmounted before then lives on unseen, and keeps its controllers.
-func AwaitRelease(m *cgroupfs.Mount) {
+func awaitRelease(m *cgroupfs.Mount) {
 	for deadline := time.Now().Add(2 * time.Second); time.Now().Before(deadline) && m.HasGroups(); {
 		time.Sleep(20 * time.Millisecond)
 	}
 }
 
 // unmount detaches a mount that someone's working directory keeps busy.
-func unmount(tx *Transaction, dir string) error {
-	if m := containing(tx.Mounts, dir); m != nil && m.Version == 1 && len(m.Aliases) == 0 {
-		AwaitRelease(m)
+func unmount(tx *transaction, dir string) error {
+	if m := containing(tx.mounts, dir); m != nil && m.Version == 1 && len(m.Aliases) == 0 {
+		awaitRelease(m)
 	}
 	err := unix.Unmount(dir, unix.UMOUNT_NOFOLLOW)
 	if errors.Is(err, unix.EBUSY) {

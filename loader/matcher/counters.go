@@ -28,10 +28,10 @@ func (k *Objects) MissedRuns() uint64 {
 
 // MissedMoves counts those of them that may have left a process in the wrong place.
 func (k *Objects) MissedMoves() uint64 {
-	judges := func(program string) bool {
+	matches := func(program string) bool {
 		return program != classify.ClassifyProgOnFork && program != classify.ClassifyProgOnExit
 	}
-	return k.counter(classify.ClassifyVarScratchMisses) + k.Strays() + k.MissesOf(judges)
+	return k.counter(classify.ClassifyVarScratchMisses) + k.Strays() + k.MissesOf(matches)
 }
 
 // Strays counts the children that a skipped fork hook may have left in the wrong place.

@@ -100,7 +100,7 @@ func (k *Objects) dropAllBut(generation uint32) error {
 		deleteKeys(k.Table(classify.ClassifyMapIdRanges), func(key classify.ClassifyRangeKey) bool { return key.Generation != generation }),
 		deleteKeys(k.Table(classify.ClassifyMapMembers), func(key classify.ClassifyMemberKey) bool { return key.Generation != generation }),
 		deleteKeys(k.Table(classify.ClassifyMapDestinations), func(key DestinationKey) bool { return key.Generation != generation }),
-		deleteKeys(k.Table(classify.ClassifyMapMayLeave), func(key VerdictKey) bool { return key.Generation != generation }),
+		deleteKeys(k.Table(classify.ClassifyMapMayLeave), func(key MayLeaveKey) bool { return key.Generation != generation }),
 		deleteKeys(k.Table(classify.ClassifyMapOrigins), func(key classify.ClassifyCgroupFactsKey) bool { return key.Generation != uint64(generation) }),
 	)
 }

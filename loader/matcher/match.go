@@ -30,7 +30,7 @@ func (p *Plan) Takes(ctx context.Context, names *nss.Cache, rule *Rule, pid int)
 	return err == nil && p.placesLike(p.Bound.Match(running.Process), rule)
 }
 
-// placesLike treats rules alike that share their verdicts.
+// placesLike treats rules alike that share their answers.
 func (p *Plan) placesLike(other *rules.Rule, rule *Rule) bool {
 	return other != nil && p.Rules[other.ID()] != nil && p.Rules[other.ID()].Candidate.Destination == rule.Candidate.Destination
 }

@@ -34,8 +34,8 @@ type (
 	ScanRequest = classify.ClassifyScanRequest
 	// PendingKey names one decision in the map of pending moves, by pid and time.
 	PendingKey = classify.ClassifyPendingKey
-	// VerdictKey is a cgroup of a unit, a destination and a user.
-	VerdictKey = classify.ClassifyMayLeaveKey
+	// MayLeaveKey is a cgroup of a unit, a destination and a user.
+	MayLeaveKey = classify.ClassifyMayLeaveKey
 )
 
 // Objects is the loaded programs and maps.

@@ -241,7 +241,7 @@ func (m *Mover) closeDestinations() {
 func (m *Mover) lendFiles(d *destination) {
 	for _, group := range d.groups {
 		if group.procs != nil {
-			m.express.Lend(expressFile{Generation: d.key.Generation, Slot: group.slot, CgroupID: group.id, FD: group.procs.FD()})
+			m.express.lend(expressFile{generation: d.key.Generation, slot: group.slot, cgroupID: group.id, fd: group.procs.FD()})
 		}
 	}
 }
@@ -249,7 +249,7 @@ func (m *Mover) lendFiles(d *destination) {
 func (m *Mover) closeFiles(d *destination) {
 	for _, group := range d.groups {
 		if group.procs != nil {
-			m.express.TakeBack(group.procs.FD())
+			m.express.takeBack(group.procs.FD())
 			_ = group.procs.Close()
 		}
 	}

@@ -36,32 +36,32 @@ func (t *expressThreads) stop() { C.threads_stop(t.shared) }
 // free must follow the return of every serve.
 func (t *expressThreads) free() { C.threads_free(t.shared) }
 
-// SetOpen says whether orders are carried out or dropped.
-func (t *expressThreads) SetOpen(open bool) {
+// setOpen says whether orders are carried out or dropped.
+func (t *expressThreads) setOpen(open bool) {
 	if t != nil {
 		C.threads_set_open(t.shared, C.bool(open))
 	}
 }
 
-// Lend lets the threads write to a file until TakeBack.
-func (t *expressThreads) Lend(file expressFile) {
+// lend lets the threads write to a file until takeBack.
+func (t *expressThreads) lend(file expressFile) {
 	if t != nil {
 		C.threads_lend(t.shared, C.struct_cgroup_file{
-			generation: C.__u64(file.Generation), cgroup_id: C.__u64(file.CgroupID), slot: C.int(file.Slot), fd: C.int(file.FD),
+			generation: C.__u64(file.generation), cgroup_id: C.__u64(file.cgroupID), slot: C.int(file.slot), fd: C.int(file.fd),
 		})
 	}
 }
 
-// TakeBack returns once no thread uses the descriptor.
-func (t *expressThreads) TakeBack(fd int) {
+// takeBack returns once no thread uses the descriptor.
+func (t *expressThreads) takeBack(fd int) {
 	if t != nil {
 		C.threads_take_back(t.shared, C.int(fd))
 	}
 }
 
-// Claim waits for the move in progress, and takes a decision's completion if there is one. Only one
+// claim waits for the move in progress, and takes a decision's completion if there is one. Only one
 // thread may call it.
-func (t *expressThreads) Claim(pid, seenNs uint64) (completion expressCompletion, found bool) {
+func (t *expressThreads) claim(pid, seenNs uint64) (completion expressCompletion, found bool) {
 	if t == nil {
 		return expressCompletion{}, false
 	}
@@ -72,5 +72,5 @@ func (t *expressThreads) Claim(pid, seenNs uint64) (completion expressCompletion
 	return expressCompletion{uint64(claimed.moved_ns), uint64(claimed.took_ns), unsafe.Pointer(&claimed.decision)}, true
 }
 
-// Wait returns once the move in progress is made.
-func (t *expressThreads) Wait() { t.Claim(0, 0) }
+// wait returns once the move in progress is made.
+func (t *expressThreads) wait() { t.claim(0, 0) }

@@ -25,19 +25,19 @@ func (*expressThreads) stop() {}
 // free does nothing.
 func (*expressThreads) free() {}
 
-// SetOpen does nothing.
-func (*expressThreads) SetOpen(bool) {}
+// setOpen does nothing.
+func (*expressThreads) setOpen(bool) {}
 
-// Lend does nothing.
-func (*expressThreads) Lend(expressFile) {}
+// lend does nothing.
+func (*expressThreads) lend(expressFile) {}
 
-// TakeBack does nothing.
-func (*expressThreads) TakeBack(int) {}
+// takeBack does nothing.
+func (*expressThreads) takeBack(int) {}
 
-// Claim finds nothing.
-func (*expressThreads) Claim(_, _ uint64) (expressCompletion, bool) {
+// claim finds nothing.
+func (*expressThreads) claim(_, _ uint64) (expressCompletion, bool) {
 	return expressCompletion{}, false
 }
 
-// Wait does nothing.
-func (*expressThreads) Wait() {}
+// wait does nothing.
+func (*expressThreads) wait() {}

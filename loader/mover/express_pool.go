@@ -31,8 +31,8 @@ type expressPool struct {
 	serving sync.WaitGroup
 }
 
-// Open starts the threads, which drop every order until SetOpen. After an error, call Close.
-func (p *expressPool) Open(k *matcher.Objects) (err error) {
+// open starts the threads, which drop every order until setOpen. After an error, call close.
+func (p *expressPool) open(k *matcher.Objects) (err error) {
 	var allowed unix.CPUSet
 	if err := unix.SchedGetaffinity(0, &allowed); err != nil {
 		return fmt.Errorf("read the allowed CPUs: %w", err)
@@ -79,8 +79,8 @@ func (p *expressPool) openOne(byCPU *ebpf.Map, cpu int) error {
 	return byCPU.Put(uint32(cpu), buffer)
 }
 
-// Close returns once the threads have ended.
-func (p *expressPool) Close() {
+// close returns once the threads have ended.
+func (p *expressPool) close() {
 	if p.expressThreads == nil {
 		return
 	}
@@ -99,16 +99,16 @@ func (p *expressPool) Close() {
 
 // expressFile is an open cgroup.procs.
 type expressFile struct {
-	Generation uint32
-	Slot       int
-	CgroupID   uint64
-	FD         int
+	generation uint32
+	slot       int
+	cgroupID   uint64
+	fd         int
 }
 
 // expressCompletion is a move that a thread has made.
 type expressCompletion struct {
-	// MovedNs is on the monotonic clock.
-	MovedNs, TookNs uint64
-	// Decision is its value in the map of pending moves. It is good until the next Claim.
-	Decision unsafe.Pointer
+	// movedNs is on the monotonic clock.
+	movedNs, tookNs uint64
+	// decision is its value in the map of pending moves. It is good until the next claim.
+	decision unsafe.Pointer
 }

@@ -29,7 +29,7 @@ func (m *Mover) handle(key matcher.PendingKey) {
 	}
 	switch {
 	case key.Pid == daemonPID:
-		// An earlier daemon's programs judged this one's exec.
+		// An earlier daemon's programs matched this one's exec.
 	case (m.decision.Generation != p.Generation || isOpen(&m.decision)) && m.overtaken():
 		if m.age() < submitTakesAtMost {
 			m.doLater(submitTakesAtMost, key)
@@ -49,7 +49,7 @@ func (m *Mover) handle(key matcher.PendingKey) {
 	m.claimExpressMove(p)
 	_ = m.pending.Delete(&m.key)
 	// Or it may have begun just now, and leave a completion.
-	m.express.Claim(key.Pid, key.SeenNs)
+	m.express.claim(key.Pid, key.SeenNs)
 }
 
 func (m *Mover) isPending() bool { return m.pending.Lookup(&m.key, &m.decision) == nil }
@@ -57,7 +57,7 @@ func (m *Mover) isPending() bool { return m.pending.Lookup(&m.key, &m.decision) 
 const submitTakesAtMost = 100 * time.Millisecond
 
 // overtaken reports whether the process's record names another decision. A scan and a hook that
-// judge one process at once issue two, and the kernel would never finish the one that it forgot.
+// match one process at once issue two, and the kernel would never finish the one that it forgot.
 func (m *Mover) overtaken() bool {
 	known, found := m.kernel.RecordOf(uint32(m.key.Pid))
 	return !found || known.SeenNs != m.key.SeenNs
@@ -181,7 +181,7 @@ func (m *Mover) write(group *cgroup) error {
 	// A write on a cold lock waits milliseconds before the kernel looks the pid up, time enough for
 	// it to be reused. So the wait is spent on a write that moves nothing, and the decision read again.
 	taken := m.decision.Taken
-	if m.warmer.BeforeMove() && !m.isPending() {
+	if m.warmer.beforeMove() && !m.isPending() {
 		return unix.ESRCH
 	} else if m.decision.Taken != taken {
 		return errTaken

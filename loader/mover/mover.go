@@ -40,7 +40,7 @@ type Mover struct {
 	settler settler
 	ring    *pins.Ring
 	pending *ebpf.Map
-	warmer  *Warmer
+	warmer  *warmer
 	express expressPool
 
 	jobsLock sync.Mutex
@@ -60,7 +60,7 @@ type Mover struct {
 	// preparations has each user's destinations that are still to be made, the one in progress first.
 	preparations map[uint32][]preparation
 	locations    map[matcher.Position]*location
-	verdicts     map[matcher.VerdictKey]*verdict
+	answers      map[matcher.MayLeaveKey]*unitAnswer
 	// usersAsked has the uids being looked up, and whether more than one process waits for each.
 	usersAsked map[uint32]bool
 	lossesSeen uint64
@@ -77,7 +77,7 @@ func New(ctx context.Context, k *matcher.Objects, reports *matcher.Reporter, opt
 		preparing: make(chan struct{}, MaxPreparing), preparations: map[uint32][]preparation{},
 	}
 	m.lossesSeen = m.LossesAtStart.Total()
-	if m.warmer, err = NewWarmer(options.Warm, k, &m.counts.lockWait); err != nil {
+	if m.warmer, err = newWarmer(options.Warm, k, &m.counts.lockWait); err != nil {
 		return nil, err
 	}
 	if m.ring, err = pins.OpenRing(k.Table(classify.ClassifyMapWakeups)); err != nil {
@@ -133,14 +133,14 @@ func (m *Mover) run(movedByOthers func(pid uint32)) {
 		}
 		if handled < burst {
 			// On a cold lock a pid can be reused during the write, which only the mover guards against.
-			keepWarm := m.warmer.IsWanted()
-			m.express.SetOpen(keepWarm)
-			m.warmer.Wait(m.ring, keepWarm)
+			keepWarm := m.warmer.isWanted()
+			m.express.setOpen(keepWarm)
+			m.warmer.wait(m.ring, keepWarm)
 		}
 	}
 	m.closeDestinations()
-	m.express.Close()
-	m.warmer.Close()
+	m.express.close()
+	m.warmer.close()
 }
 
 // Stop must follow the end of the context.
@@ -173,7 +173,7 @@ func (m *Mover) doLater(pause time.Duration, key matcher.PendingKey) {
 func (m *Mover) Wait() error {
 	reached := make(chan struct{})
 	m.Do(func() {
-		m.express.Wait()
+		m.express.wait()
 		close(reached)
 	})
 	select {
@@ -201,9 +201,9 @@ func (m *Mover) runJobs() {
 func (m *Mover) adoptPlan() *matcher.Plan {
 	if p := m.kernel.Plan(); p != m.cached {
 		m.closeDestinations()
-		m.cached, m.locations, m.verdicts = p, map[matcher.Position]*location{}, map[matcher.VerdictKey]*verdict{}
+		m.cached, m.locations, m.answers = p, map[matcher.Position]*location{}, map[matcher.MayLeaveKey]*unitAnswer{}
 		if !m.options.DryRun {
-			m.warmer.Use(p.Mounts)
+			m.warmer.use(p.Mounts)
 		}
 	}
 	return m.cached

@@ -41,8 +41,8 @@ const (
 	firstRetreat, longestRetreat = time.Second, time.Minute
 )
 
-// Warmer takes the lock by moving an idle thread of the daemon's into the cgroup that it is already in.
-type Warmer struct {
+// warmer takes the lock by moving an idle thread of the daemon's into the cgroup that it is already in.
+type warmer struct {
 	mode Warm
 	// lockWait sums the nanoseconds spent in writes.
 	lockWait *atomic.Int64
@@ -57,16 +57,16 @@ type Warmer struct {
 	retreat             time.Duration
 }
 
-// NewWarmer returns a Warmer that does nothing until Use. Only the mover's thread may call its methods.
-func NewWarmer(mode Warm, k *matcher.Objects, lockWait *atomic.Int64) (*Warmer, error) {
-	return &Warmer{mode: mode, kernel: k, lockWait: lockWait}, k.WatchThrottling(mode != WarmAlways && mode != WarmNever)
+// newWarmer returns a warmer that does nothing until use. Only the mover's thread may call its methods.
+func newWarmer(mode Warm, k *matcher.Objects, lockWait *atomic.Int64) (*warmer, error) {
+	return &warmer{mode: mode, kernel: k, lockWait: lockWait}, k.WatchThrottling(mode != WarmAlways && mode != WarmNever)
 }
 
-// NoteMove records a move that another thread has made.
-func (w *Warmer) NoteMove() { w.lastMove = time.Now() }
+// noteMove records a move that another thread has made.
+func (w *warmer) noteMove() { w.lastMove = time.Now() }
 
-// Use chooses the hierarchy to write in.
-func (w *Warmer) Use(mounts cgroupfs.Mounts) {
+// use chooses the hierarchy to write in.
+func (w *warmer) use(mounts cgroupfs.Mounts) {
 	w.closeFile()
 	w.mount = mounts.Unified()
 	if w.mount == nil && len(mounts) > 0 {
@@ -80,8 +80,8 @@ func (w *Warmer) Use(mounts cgroupfs.Mounts) {
 	}
 }
 
-// BeforeMove warms a lock that may be cold, and reports whether it did.
-func (w *Warmer) BeforeMove() bool {
+// beforeMove warms a lock that may be cold, and reports whether it did.
+func (w *warmer) beforeMove() bool {
 	now := time.Now()
 	cold := w.mount != nil && now.Sub(w.lastWrite) > 2*warmInterval
 	if cold {
@@ -92,17 +92,17 @@ func (w *Warmer) BeforeMove() bool {
 	return cold
 }
 
-// IsWanted reports whether the lock is to stay warm for now. Some hosts keep it so themselves.
-func (w *Warmer) IsWanted() bool {
+// isWanted reports whether the lock is to stay warm for now. Some hosts keep it so themselves.
+func (w *warmer) isWanted() bool {
 	return w.mount == nil || w.mode == WarmAlways || w.mode != WarmNever && time.Since(w.lastMove) <= quietSpell && w.isSafe()
 }
 
-func (w *Warmer) isSafe() bool {
+func (w *warmer) isSafe() bool {
 	throttled := w.kernel.ThrottledAt()
 	return time.Now().After(w.retreatEnds) && (throttled == 0 || time.Duration(matcher.Now()-throttled) > quietSpell)
 }
 
-func (w *Warmer) standBack() {
+func (w *warmer) standBack() {
 	if time.Since(w.retreatEnds) > longestRetreat {
 		w.retreat = 0
 	}
@@ -110,8 +110,8 @@ func (w *Warmer) standBack() {
 	w.retreatEnds = time.Now().Add(w.retreat)
 }
 
-// Wait blocks until the ring has something or, while it keeps the lock warm, a second has passed.
-func (w *Warmer) Wait(r *pins.Ring, keepWarm bool) {
+// wait blocks until the ring has something or, while it keeps the lock warm, a second has passed.
+func (w *warmer) wait(r *pins.Ring, keepWarm bool) {
 	now := time.Now()
 	if w.mount == nil || !keepWarm {
 		r.Wait()
@@ -134,7 +134,7 @@ func (w *Warmer) Wait(r *pins.Ring, keepWarm bool) {
 	}
 }
 
-func (w *Warmer) write(now time.Time) {
+func (w *warmer) write(now time.Time) {
 	// The daemon itself may have been moved.
 	if now.Sub(w.opened) > time.Second {
 		w.closeFile()
@@ -150,8 +150,8 @@ func (w *Warmer) write(now time.Time) {
 	w.lockWait.Add(int64(time.Since(began)))
 }
 
-// Close follows the last use.
-func (w *Warmer) Close() {
+// close follows the last use.
+func (w *warmer) close() {
 	w.closeFile()
 	if w.thread != nil {
 		close(w.thread.release)
@@ -159,7 +159,7 @@ func (w *Warmer) Close() {
 }
 
 // closeFile has the next write open it again.
-func (w *Warmer) closeFile() {
+func (w *warmer) closeFile() {
 	if w.own != nil {
 		_ = w.own.Close()
 	}

@@ -8,7 +8,7 @@ import (
 
 func TestTheWarmerStandsBackLongerEachTime(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		var w Warmer
+		var w warmer
 		for _, want := range []time.Duration{1, 2, 4, 8, 16, 32, 60, 60} {
 			if w.standBack(); time.Until(w.retreatEnds) != want*time.Second {
 				t.Fatalf("it stands back for %v, want %d s", time.Until(w.retreatEnds), want)

@@ -15,7 +15,7 @@ type bounds struct {
 	updates *updates
 
 	mu sync.Mutex
-	// claims is by Verdict.Bound, and then by destination.
+	// claims is by Answer.Bound, and then by destination.
 	claims map[string]map[string]claim
 	// escaping has an entry for each unit whose processes can be neither moved nor bounded.
 	escaping map[string]claim
@@ -41,7 +41,7 @@ func newBounds(u *updates, options Options) *bounds {
 
 func isCgroup(target string) bool { return strings.HasPrefix(target, "/") }
 
-func (b *bounds) add(s *setup, q Question, v Verdict, destination string, ceilings limits) {
+func (b *bounds) add(s *setup, q Question, v Answer, destination string, ceilings limits) {
 	maps.DeleteFunc(ceilings, func(p property, _ amounts) bool {
 		controller, _, _ := strings.Cut(p.file, ".")
 		return !s.unified.Has(controller)

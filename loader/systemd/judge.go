@@ -58,7 +58,7 @@ func (j *Judge) HasSlices() bool { return j != nil && !j.hybrid }
 // UsesSlice reports whether the rule has that option, on such a host.
 func (j *Judge) UsesSlice(rule *rules.Rule) bool { return j.HasSlices() && rule.Slice }
 
-// InUnit reports whether a move from this cgroup of the unified tree needs a Verdict.
+// InUnit reports whether a move from this cgroup of the unified tree needs an Answer.
 func (j *Judge) InUnit(at Place) bool {
 	return j != nil && at.Unit != "" && at.Unit != "init.scope" && !isOwnScope(at.Unit) && !slices.Contains(j.ownTrees, at.Top)
 }
@@ -72,8 +72,8 @@ type Question struct {
 	Takes func(pid int) bool
 }
 
-// Verdict answers a Question.
-type Verdict struct {
+// Answer is whether the process may leave.
+type Answer struct {
 	// Stays says why the process must, and is "" if it may go.
 	Stays string
 	// Bound is the unit, or with a leading slash the cgroup, that gets the destination's ceilings instead.
@@ -93,9 +93,9 @@ func (j *Judge) IsPlain(at Place) bool {
 }
 
 // Decide may wait for systemd.
-func (j *Judge) Decide(ctx context.Context, q Question) (Verdict, error) {
+func (j *Judge) Decide(ctx context.Context, q Question) (Answer, error) {
 	if j.IsPlain(q.Place) {
-		return Verdict{}, nil
+		return Answer{}, nil
 	}
 	if j.hybrid {
 		return j.onHybrid(q), nil
@@ -108,13 +108,13 @@ func (j *Judge) Decide(ctx context.Context, q Question) (Verdict, error) {
 	}
 	service, err := j.propertiesOf(ctx, q.Place)
 	if err != nil {
-		return Verdict{}, err
+		return Answer{}, err
 	}
 	return j.inService(q, service), nil
 }
 
-func (j *Judge) onHybrid(q Question) Verdict {
-	v := Verdict{Stays: "on a hybrid host systemd follows " + q.Unit + " by the unified tree"}
+func (j *Judge) onHybrid(q Question) Answer {
+	v := Answer{Stays: "on a hybrid host systemd follows " + q.Unit + " by the unified tree"}
 	if !q.Rule.NamesProgram() && cgroupfs.IsWithin(q.Cgroup, SliceCgroup(q.UID)) {
 		v.Bound = SliceCgroup(q.UID)
 	} else if v.Overturns = j.missesUnit(q); v.Overturns == nil {
@@ -125,14 +125,14 @@ func (j *Judge) onHybrid(q Question) Verdict {
 }
 
 // underManager is for the tree of a user's own systemd, which can only arrange what is inside it.
-func underManager(q Question, owner uint32) Verdict {
-	v := Verdict{Stays: "it belongs to the user's own systemd", Bound: q.Cgroup}
+func underManager(q Question, owner uint32) Answer {
+	v := Answer{Stays: "it belongs to the user's own systemd", Bound: q.Cgroup}
 	switch base := path.Base(q.Cgroup); {
 	case q.UID == owner && !q.Rule.NamesProgram():
 		v.Bound = q.Unit
 	case q.Rule.NamesProgram() && strings.HasSuffix(base, ".scope") && base != "init.scope" && !cgroupfs.IsContainerScope(base):
 		// A desktop's application, or a terminal.
-		return Verdict{}
+		return Answer{}
 	case q.Cgroup == q.Top || base == "init.scope":
 		// The manager's own helpers, which a cap on the whole would punish the user for.
 		v.Bound = ""
@@ -140,8 +140,8 @@ func underManager(q Question, owner uint32) Verdict {
 	return v
 }
 
-func (j *Judge) inSubgroup(q Question) Verdict {
-	v := Verdict{Stays: q.Unit + " arranges its own cgroups"}
+func (j *Judge) inSubgroup(q Question) Answer {
+	v := Answer{Stays: q.Unit + " arranges its own cgroups"}
 	if v.Overturns = j.missesUnit(q); v.Overturns == nil {
 		v.Bound = q.Unit
 	}
@@ -164,9 +164,9 @@ func startsByItsCgroup(service properties) bool {
 	return kind == "forking" || strings.HasPrefix(kind, "notify")
 }
 
-func (j *Judge) inService(q Question, service properties) Verdict {
+func (j *Judge) inService(q Question, service properties) Answer {
 	if doing := isChanging(service); doing != "" {
-		return Verdict{Stays: q.Unit + " is " + doing, brief: true}
+		return Answer{Stays: q.Unit + " is " + doing, brief: true}
 	}
 	var need string
 	misses, mainPID := j.missesUnit, int(get[uint32](service, "MainPID"))
@@ -180,13 +180,13 @@ func (j *Judge) inService(q Question, service properties) Verdict {
 	case get[string](service, "NotifyAccess") == "all":
 		need = "NotifyAccess=all"
 	default:
-		return Verdict{ForThisRun: startsByItsCgroup(service)}
+		return Answer{ForThisRun: startsByItsCgroup(service)}
 	}
 	// With KillMode=process, the oldest may be left from an earlier run.
 	if mainPID == 0 || !q.Takes(mainPID) {
 		if overturns := misses(q); overturns != nil {
-			return Verdict{ForThisRun: startsByItsCgroup(service), Overturns: overturns}
+			return Answer{ForThisRun: startsByItsCgroup(service), Overturns: overturns}
 		}
 	}
-	return Verdict{Stays: q.Unit + " has " + need + ", and so depends on its cgroup", Bound: q.Unit}
+	return Answer{Stays: q.Unit + " has " + need + ", and so depends on its cgroup", Bound: q.Unit}
 }

@@ -35,7 +35,7 @@ type Options struct {
 
 // Classifier is the part of the classifier that the Keeper calls.
 type Classifier interface {
-	// Reconsider drops the verdicts on a unit, and judges those processes again.
+	// Reconsider drops the answers on a unit, and matches those processes again.
 	Reconsider(unit string, pids []int)
 	// Moved returns the processes that were taken from a unit, and their descendants.
 	Moved() map[int]Home
@@ -170,12 +170,12 @@ func (k *Keeper) Judge() *Judge {
 	return k.setup.Load().Judge
 }
 
-// Ask decides, and does what the verdict calls for. The destination is a rule's line on the unified
+// Ask decides, and does what the answer calls for. The destination is a rule's line on the unified
 // tree, and its expansion. Unless the Judge finds the place plain, this may wait for systemd.
-func (k *Keeper) Ask(q Question, cgroupID uint64, pattern, destination string) (Verdict, error) {
+func (k *Keeper) Ask(q Question, cgroupID uint64, pattern, destination string) (Answer, error) {
 	s := k.setup.Load()
 	if s.Judge == nil {
-		return Verdict{}, nil
+		return Answer{}, nil
 	}
 	v, err := s.Decide(k.ctx, q)
 	switch {

@@ -11,7 +11,7 @@ import (
 	"corral/loader/cgroupfs"
 )
 
-// missesUnit returns nil for a rule that is for the unit itself, and Verdict.Overturns for one that is
+// missesUnit returns nil for a rule that is for the unit itself, and Answer.Overturns for one that is
 // for some helper. A younger child of systemd may be a job's orphan, and no reason to bound all of cron.
 func (j *Judge) missesUnit(q Question) func(pid int) bool {
 	var oldest procfs.ProcStat

@@ -26,13 +26,13 @@ type service struct {
 	// last is the latest answer, if any has come, and activeState the latest signal.
 	last        properties
 	activeState string
-	// top is set once a verdict rests on these facts.
+	// top is set once an answer rests on these facts.
 	top string
 	// heldBack means that a process stays until the service is running.
 	heldBack bool
 }
 
-// keptProperties are all that verdicts and leftovers need, of several hundred.
+// keptProperties are all that answers and leftovers need, of several hundred.
 var keptProperties = strings.Fields(`Type ActiveState Delegate NotifyAccess ExitType RemainAfterExit MainPID ControlPID
 	KillMode KillSignal SendSIGHUP SendSIGKILL FinalKillSignal TimeoutStopUSec`)
 
@@ -105,8 +105,8 @@ func (s *services) noteState(j *Judge, unit string, now state) {
 	defer s.mu.Unlock()
 	entry := s.byName[unit]
 	// An instance is often started for one connection, and not worth a question in advance.
-	foresee := now.active == "active" && !strings.Contains(unit, "@")
-	if entry == nil && !foresee || entry != nil && entry.activeState == now.active {
+	prefetch := now.active == "active" && !strings.Contains(unit, "@")
+	if entry == nil && !prefetch || entry != nil && entry.activeState == now.active {
 		return
 	}
 	entry = s.entry(unit)
@@ -132,7 +132,7 @@ func (s *services) refetch(j *Judge, unit string) {
 	s.invalidate(j, unit, true)
 }
 
-// invalidate has what stayed for the start of a running service judged again.
+// invalidate has what stayed for the start of a running service matched again.
 func (s *services) invalidate(j *Judge, unit string, running bool) {
 	entry := s.byName[unit]
 	s.renew(unit, entry)

@@ -14,7 +14,7 @@ import (
 )
 
 // PlaceByRules moves a process where the rules say, if they say anything. With a command, which is an
-// absolute path, the process is judged as that program run by its real user. Only the daemon has a keeper.
+// absolute path, the process is matched as that program run by its real user. Only the daemon has a keeper.
 func PlaceByRules(bound *rules.Bound, tree *hierarchy.Manager, leave matcher.Leave, keeper *systemd.Keeper, pid int, command string) error {
 	running, err := matcher.Inspect(pid)
 	if err != nil {

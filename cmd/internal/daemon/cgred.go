@@ -17,16 +17,16 @@ var (
 	cgconfigDefaults = []string{"/etc/sysconfig/cgconfig", "/etc/default/cgconfig"}
 )
 
-// Cgred is what still means something in those files.
-type Cgred struct {
-	// RulesFile is "" for the default.
-	RulesFile, LogFile      string
-	SocketUser, SocketGroup string
-	Debug                   bool
+// cgredSettings is what still means something in those files.
+type cgredSettings struct {
+	// rulesFile is "" for the default.
+	rulesFile, logFile      string
+	socketUser, socketGroup string
+	debug                   bool
 }
 
-// ReadCgred notes what it leaves out.
-func ReadCgred(ds *source.Diagnostics) (c Cgred) {
+// readCgred notes what it leaves out.
+func readCgred(ds *source.Diagnostics) (c cgredSettings) {
 	for _, path := range slices.Concat(cgredDefaults, cgconfigDefaults) {
 		if _, err := os.Stat(path); errors.Is(err, fs.ErrNotExist) {
 			continue
@@ -39,24 +39,24 @@ func ReadCgred(ds *source.Diagnostics) (c Cgred) {
 			c.assign(name, strings.Trim(value, `"'`), at, ds)
 		}
 	}
-	if c.RulesFile == rules.DefaultPaths[0] {
-		c.RulesFile = ""
+	if c.rulesFile == rules.DefaultPaths[0] {
+		c.rulesFile = ""
 	}
 	return c
 }
 
-func (c *Cgred) assign(name, value string, at source.Position, ds *source.Diagnostics) {
+func (c *cgredSettings) assign(name, value string, at source.Position, ds *source.Diagnostics) {
 	switch name {
 	case "CONFIG_FILE":
 		if slices.Contains(cgredDefaults, at.File) {
-			c.RulesFile = value
+			c.rulesFile = value
 		}
 	case "LOG_FILE":
-		c.LogFile = value
+		c.logFile = value
 	case "SOCKET_USER":
-		c.SocketUser = value
+		c.socketUser = value
 	case "SOCKET_GROUP":
-		c.SocketGroup = value
+		c.socketGroup = value
 	case "OPTIONS", "LOG":
 		c.readOptions(strings.Fields(value))
 	case "CREATE_DEFAULT":
@@ -67,9 +67,9 @@ func (c *Cgred) assign(name, value string, at source.Position, ds *source.Diagno
 }
 
 // readOptions takes flags of cgrulesengd.
-func (c *Cgred) readOptions(words []string) {
+func (c *cgredSettings) readOptions(words []string) {
 	values := map[string]*string{
-		"-f": &c.LogFile, "--logfile": &c.LogFile, "-u": &c.SocketUser, "--socket-user": &c.SocketUser, "-g": &c.SocketGroup, "--socket-group": &c.SocketGroup,
+		"-f": &c.logFile, "--logfile": &c.logFile, "-u": &c.socketUser, "--socket-user": &c.socketUser, "-g": &c.socketGroup, "--socket-group": &c.socketGroup,
 	}
 	const verbosityOfDebug = 3
 	verbosity := 0
@@ -92,5 +92,5 @@ func (c *Cgred) readOptions(words []string) {
 			verbosity += len(flag) - 1
 		}
 	}
-	c.Debug = c.Debug || verbosity >= verbosityOfDebug
+	c.debug = c.debug || verbosity >= verbosityOfDebug
 }

@@ -6,12 +6,12 @@ import (
 )
 
 func TestCgredOptions(t *testing.T) {
-	for options, want := range map[string]Cgred{
+	for options, want := range map[string]cgredSettings{
 		"-v --nolog":                      {},
-		"-vv --verbose -f /log -gcgred":   {Debug: true, LogFile: "/log", SocketGroup: "cgred"},
-		"--logfile=/a=b -d --socket-user": {Debug: true, LogFile: "/a=b"},
+		"-vv --verbose -f /log -gcgred":   {debug: true, logFile: "/log", socketGroup: "cgred"},
+		"--logfile=/a=b -d --socket-user": {debug: true, logFile: "/a=b"},
 	} {
-		var got Cgred
+		var got cgredSettings
 		if got.readOptions(strings.Fields(options)); got != want {
 			t.Errorf("%s: got %+v", options, got)
 		}

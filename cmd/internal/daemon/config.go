@@ -26,11 +26,11 @@ type Files struct {
 	Tree   *cgconfig.Config
 	Limits []rctl.FileRule
 	Texts  Texts
-	Cgred  Cgred
+	cgred  cgredSettings
 	// These say which half of the files the errors are in.
-	PlacementIsBad, LimitsAreBad bool
-	// KeepsTree means that Tree is not to be applied.
-	KeepsTree bool
+	placementIsBad, limitsAreBad bool
+	// keepsTree means that Tree is not to be applied.
+	keepsTree bool
 
 	treeWasRead bool
 }
@@ -53,27 +53,27 @@ func loadFiles(paths Paths, withDefaults bool, host nss.Host, ds *source.Diagnos
 		return source.Load(named, defaults, ds)
 	}
 	f := &Files{treeWasRead: withDefaults || paths.Config != ""}
-	blame(&f.PlacementIsBad, ds, func() { f.Texts.Rules = read(paths.Rules, rules.DefaultPaths...) })
+	blame(&f.placementIsBad, ds, func() { f.Texts.Rules = read(paths.Rules, rules.DefaultPaths...) })
 	f.parseRules(host, ds)
-	blame(&f.PlacementIsBad, ds, func() { f.Texts.Config = read(paths.Config, cgconfig.DefaultPaths...) })
+	blame(&f.placementIsBad, ds, func() { f.Texts.Config = read(paths.Config, cgconfig.DefaultPaths...) })
 	f.parseTree(ds)
-	blame(&f.LimitsAreBad, ds, func() { f.Texts.Limits = read(paths.Limits, rctl.DefaultPath) })
+	blame(&f.limitsAreBad, ds, func() { f.Texts.Limits = read(paths.Limits, rctl.DefaultPath) })
 	f.parseLimits(host, ds)
 	return f
 }
 
-// OnlyLimits has no placement rules, and leaves the cgroup tree as it is.
-func OnlyLimits(limits []rctl.FileRule, host nss.Host) *Files {
-	f, ds := &Files{Limits: limits, KeepsTree: true}, new(source.Diagnostics)
+// onlyLimits has no placement rules, and leaves the cgroup tree as it is.
+func onlyLimits(limits []rctl.FileRule, host nss.Host) *Files {
+	f, ds := &Files{Limits: limits, keepsTree: true}, new(source.Diagnostics)
 	f.parseRules(host, ds)
 	f.parseTree(ds)
 	return f
 }
 
-// WithTree returns a copy that has those files for cgconfig.conf.
-func (f *Files) WithTree(texts []source.File, ds *source.Diagnostics) *Files {
+// withTree returns a copy that has those files for cgconfig.conf.
+func (f *Files) withTree(texts []source.File, ds *source.Diagnostics) *Files {
 	other := *f
-	other.Texts.Config, other.KeepsTree, other.treeWasRead = texts, false, true
+	other.Texts.Config, other.keepsTree, other.treeWasRead = texts, false, true
 	other.parseTree(ds)
 	return &other
 }
@@ -86,28 +86,28 @@ func blame(isBad *bool, ds *source.Diagnostics, step func()) {
 }
 
 func (f *Files) parseRules(host nss.Host, ds *source.Diagnostics) {
-	if blame(&f.PlacementIsBad, ds, func() { f.Rules = rules.Parse(f.Texts.Rules, ds) }); f.PlacementIsBad {
+	if blame(&f.placementIsBad, ds, func() { f.Rules = rules.Parse(f.Texts.Rules, ds) }); f.placementIsBad {
 		// Half-read rules would only add false warnings.
 		f.Rules = nil
 	}
-	blame(&f.PlacementIsBad, ds, func() { f.Bound = f.Rules.Bind(host, ds) })
+	blame(&f.placementIsBad, ds, func() { f.Bound = f.Rules.Bind(host, ds) })
 }
 
 func (f *Files) parseTree(ds *source.Diagnostics) {
-	blame(&f.PlacementIsBad, ds, func() { f.Tree = cgconfig.Parse(f.Texts.Config, ds) })
+	blame(&f.placementIsBad, ds, func() { f.Tree = cgconfig.Parse(f.Texts.Config, ds) })
 }
 
 func (f *Files) parseLimits(host nss.Host, ds *source.Diagnostics) {
-	blame(&f.LimitsAreBad, ds, func() { f.Limits = rctl.ParseFiles(f.Texts.Limits, host, ds) })
+	blame(&f.limitsAreBad, ds, func() { f.Limits = rctl.ParseFiles(f.Texts.Limits, host, ds) })
 }
 
 // Lint reports what is valid but cannot be meant.
 func (f *Files) Lint(unified bool, ds *source.Diagnostics) {
-	blame(&f.PlacementIsBad, ds, func() { f.lintPlacement(unified, ds) })
+	blame(&f.placementIsBad, ds, func() { f.lintPlacement(unified, ds) })
 }
 
 func (f *Files) lintPlacement(unified bool, ds *source.Diagnostics) {
-	if blame(&f.PlacementIsBad, ds, func() { f.Bound.Lint(unified, ds) }); !f.treeWasRead || f.PlacementIsBad {
+	if blame(&f.placementIsBad, ds, func() { f.Bound.Lint(unified, ds) }); !f.treeWasRead || f.placementIsBad {
 		return
 	}
 	destinations := make([]cgconfig.Destination, 0, len(f.Rules))

@@ -69,16 +69,16 @@ type candidate struct {
 func (d *daemon) candidates(refused *Files) (all []candidate) {
 	var placements, limits []candidate
 	add := func(name string, files *Files) {
-		if !files.PlacementIsBad {
+		if !files.placementIsBad {
 			placements = append(placements, candidate{name + " cgrules.conf and cgconfig.conf", files})
 		}
-		if !files.LimitsAreBad {
+		if !files.limitsAreBad {
 			limits = append(limits, candidate{name + " rctl.conf", files})
 		}
 	}
 	add("the present", refused)
 	var ds source.Diagnostics
-	if kept, saved, err := LoadLastGood(d.LastGood, nss.NewHost(d.accounts), &ds); err == nil {
+	if kept, saved, err := loadLastGood(d.LastGood, nss.NewHost(d.accounts), &ds); err == nil {
 		if !ds.Has(source.Error) {
 			all = append(all, candidate{"the last good configuration, of " + saved.Format(time.DateTime), kept})
 		}
@@ -87,7 +87,7 @@ func (d *daemon) candidates(refused *Files) (all []candidate) {
 		d.Log.Error("cannot read the last good configuration", "error", err)
 	}
 	none := func(rules []rctl.FileRule) *Files {
-		return OnlyLimits(rules, nss.NewHost(d.accounts))
+		return onlyLimits(rules, nss.NewHost(d.accounts))
 	}
 	if inherited := d.limits.InheritedFile(); len(inherited) > 0 {
 		limits = append(limits, candidate{"the limits that the previous daemon left", none(inherited)})
@@ -124,7 +124,7 @@ func (d *daemon) keepAsLastGood() {
 	if d.LastGood == "" || d.DryRun {
 		return
 	}
-	if err := d.files.Load().SaveLastGood(d.LastGood); err != nil {
+	if err := d.files.Load().saveLastGood(d.LastGood); err != nil {
 		d.Log.Error("cannot keep the configuration as the last good one", "error", err)
 	}
 }

@@ -28,9 +28,9 @@ type lastGood struct {
 	Texts
 }
 
-// SaveLastGood keeps the texts of files that are in force. It leaves a copy that is the same alone,
+// saveLastGood keeps the texts of files that are in force. It leaves a copy that is the same alone,
 // so that its time says since when they have been.
-func (f *Files) SaveLastGood(path string) error {
+func (f *Files) saveLastGood(path string) error {
 	data, err := json.MarshalIndent(lastGood{lastGoodVersion, f.Texts}, "", "  ")
 	if old, _ := os.ReadFile(path); err != nil || bytes.Equal(old, data) {
 		return err
@@ -41,8 +41,8 @@ func (f *Files) SaveLastGood(path string) error {
 	return renameio.WriteFile(path, data, 0o600, renameio.WithTempDir(filepath.Dir(path)))
 }
 
-// LoadLastGood parses what SaveLastGood kept, and returns when that was.
-func LoadLastGood(path string, host nss.Host, ds *source.Diagnostics) (*Files, time.Time, error) {
+// loadLastGood parses what saveLastGood kept, and returns when that was.
+func loadLastGood(path string, host nss.Host, ds *source.Diagnostics) (*Files, time.Time, error) {
 	data, err := os.ReadFile(path)
 	if err != nil {
 		return nil, time.Time{}, err

@@ -17,14 +17,14 @@ func TestLastGoodOfVersion1OpensAndRoundTrips(t *testing.T) {
 	path := lastGoodV1
 	for range 2 {
 		var ds source.Diagnostics
-		f, _, err := LoadLastGood(path, nss.NewHost(nss.NewCache()), &ds)
+		f, _, err := loadLastGood(path, nss.NewHost(nss.NewCache()), &ds)
 		if err != nil || len(ds) > 0 {
 			t.Fatal(err, ds)
 		}
 		if len(f.Rules) != 1 || f.Tree.Groups[0].Name != "batch" || f.Limits[0].Position.FileLine() != "/etc/rctl.conf:2" {
 			t.Errorf("got %+v", f)
 		}
-		if path = filepath.Join(t.TempDir(), "new", "kept.json"); f.SaveLastGood(path) != nil {
+		if path = filepath.Join(t.TempDir(), "new", "kept.json"); f.saveLastGood(path) != nil {
 			t.Fatal("not saved")
 		}
 	}
@@ -36,7 +36,7 @@ func TestUnreadableLastGoodIsExplained(t *testing.T) {
 		if err := os.WriteFile(path, []byte(text), 0o600); err != nil {
 			t.Fatal(err)
 		}
-		if _, _, err := LoadLastGood(path, nss.NewHost(nss.NewCache()), new(source.Diagnostics)); err == nil || !strings.Contains(err.Error(), want) {
+		if _, _, err := loadLastGood(path, nss.NewHost(nss.NewCache()), new(source.Diagnostics)); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%s: got %v", text, err)
 		}
 	}

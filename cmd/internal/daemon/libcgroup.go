@@ -48,7 +48,7 @@ func (d *daemon) reloadTree(ctx context.Context, path string) TreeReload {
 	d.changing.Lock()
 	defer d.changing.Unlock()
 	var ds source.Diagnostics
-	files := d.files.Load().WithTree(source.Load(d.Paths.Config, cgconfig.DefaultPaths, &ds), &ds)
+	files := d.files.Load().withTree(source.Load(d.Paths.Config, cgconfig.DefaultPaths, &ds), &ds)
 	loaded, _ := os.Stat(path)
 	isLoaded := func(file source.File) bool {
 		own, _ := os.Stat(file.Path)
@@ -75,9 +75,9 @@ func (d *daemon) reloadTree(ctx context.Context, path string) TreeReload {
 }
 
 // paths are those of the flags, or else of libcgroup's service.
-func (d *daemon) paths(cgred Cgred) Paths {
+func (d *daemon) paths(cgred cgredSettings) Paths {
 	paths := d.Paths
-	paths.Rules = cmp.Or(paths.Rules, cgred.RulesFile)
+	paths.Rules = cmp.Or(paths.Rules, cgred.rulesFile)
 	return paths
 }
 
@@ -86,11 +86,11 @@ func (d *daemon) followCgredDefaults() {
 	if !d.ReadsCgredDefaults || d.DryRun || d.OnlyUnder != "" {
 		return
 	}
-	cgred := d.files.Load().Cgred
-	if err := d.LogSettings.Adjust(cgred.Debug, cgred.LogFile); err != nil {
+	cgred := d.files.Load().cgred
+	if err := d.LogSettings.Adjust(cgred.debug, cgred.logFile); err != nil {
 		d.Log.Warn("cannot open the log file of cgred", "error", err)
 	}
-	owner, err := api.ResolveSocketOwner(cgred.SocketUser, cgred.SocketGroup)
+	owner, err := api.ResolveSocketOwner(cgred.socketUser, cgred.socketGroup)
 	if err != nil {
 		d.Log.Warn("libcgroup's socket stays root's", "error", err)
 	}

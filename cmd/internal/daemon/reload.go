@@ -20,12 +20,12 @@ const (
 )
 
 func (d *daemon) read(ds *source.Diagnostics) *Files {
-	var cgred Cgred
+	var cgred cgredSettings
 	if d.ReadsCgredDefaults {
-		cgred = ReadCgred(ds)
+		cgred = readCgred(ds)
 	}
 	files := LoadFiles(d.paths(cgred), nss.NewHost(d.accounts), ds)
-	files.Cgred = cgred
+	files.cgred = cgred
 	files.Lint(IsUnified(), ds)
 	return files
 }
@@ -72,14 +72,14 @@ func (d *daemon) reload(ctx context.Context) source.Diagnostics {
 
 // apply puts the files in force, or after an error puts the previous ones back.
 func (d *daemon) apply(files *Files, ds *source.Diagnostics) {
-	if d.foresee(files, ds); !ds.Has(source.Error) {
+	if d.checkAhead(files, ds); !ds.Has(source.Error) {
 		d.applyWith(files, ds, func() error { return d.limits.Apply(files.Limits) })
 	}
 }
 
 func (d *daemon) applyWith(files *Files, ds *source.Diagnostics, applyLimits func() error) {
 	previous := d.files.Load()
-	if !files.KeepsTree {
+	if !files.keepsTree {
 		if *ds = append(*ds, d.tree.Stage(files.Tree)...); ds.Has(source.Error) {
 			return
 		}
@@ -92,14 +92,14 @@ func (d *daemon) applyWith(files *Files, ds *source.Diagnostics, applyLimits fun
 	}
 	if err == nil {
 		d.files.Store(files)
-		if !files.KeepsTree {
+		if !files.keepsTree {
 			d.commitTree(ds)
 		}
 		return
 	}
 	ds.Errorf(source.Position{File: "kernel"}, "%v", err)
 	if previous != nil {
-		if !previous.KeepsTree {
+		if !previous.keepsTree {
 			*ds = append(*ds, d.tree.Apply(previous.Tree)...)
 		}
 		if err := d.install(previous, new(source.Diagnostics)); err != nil {
@@ -108,11 +108,11 @@ func (d *daemon) applyWith(files *Files, ds *source.Diagnostics, applyLimits fun
 	}
 }
 
-// foresee finds what it can without a change. A plain start skips the look at present use, for speed.
-func (d *daemon) foresee(files *Files, ds *source.Diagnostics) {
+// checkAhead finds what it can without a change. A plain start skips the look at present use, for speed.
+func (d *daemon) checkAhead(files *Files, ds *source.Diagnostics) {
 	if d.limits.Check(files.Limits, ds); !ds.Has(source.Error) && (d.files.Load() != nil || d.DryRun) {
 		d.limits.Preview(files.Limits, ds)
-		d.units.Foresee(files.Rules, files.Bound, files.Tree, d.tree.Mounts(), d.tree.Root(), ds)
+		d.units.WarnIfBelowUse(files.Rules, files.Bound, files.Tree, d.tree.Mounts(), d.tree.Root(), ds)
 	}
 }
 
@@ -125,18 +125,18 @@ func (d *daemon) commitTree(ds *source.Diagnostics) {
 	}
 }
 
-// rehearse reports what a reload would, and the changes that it would make to the tree.
-func (d *daemon) rehearse() Rehearsal {
+// dryRunReload reports what a reload would, and the changes that it would make to the tree.
+func (d *daemon) dryRunReload() DryRunResult {
 	d.changing.Lock()
 	defer d.changing.Unlock()
 	var ds source.Diagnostics
 	tree := hierarchy.NewManager(hierarchy.Options{Root: d.CgroupRoot, DryRun: true})
 	if files := d.read(&ds); !ds.Has(source.Error) {
-		d.foresee(files, &ds)
+		d.checkAhead(files, &ds)
 		ds = append(ds, tree.Apply(files.Tree)...)
 	}
 	ds.Sort()
-	return Rehearsal{ds, tree.Changes()}
+	return DryRunResult{ds, tree.Changes()}
 }
 
 func (d *daemon) install(files *Files, ds *source.Diagnostics) error {

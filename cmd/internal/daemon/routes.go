@@ -16,13 +16,13 @@ import (
 
 // The daemon's own requests.
 const (
-	StatusRoute   control.Route[struct{}, Status]             = "status"
-	ReloadRoute   control.Route[struct{}, source.Diagnostics] = "reload"
-	RehearseRoute control.Route[struct{}, Rehearsal]          = "reload.rehearse"
+	StatusRoute control.Route[struct{}, Status]             = "status"
+	ReloadRoute control.Route[struct{}, source.Diagnostics] = "reload"
+	DryRunRoute control.Route[struct{}, DryRunResult]       = "reload.rehearse"
 )
 
-// Rehearsal is the answer to `corral reload --dry-run`.
-type Rehearsal struct {
+// DryRunResult is the answer to `corral reload --dry-run`.
+type DryRunResult struct {
 	Diagnostics source.Diagnostics `json:"diagnostics"`
 	Changes     []string           `json:"changes"`
 }
@@ -61,11 +61,11 @@ func (d *daemon) routes(ctx context.Context) *control.Server {
 		}
 		return d.reload(ctx), nil
 	})
-	RehearseRoute.Handle(server, func(peer control.Peer, _ struct{}) (Rehearsal, error) {
+	DryRunRoute.Handle(server, func(peer control.Peer, _ struct{}) (DryRunResult, error) {
 		if !peer.IsRoot() {
-			return Rehearsal{}, control.ErrNotRoot
+			return DryRunResult{}, control.ErrNotRoot
 		}
-		return d.rehearse(), nil
+		return d.dryRunReload(), nil
 	})
 	d.bus.Routes(server)
 	d.explainRoutes(server)
@@ -83,7 +83,7 @@ func (d *daemon) status(peer control.Peer) (Status, error) {
 	}
 	return Status{
 		Limits: d.limits.Count(), Fallback: fallback,
-		Version: d.Version, PID: os.Getpid(), Started: d.started, DryRun: d.DryRun, Files: d.paths(d.files.Load().Cgred),
+		Version: d.Version, PID: os.Getpid(), Started: d.started, DryRun: d.DryRun, Files: d.paths(d.files.Load().cgred),
 		OnlyUnder: d.OnlyUnder, CgroupRoot: d.tree.Root(), Leave: d.Leave, PinDir: d.PinDir, Hierarchies: d.tree.Mounts(),
 		Rules: len(d.files.Load().Rules), Execs: sum(stats.Execs), Wakeups: stats.Wakeups, Placements: sum(stats.Placements),
 		Failures: sum(stats.Failures), Lost: sum(stats.Lost), Features: d.features(), Held: d.limits.HeldFor(peer),

@@ -21,7 +21,7 @@ import (
 
 const inNamespaceVariable = "CORRAL_SANDBOX_PID"
 
-// Sandbox is made by Enter, and must be closed.
+// Sandbox is made by EnterSandbox, and must be closed.
 type Sandbox struct {
 	// Dir is a tmpfs that every user can enter, with a bpffs at Dir/bpf.
 	Dir string

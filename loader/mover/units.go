@@ -12,14 +12,14 @@ import (
 	"corral/loader/systemd"
 )
 
-// verdict is whether one user's processes may leave one cgroup of a unit for one destination.
-type verdict struct {
+// unitAnswer is whether one user's processes may leave one cgroup of a unit for one destination.
+type unitAnswer struct {
 	unit  string
 	stays bool
 	// asker is the decision that the question was about.
 	asker     matcher.PendingKey
 	overturns func(pid int) bool
-	// run is set if the verdict holds for that run of the service alone. The kernel cannot check that.
+	// run is set if the answer holds for that run of the service alone. The kernel cannot check that.
 	run *string
 	// waiting is nil once the answer has come.
 	waiting []matcher.PendingKey
@@ -48,8 +48,8 @@ func (m *Mover) clearanceFor(p *matcher.Plan, from *location, rule *matcher.Rule
 }
 
 func (m *Mover) clearanceOfUnit(p *matcher.Plan, from *location, rule *matcher.Rule, match *matcher.Match) clearance {
-	key := matcher.VerdictKey{CgroupId: m.decision.Position.CgroupIds[p.Unified], Generation: p.Generation, Destination: rule.Candidate.Destination, Uid: uint64(match.Uid)}
-	v := m.verdicts[key]
+	key := matcher.MayLeaveKey{CgroupId: m.decision.Position.CgroupIds[p.Unified], Generation: p.Generation, Destination: rule.Candidate.Destination, Uid: uint64(match.Uid)}
+	v := m.answers[key]
 	if v == nil || v.run != nil && *v.run != systemd.RunOf(v.unit) || m.mayOverturn(v) {
 		v = m.ask(p, key, from.place, rule, *match)
 	}
@@ -67,7 +67,7 @@ func (m *Mover) clearanceOfUnit(p *matcher.Plan, from *location, rule *matcher.R
 }
 
 // mayOverturn is for the decisions that may_leave_unit in the kernel leaves to the daemon.
-func (m *Mover) mayOverturn(v *verdict) bool {
+func (m *Mover) mayOverturn(v *unitAnswer) bool {
 	return v.overturns != nil && v.asker != m.key && m.decision.Cause != classify.ClassifyCauseCAUSE_SCAN && v.overturns(int(m.key.Pid))
 }
 
@@ -76,21 +76,21 @@ func hasRealUID(pid int, uid uint32) bool {
 	return err == nil && status.UIDs[0] == uid
 }
 
-func (m *Mover) ask(p *matcher.Plan, key matcher.VerdictKey, at systemd.Place, rule *matcher.Rule, match matcher.Match) *verdict {
-	if len(m.verdicts) >= maxLocations {
-		m.dropVerdicts(func(v *verdict) bool { return v.waiting == nil })
+func (m *Mover) ask(p *matcher.Plan, key matcher.MayLeaveKey, at systemd.Place, rule *matcher.Rule, match matcher.Match) *unitAnswer {
+	if len(m.answers) >= maxLocations {
+		m.dropAnswers(func(v *unitAnswer) bool { return v.waiting == nil })
 	}
-	if m.verdicts[key] != nil {
+	if m.answers[key] != nil {
 		_ = m.kernel.Table(classify.ClassifyMapMayLeave).Delete(&key)
 	}
-	v := &verdict{unit: at.Unit, asker: m.key, waiting: []matcher.PendingKey{}}
-	m.verdicts[key] = v
+	v := &unitAnswer{unit: at.Unit, asker: m.key, waiting: []matcher.PendingKey{}}
+	m.answers[key] = v
 	// The kernel decides before /proc shows the new ids or program.
 	takes := func(pid int) bool { return pid == int(v.asker.Pid) || p.Takes(m.ctx, m.options.Accounts, rule, pid) }
 	question := systemd.Question{Place: at, Rule: rule.Rule, UID: match.Uid, Takes: takes}
 	if p.Judge.IsPlain(at) {
 		_, _ = m.options.Units.Ask(question, key.CgroupId, "", "")
-		m.answer(key, v, false)
+		m.takeAnswer(key, v, false)
 		return v
 	}
 	go func() {
@@ -106,35 +106,35 @@ func (m *Mover) ask(p *matcher.Plan, key matcher.VerdictKey, at systemd.Place, r
 				v.run = &run
 			}
 			v.overturns = decided.Overturns
-			m.answer(key, v, decided.Stays != "" || err != nil)
+			m.takeAnswer(key, v, decided.Stays != "" || err != nil)
 		})
 	}()
 	return v
 }
 
-// answer has the waiting decisions ask again if the unit has changed meanwhile.
-func (m *Mover) answer(key matcher.VerdictKey, v *verdict, stays bool) {
+// takeAnswer has the waiting decisions ask again if the unit has changed meanwhile.
+func (m *Mover) takeAnswer(key matcher.MayLeaveKey, v *unitAnswer, stays bool) {
 	waiting := v.waiting
 	v.stays, v.waiting = stays, nil
-	if m.verdicts[key] == v && v.run == nil {
+	if m.answers[key] == v && v.run == nil {
 		// The map evicts instead of filling up, and a missing entry only costs a wake-up.
 		_ = m.kernel.Table(classify.ClassifyMapMayLeave).Put(&key, &classify.ClassifyMayLeave{Stays: stays, ForHelpers: v.overturns != nil})
 	}
 	m.handleAll(waiting)
 }
 
-// ForgetUnit drops the verdicts on a unit, and then calls done on the mover's thread.
+// ForgetUnit drops the answers on a unit, and then calls done on the mover's thread.
 func (m *Mover) ForgetUnit(unit string, done func()) {
 	m.Do(func() {
-		m.dropVerdicts(func(v *verdict) bool { return v.unit == unit })
+		m.dropAnswers(func(v *unitAnswer) bool { return v.unit == unit })
 		done()
 	})
 }
 
-func (m *Mover) dropVerdicts(stale func(*verdict) bool) {
-	for key, v := range m.verdicts {
+func (m *Mover) dropAnswers(stale func(*unitAnswer) bool) {
+	for key, v := range m.answers {
 		if stale(v) {
-			delete(m.verdicts, key)
+			delete(m.answers, key)
 			_ = m.kernel.Table(classify.ClassifyMapMayLeave).Delete(&key)
 		}
 	}

@@ -10,8 +10,8 @@ import (
 	"corral/rules/source"
 )
 
-// Foresee warns of each user's slice that uses more than these files would allow it.
-func (k *Keeper) Foresee(set rules.Set, bound *rules.Bound, config *cgconfig.Config, mounts cgroupfs.Mounts, root string, ds *source.Diagnostics) {
+// WarnIfBelowUse warns of each user's slice that uses more than these files would allow it.
+func (k *Keeper) WarnIfBelowUse(set rules.Set, bound *rules.Bound, config *cgconfig.Config, mounts cgroupfs.Mounts, root string, ds *source.Diagnostics) {
 	if k == nil {
 		return
 	}
