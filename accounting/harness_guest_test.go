@@ -167,6 +167,8 @@ func commonRigWith(t *testing.T, ballast []rctl.Rule) *rig {
 }
 
 func TestMain(m *testing.M) {
+	// Jails have no memory controller unless a test gives them one, whatever ran before. Under systemd this fails.
+	_ = os.WriteFile("/sys/fs/cgroup/cgroup.subtree_control", []byte("-memory"), 0)
 	status := m.Run()
 	if common != nil {
 		common.stop()

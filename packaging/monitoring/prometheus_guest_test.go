@@ -23,7 +23,7 @@ const prometheusAddress = "127.0.0.1:19090"
 
 // startLoadedDaemon gives every metric something to show.
 func startLoadedDaemon(t *testing.T) *guest.Daemon {
-	const uid = 3001
+	const uid = 3011
 	guest.AddUser(t, "joe", uid)
 	daemon := guest.SharedDaemon(t, guest.Setup{
 		Config: `group work {
