@@ -103,7 +103,7 @@ func TestRacersShareAnAmountExactly(t *testing.T) {
 func (r *rig) skippedHooks() uint64 {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	return r.kernel.Hooks.Misses(func(string) bool { return true })
+	return r.kernel.Misses(func(string) bool { return true })
 }
 
 // held is a worker that goes on for good under a rule that holds its rate.
@@ -207,9 +207,9 @@ func (r *rig) startCrowd(t *testing.T, w held) {
 // waitSteady waits until all of a crowd have been caught, and what they took meanwhile is paid for.
 func (r *rig) waitSteady(t *testing.T, w held) {
 	t.Helper()
-	id := r.table.Load().IDs[w.rule]
+	id := r.kernel.Plan().IDs[w.rule]
 	guest.Eventually(t, func() error {
-		if r.rates.IsSteady(id, len(w.crowd)) {
+		if r.freezer.IsSteady(id, len(w.crowd)) {
 			return nil
 		}
 		return fmt.Errorf("%v has not settled", w.rule)

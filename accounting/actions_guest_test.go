@@ -10,7 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"corral/accounting/internal/kernel"
+	"corral/accounting/hook"
 	"corral/internal/guest"
 	"corral/rules/rctl"
 )
@@ -153,7 +153,7 @@ func TestDenyFailsTheCall(t *testing.T) {
 			// The rlimit refuses these unseen.
 			return
 		}
-		if match := r.waitMatch(t, row.rules[0], row.offender.uid)[0]; match.PID != row.offender.pid || match.Comm != "consume" || match.Count == 0 {
+		if match := r.waitMatch(t, row.rules[0], row.offender.uid)[0]; match.PID != row.offender.pid || match.Command != "consume" || match.Count == 0 {
 			t.Errorf("the denial was told as %+v", match)
 		}
 	})
@@ -217,7 +217,7 @@ func TestCrossingsAreSignalledAndToldOnce(t *testing.T) {
 			}
 		}
 		w.waitSignals(t, 1)
-		r.kernel.Locked(func() error { return r.kernel.RunPass(nil) })
+		r.failures.Note(hook.FailedBinding, r.kernel.Pass(nil))
 		if row.partner != nil && row.partner.signals(t) != 0 {
 			t.Error("the partner was signalled")
 		}
@@ -287,7 +287,7 @@ func TestTimesAndRatesAreSignalledAndTold(t *testing.T) {
 				row.rules = append(row.rules, parse(t, "%v:%v:%s=%d", subject, resource, action, amount))
 			}
 			// Each rule has its own meter, and the process must outlive the other two crossings.
-			if kernel.IsRate(resource) {
+			if resource.IsRate() {
 				row.rules[2].Amount *= 2
 			}
 			rows, rules = append(rows, row), append(rules, row.rules...)
@@ -408,9 +408,9 @@ func TestEverySubjectWithEveryPer(t *testing.T) {
 	for rule, w := range offenders {
 		t.Run(fmt.Sprintf("%v/%v", rule.Subject.Kind, rule.Per), func(t *testing.T) {
 			w.expect(t, "thread", 0, amount-inUse[rule.Per], unix.EAGAIN)
-			applied, err := r.Applicable(w.pid)
+			applied, err := r.applicable(w.subject())
 			guest.Must(t, err)
-			if !slices.ContainsFunc(applied, func(a Applied) bool { return a.Rule == rule && a.Holder.Kind == rule.Per && a.Usage == amount }) {
+			if !slices.ContainsFunc(applied, func(a RuleUsage) bool { return a.Rule == rule && a.Subject.Kind == rule.Per && a.Usage == amount }) {
 				t.Errorf("the rules that apply are %v", applied)
 			}
 		})

@@ -27,7 +27,7 @@ func (w *worker) heir(t *testing.T) *worker {
 
 func (r *rig) hasRecord(t *testing.T, pid int) (found bool) {
 	var err error
-	for _, process := range pins.Entries[uint64, account.AccountProcess](r.kernel.Maps.Processes, &err) {
+	for _, process := range pins.Entries[uint64, account.AccountProcess](r.maps.Processes, &err) {
 		found = found || int(process.Sample.Identity.Pid) == pid
 	}
 	guest.Must(t, err)
@@ -37,7 +37,7 @@ func (r *rig) hasRecord(t *testing.T, pid int) (found bool) {
 // unrecorded returns an heir that has spun for so many microseconds, and that no pass has seen.
 func (r *rig) unrecorded(t *testing.T, parent *worker, spin int64) (child *worker) {
 	t.Helper()
-	r.betweenPasses(func() {
+	r.kernel.BetweenPasses(func() {
 		child = parent.heir(t)
 		if child.must(t, "spin", 1, spin); r.hasRecord(t, child.pid) {
 			t.Fatal("a process that no rule covers has a record")
@@ -116,7 +116,7 @@ func TestAnUncoveredProcessComesUnderItsNewUsersRule(t *testing.T) {
 func TestUncoveredProcessesWhosePidsShareASlotAreBothCounted(t *testing.T) {
 	r, n := commonRig(t), newTenant()
 	tidy(t)
-	w, slots := n.start(t), int(r.kernel.Maps.Births.MaxEntries())
+	w, slots := n.start(t), int(r.maps.Births.MaxEntries())
 	pidMax, err := strconv.Atoi(guest.Read(t, "/proc/sys/kernel/pid_max"))
 	guest.Must(t, err)
 	guest.Eventually(t, func() error {

@@ -6,11 +6,11 @@ import (
 	"fmt"
 	"log/slog"
 	"math/rand/v2"
-	"sync"
 	"testing"
 
 	"golang.org/x/sys/unix"
 
+	"corral/accounting/events"
 	"corral/bpf/account"
 	"corral/internal/guest"
 	"corral/rules/rctl"
@@ -126,8 +126,7 @@ func TestAFloodOfEventsLeavesRoomForOthers(t *testing.T) {
 	r.set(t, append(rules, pressure)...)
 
 	// The reader of events stops at this lock.
-	r.rates.Lock()
-	unlock := sync.OnceFunc(r.rates.Unlock)
+	unlock := r.freezer.Stall()
 	defer unlock()
 	tenant{uid: pressure.Subject.ID}.start(t).must(t, "spin", 1, 50_000)
 	for range 700 {
@@ -193,10 +192,10 @@ func TestRandomLoadAtTheLimitsHarmsNobodyElse(t *testing.T) {
 			w.kill()
 		}
 	}
-	if told := r.told(func(m Match) bool { return m.RUID == modest.uid }); len(told) > 0 {
+	if told := r.told(func(m events.Event) bool { return m.RUID == modest.uid }); len(told) > 0 {
 		t.Errorf("the bystander matched %+v", told)
 	}
-	if len(r.told(func(m Match) bool { return m.RUID == n.uid })) == 0 {
+	if len(r.told(func(m events.Event) bool { return m.RUID == n.uid })) == 0 {
 		t.Error("the offender met no limit")
 	}
 }
@@ -208,7 +207,7 @@ func TestDescriptorsAreFollowedOnlyUnderARule(t *testing.T) {
 	r.set(t, parse(t, "user:%d:openfiles:deny=20", covered.uid))
 	inAccount := func(uid uint32) int64 { return r.inAccount(uid).Openfiles }
 	bystander := other.start(t)
-	r.betweenPasses(func() {
+	r.kernel.BetweenPasses(func() {
 		before := inAccount(other.uid)
 		if bystander.must(t, "open", 5, 0); inAccount(other.uid) != before {
 			t.Error("a bystander's opens are counted as they happen")

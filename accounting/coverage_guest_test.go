@@ -7,7 +7,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"corral/accounting/internal/kernel"
+	"corral/accounting/plan"
 	"corral/bpf/account"
 	"corral/internal/guest"
 	"corral/rules/rctl"
@@ -15,7 +15,7 @@ import (
 
 // inAccount reads a user's account without the pass that would bring it up to date.
 func (r *rig) inAccount(uid uint32) account.AccountUsage {
-	user, _ := kernel.Lookup[account.AccountAccount](r.kernel.Maps.Accounts, kernel.SubjectOf(rctl.User, uid))
+	user, _ := r.kernel.Account(plan.SubjectOf(rctl.User, uid))
 	return user.Usage
 }
 
@@ -25,7 +25,7 @@ func TestTheUncoveredWriteNoAccountAndAreCountedAllTheSame(t *testing.T) {
 	tidy(t)
 	w := n.start(t)
 	r.now(t, n.subject(rctl.User))
-	r.betweenPasses(func() {
+	r.kernel.BetweenPasses(func() {
 		before := r.inAccount(n.uid)
 		w.must(t, "fork", 2, 0)
 		w.must(t, "touch", 2, mib)
@@ -77,7 +77,7 @@ func TestASmallProcessIsWatchedOnlyNearItsAmount(t *testing.T) {
 	r.set(t, parse(t, "user:%d:memoryuse:sigusr1=64m/process", n.uid))
 	small, large := n.start(t), n.start(t)
 	r.now(t, n.subject(rctl.User))
-	r.betweenPasses(func() {
+	r.kernel.BetweenPasses(func() {
 		before := r.inAccount(n.uid).Memoryuse
 		if small.must(t, "touch", 1, 8*mib); r.inAccount(n.uid).Memoryuse != before {
 			t.Error("its account is written as it grows")
@@ -106,7 +106,7 @@ func TestMapsGrowWithTheRules(t *testing.T) {
 	tidy(t)
 	rules := []rctl.Rule{parse(t, "user:%d:maxproc:deny=1", n.uid)}
 	r.set(t, rules...)
-	w, capacity := n.start(t), r.kernel.Maps.Limits.MaxEntries()
+	w, capacity := n.start(t), r.kernel.Inspect().Maps.Limits.MaxEntries()
 	w.expect(t, "fork", 0, 0, unix.EAGAIN)
 
 	for uid := range capacity {

@@ -1,225 +1,315 @@
+// Package accounting measures what each process, user, login class and jail uses, and enforces rctl
+// rules on it. The Engine builds a plan from the rules of ruledb and what it knows of the host, has
+// hook, cgroup and freezer carry that out, answers queries through usage, and hands matches to events.
 package accounting
 
 import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"log/slog"
 	"os"
 	"path"
+	"strings"
 	"sync"
+	"time"
 
-	"corral/accounting/internal/caps"
-	"corral/accounting/internal/failures"
-	"corral/accounting/internal/kernel"
-	"corral/accounting/internal/matches"
-	"corral/accounting/internal/measure"
-	"corral/accounting/internal/objects"
-	"corral/accounting/internal/pauses"
-	"corral/accounting/internal/rlimits"
-	"corral/accounting/internal/subjects"
-	"corral/accounting/internal/table"
+	"github.com/cilium/ebpf/btf"
+
+	"corral/accounting/cgroup"
+	"corral/accounting/events"
+	"corral/accounting/freezer"
+	"corral/accounting/hook"
+	"corral/accounting/plan"
+	"corral/accounting/ruledb"
+	"corral/accounting/usage"
+	"corral/internal/eventlog"
 	"corral/internal/nss"
-	"corral/internal/pins"
 	"corral/internal/probe"
+	"corral/internal/proc"
 	"corral/loader/cgroupfs"
+	"corral/loader/hierarchy"
 	"corral/rules/rctl"
 )
+
+// Mode says when an Engine counts usage.
+type Mode string
+
+// The values of --accounting. The zero value is Auto, which waits for a rule, a query or a scrape.
+const (
+	Auto   Mode = "auto"
+	Always Mode = "always"
+	Never  Mode = "never"
+)
+
+// Options configures an Engine.
+type Options struct {
+	Mode Mode
+	// ExpectsRules has Auto load the programs in Open, beside the rest of a start, and not at the first rule.
+	ExpectsRules bool
+	// KernelTypes spares that reading them again. It may be nil.
+	KernelTypes *btf.Cache
+	// StateDir holds the file of added rules.
+	StateDir string
+	// PinDir is the daemon's directory in bpffs. With "" nothing outlives the Engine.
+	PinDir string
+	// OnlyUnder is a v2 cgroup. Processes outside it are neither counted nor acted on.
+	OnlyUnder string
+	// DryRun reports matches and changes nothing. It neither uses nor disturbs the pins.
+	DryRun bool
+	// Caps sets the controllers of jails, and Slices those of users. Either may be nil.
+	Caps   func(cgroup string, caps hierarchy.Caps) error
+	Slices cgroup.Slices
+
+	Events   events.Options
+	Bus      *eventlog.Bus
+	Accounts *nss.Cache
+	Log      *slog.Logger
+
+	// Tests take the events, and set those of hook.Options.
+	report     func(events.Event)
+	capacities map[string]uint32
+	hidden     []string
+}
 
 // initialPIDNamespace is the inode number that the kernel reserves for it.
 const initialPIDNamespace = "pid:[4026531836]"
 
-// Engine is the kernel's accounting and the rules in force. It is safe for concurrent use.
+var errTurnedOff = errors.New("the daemon was started with --accounting never")
+
+// Engine is rctl as the daemon runs it. It is safe for concurrent use.
+//
+// It loads nothing until that is needed. If it cannot, every rule is refused and the rest answers as if
+// nothing ran: placement must work where the kernel refuses the accounting programs.
 type Engine struct {
+	// Rules is the way to change them.
+	Rules    *ruledb.Database
+	Reporter *events.Reporter
 	options  Options
-	log      *slog.Logger
-	failures *failures.Counter
-	jobs     *jobQueue
+	failures *hook.Failures
+	jobs     jobQueue
 
-	kernel   *kernel.Objects
-	classes  *subjects.Classes
-	jails    *subjects.Jails
-	table    *table.InForce
-	objects  *objects.Scanner
-	measurer *measure.Measurer
-	gauges   *measure.Gauges
-	caps     *caps.Controllers
-	rlimits  *rlimits.Setter
-	pauser   *pauses.Pauser
-	memory   *pauses.Memory
-	rates    *pauses.Rates
-	teller   *matches.Teller
+	// These are set once, before settled is closed. The parts are good only if cause is nil.
+	settling sync.Once
+	settled  chan struct{}
+	cause    error
+	// lateAt is zero unless the programs were loaded on demand.
+	lateAt  time.Time
+	kernel  *hook.Kernel
+	jails   *cgroup.Jails
+	cgroups *cgroup.Limits
+	sampler *usage.Sampler
+	memory  *usage.SharedMemory
+	freezer *freezer.Freezer
+	queue   *events.Queue
+	// host has the facts that never change.
+	host plan.Host
 
-	// These are guarded by the kernel's lock.
-	counted  bool
-	rules    []rctl.Rule
-	ruleSets table.RuleSets
+	// planning is held while the plan is replaced. Readers take the kernel's, and never wait.
+	planning sync.Mutex
+	closed   bool
+	// idleSets are the rule sets that no process had at the last look. A fork in flight may still be copying one.
+	idleSets map[uint32]bool
 }
 
-// Open loads the programs and takes over what is pinned. The previous daemon's rules stay in force
-// until the first SetRules.
-func Open(options Options) (*Engine, error) {
-	if namespace, _ := os.Readlink("/proc/self/ns/pid"); namespace != initialPIDNamespace {
-		return nil, errors.New("accounting needs the host's pid namespace; in a container, use --pid=host")
-	}
+// Open reads the state file, and takes over what is pinned. The previous daemon's rules stay in force
+// until the first Rules.Apply, which should follow even if there are none.
+func Open(options Options) (_ *Engine, err error) {
 	if options.DryRun {
 		options.PinDir = ""
 	}
-	if options.OnlyUnder != "" {
-		options.OnlyUnder = path.Join("/", options.OnlyUnder)
+	options.OnlyUnder = strings.TrimSuffix(path.Join("/", options.OnlyUnder), "/")
+	options.Log, options.Bus = cmp.Or(options.Log, slog.Default()), cmp.Or(options.Bus, &eventlog.Bus{})
+	if options.Accounts == nil {
+		options.Accounts = nss.NewCache()
 	}
 	// The options are kept, and the types are large.
 	types := options.KernelTypes
 	options.KernelTypes = nil
-	e := &Engine{options: options, log: cmp.Or(options.Log, slog.Default()), jobs: newJobQueue()}
-	e.failures = failures.New(e.log)
-	tag := pauses.Tag(options.PinDir)
-	if options.PinDir != "" {
-		// The guard does this too, but may have been killed with the daemon.
-		e.failures.Note(failures.Pause, cgroupfs.DissolveLeaves(tag, options.OnlyUnder))
-	}
-	var err error
-	e.kernel, err = kernel.Load(kernel.Options{
-		PinDir: options.PinDir, OnlyUnder: options.OnlyUnder, DryRun: options.DryRun, Types: types,
-		Capacities: options.capacities, Hidden: options.hidden,
-	}, e.failures)
-	if err != nil {
+	e := &Engine{options: options, failures: hook.NewFailures(options.Log), jobs: jobQueue{wake: proc.NewNudge()}, settled: make(chan struct{})}
+	if e.Rules, err = ruledb.Open(e, options.StateDir, options.DryRun, options.Log); err != nil {
 		return nil, err
 	}
-	if err := e.start(tag); err != nil {
-		e.kernel.Close()
+	if e.Reporter, err = events.NewReporter(options.Events, options.Bus, options.Accounts, e.Rules.EndOf, options.Log); err != nil {
 		return nil, err
 	}
-	return e, nil
+	switch wasLeft := hook.IsPinned(options.PinDir); {
+	case options.Mode == Never:
+		if e.settle(func() error { return errTurnedOff }); wasLeft {
+			err = unpin(options.PinDir)
+		}
+	case options.Mode == Always, options.ExpectsRules, e.Rules.HadSaved(), wasLeft:
+		e.settle(func() error { return e.start(types) })
+	}
+	return e, err
 }
 
-func (e *Engine) start(pauseTag string) error {
-	if len(e.kernel.Hooks.Rebuilt) > 0 {
-		e.log.Warn("the pinned accounting maps have another layout and are rebuilt; cumulative usage starts again", "maps", e.kernel.Hooks.Rebuilt)
+// settle decides, the first time, whether there is accounting.
+func (e *Engine) settle(start func() error) {
+	e.settling.Do(func() {
+		if e.cause = start(); e.cause != nil && !errors.Is(e.cause, errTurnedOff) && !errors.Is(e.cause, hook.ErrClosed) {
+			e.options.Log.Error("accounting cannot start; only placement will work", "error", e.cause)
+		}
+		close(e.settled)
+	})
+}
+
+// load loads the programs if that has not been tried, and returns a refusal if they do not run.
+func (e *Engine) load() error {
+	e.settle(func() error {
+		if err := e.start(nil); err != nil {
+			return err
+		}
+		// That pins it, and counts what runs.
+		if err := e.setRules(nil); err != nil {
+			e.options.Log.Error("accounting has not started in full", "error", err)
+		}
+		e.lateAt = time.Now()
+		return nil
+	})
+	if e.cause != nil {
+		return rctl.Refuse(rctl.NotSupported, "accounting is not running: %v", e.cause)
 	}
+	return nil
+}
+
+func (e *Engine) isSettled() bool {
+	select {
+	case <-e.settled:
+		return true
+	default:
+		return false
+	}
+}
+
+// isLoaded loads nothing. Without the programs there is no rule.
+func (e *Engine) isLoaded() bool { return e.isSettled() && e.cause == nil }
+
+func (e *Engine) start(types *btf.Cache) error {
+	if namespace, _ := os.Readlink("/proc/self/ns/pid"); namespace != initialPIDNamespace {
+		return errors.New("accounting needs the host's pid namespace; in a container, use --pid=host")
+	}
+	o := &e.options
+	// The guard does this too, but may have been killed with the daemon.
+	e.failures.Note(hook.FailedPause, freezer.ThawAll(o.PinDir, o.OnlyUnder))
 	mounts, err := cgroupfs.Detect()
 	if err != nil {
 		return err
 	}
-	e.makeParts(mounts, pauseTag)
-	if err := e.kernel.Configure(mounts, e.jails.Mount, e.jails.Controller); err != nil {
+	e.jails = cgroup.NewJails(mounts, o.Slices)
+	e.kernel, err = hook.Open(hook.Options{
+		PinDir: o.PinDir, OnlyUnder: o.OnlyUnder, DryRun: o.DryRun, AskPass: func() { e.jobs.ask(jobPass) }, Capacities: o.capacities, Hidden: o.hidden,
+	}, types, mounts, e.jails.Mount, e.failures)
+	if err != nil {
 		return err
 	}
-	if e.teller, err = matches.NewTeller(e.kernel, e.tell); err != nil {
-		return err
+	e.host = e.fixedFacts()
+	e.cgroups = cgroup.NewLimits(e.kernel, e.jails, o.Caps, func() { e.jobs.ask(jobReplan) })
+	e.sampler, e.memory = usage.NewSampler(e.kernel), usage.NewSharedMemory(e.kernel, e.jails)
+	e.freezer = freezer.New(o.PinDir, o.OnlyUnder, e.kernel, e.cgroups, e.memory, o.Log)
+	o.Accounts.OnGroupChange(func() { e.jobs.ask(jobClasses) })
+	report := e.Reporter.Report
+	if o.report != nil {
+		report = o.report
 	}
-	if e.ruleSets, err = e.table.Recover(e.mayKeep); err != nil {
-		return err
+	if e.queue, err = events.NewQueue(e.kernel, e.jails, report); err == nil {
+		err = e.kernel.TakeOver(e.mayKeep)
 	}
-	return e.kernel.Attach()
-}
-
-// makeParts goes from the bottom up: each part knows only some of those before it.
-func (e *Engine) makeParts(mounts cgroupfs.Mounts, pauseTag string) {
-	o, askPass := e.options, func() { e.jobs.ask(jobPass) }
-	var sliceOf func(uid uint32) string
-	if o.Slices != nil {
-		sliceOf = o.Slices.CgroupOf
+	if err != nil {
+		e.kernel.Close()
 	}
-	e.classes = subjects.NewClasses(cmp.Or[Groups](o.Groups, nss.Remembered), func() { e.jobs.ask(jobRebind) })
-	e.jails = subjects.NewJails(mounts, sliceOf)
-	e.table = table.NewInForce(e.kernel, e.classes, e.jails, askPass)
-	e.objects = objects.NewScanner(e.kernel)
-	e.measurer = measure.NewMeasurer(e.kernel, e.objects)
-	e.gauges = measure.NewGauges(e.kernel, e.table, e.jails, askPass)
-	e.caps = caps.New(caps.Options{Set: o.Caps, Slices: o.Slices, OnlyUnder: o.OnlyUnder, DryRun: o.DryRun}, e.kernel, e.table, e.jails, e.gauges)
-	e.rlimits = rlimits.New(e.kernel, e.table, o.DryRun)
-	e.pauser = pauses.NewPauser(pauseTag, o.OnlyUnder, e.kernel, e.table)
-	e.memory = pauses.NewMemory(e.pauser, e.caps, e.gauges, e.log)
-	e.rates = pauses.NewRates(e.pauser, e.caps)
+	return err
 }
 
 func (e *Engine) mayKeep(rule rctl.Rule) bool {
-	_, err := e.check(rule)
+	err := e.admit(rule)
 	if err != nil {
-		e.log.Warn("a process rule of the previous daemon is dropped", "rule", rule, "error", err)
+		e.options.Log.Warn("a process rule of the previous daemon is dropped", "rule", rule, "error", err)
 	}
 	return err == nil
 }
 
-// CountRunning takes on what was there before Open. Whatever needs that does it too, so a call only
-// gets the work done sooner.
+// CountRunning does the slow part of the first change of rules, and may run beside other work.
 func (e *Engine) CountRunning() {
-	e.lock()
-	e.kernel.Unlock()
-}
-
-// lock takes the kernel's lock for a caller of the Engine, and the first time counts what was there
-// before the hooks. Only what reads no total, and the background jobs, take that lock directly.
-func (e *Engine) lock() {
-	e.kernel.Lock()
-	if e.counted || e.kernel.Closed {
-		return
+	if e.isLoaded() {
+		e.kernel.CountRunning()
 	}
-	err := errors.Join(e.objects.CountAll(), e.objects.CountForQuotas(), e.kernel.DropDeadInheritances())
-	e.failures.Note(failures.Scan, err)
-	e.counted = err == nil
 }
 
 // Run acts on what the kernel reports, until ctx ends.
 func (e *Engine) Run(ctx context.Context) error {
-	events, err := pins.OpenRing(e.kernel.Maps.Events)
-	if err != nil {
-		return err
+	select {
+	case <-ctx.Done():
+	case <-e.settled:
 	}
-	defer events.Close()
+	if !e.isLoaded() {
+		<-ctx.Done()
+		return nil
+	}
+	ctx, stop := context.WithCancel(ctx)
 	var running sync.WaitGroup
-	running.Go(func() { e.teller.Run(ctx) })
-	running.Go(func() { e.runJobs(ctx) })
-	running.Go(func() { e.followMisses(ctx) })
-	running.Go(func() { e.caps.FollowThreads(ctx) })
-	running.Go(func() {
-		e.readEvents(ctx, events)
-		e.memory.Wait()
-		e.gauges.Wait()
-		e.rates.Wait()
-	})
-	<-ctx.Done()
-	events.RingDoorbell()
+	for _, work := range []func(context.Context){e.Reporter.Run, e.queue.Run, e.runJobs, e.kernel.FollowMisses, e.cgroups.FollowThreads} {
+		running.Go(func() { work(ctx) })
+	}
+	err := e.kernel.ReadEvents(ctx, func(event *hook.Event) { e.act(ctx, event) })
+	stop()
+	e.freezer.Wait()
+	e.memory.Wait()
 	running.Wait()
-	return nil
+	return err
 }
 
 // Close releases whatever is paused, and should follow the end of Run. What is pinned goes on
 // counting and denying; without pins, every rule is undone.
 func (e *Engine) Close() {
-	defer e.caps.UpdateSlices(e.table.Load())
-	e.kernel.Lock()
-	defer e.kernel.Unlock()
-	if e.kernel.Closed {
+	e.Rules.Close()
+	if e.settle(func() error { return hook.ErrClosed }); e.cause != nil {
 		return
 	}
-	if e.options.PinDir == "" && e.table.Installed {
-		if err := e.install(nil, table.RuleSets{}); err != nil {
-			e.log.Error("cannot undo the limits", "error", err)
+	defer e.cgroups.UpdateSlices(e.kernel.Plan())
+	e.planning.Lock()
+	defer e.planning.Unlock()
+	if e.options.PinDir == "" && !e.kernel.Plan().Inherited {
+		if err := e.install(plan.Rules{}); err != nil {
+			e.options.Log.Error("cannot undo the limits", "error", err)
 		}
 	}
-	e.pauser.Stop()
+	e.closed = true
+	e.freezer.Stop()
+	e.cgroups.Close()
 	e.kernel.Close()
 }
 
-// Features says which parts of accounting this kernel allows.
-func (e *Engine) Features() []probe.Feature {
-	e.kernel.Lock()
-	defer e.kernel.Unlock()
-	return e.kernel.Features()
+// Unload undoes what an Engine left: it thaws, restores rlimits, removes the pins and forgets the added
+// rules. None may be open. The settings of jails' controllers belong to package hierarchy.
+func Unload(stateDir, pinDir string) error {
+	return errors.Join(unpin(pinDir), ruledb.Forget(stateDir))
 }
 
-// inherited returns the rules that the previous daemon left, until the first SetRules.
-func (e *Engine) inherited() []rctl.Rule {
-	e.kernel.Lock()
-	defer e.kernel.Unlock()
-	return e.table.Inherited()
+func unpin(pinDir string) error {
+	return hook.Unload(pinDir, func() error { return freezer.ThawAll(pinDir, "/") })
 }
 
-func (e *Engine) held() (held []Hold) {
-	for _, process := range e.memory.Held() {
-		held = append(held, Hold(process))
+// Features says what this kernel can enforce, and whether the added rules are safe.
+func (e *Engine) Features() (features []probe.Feature) {
+	f := probe.Feature{Name: "accounting"}
+	switch {
+	case !e.isSettled():
+		f.Detail = "not loaded until a rule, a query or a scrape needs it"
+	case errors.Is(e.cause, errTurnedOff):
+		f.Detail = "no usage is counted, as --accounting never asks"
+	case e.cause != nil:
+		f.Degraded, f.Detail = true, "no usage is counted and no rctl rule can be added: "+e.cause.Error()
+		f.Remedy = "correct that and restart; `corral unload` ends any limits that an earlier daemon left"
+	case !e.lateAt.IsZero():
+		f.Detail = fmt.Sprintf("loaded at %s; what processes that had ended by then used is not counted", e.lateAt.Format(time.DateTime))
 	}
-	return held
+	if f.Detail != "" {
+		features = append(features, f)
+	}
+	if e.isLoaded() {
+		features = append(features, e.kernel.Features(e.hostNow())...)
+	}
+	return append(features, e.Rules.Feature())
 }

@@ -15,7 +15,6 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"corral/accounting/internal/table"
 	"corral/bpf/account"
 	"corral/internal/guest"
 	"corral/rules/rctl"
@@ -24,7 +23,7 @@ import (
 // pinnedRig returns how to open engines on one set of pins, which are removed when the test ends.
 func pinnedRig(t *testing.T) (pinDir string, open func() *rig) {
 	pinDir = "/sys/fs/bpf/" + t.Name()
-	t.Cleanup(func() { guest.Must(t, errors.Join(Unload(pinDir), os.RemoveAll(pinDir))) })
+	t.Cleanup(func() { guest.Must(t, errors.Join(unpin(pinDir), os.RemoveAll(pinDir))) })
 	return pinDir, func() *rig { return ownRig(t, Options{PinDir: pinDir}) }
 }
 
@@ -91,8 +90,8 @@ func TestV1PinsCarryEnforcementFromOneEngineToTheNext(t *testing.T) {
 	limited.must(t, "fork", 1, 0)
 	assignment := limited.children(t)[0]
 	restart()
-	if got := r.now(t, full.subject(rctl.User))[rctl.CPUTime]; got < spent || len(r.kernel.Hooks.Rebuilt) > 0 {
-		t.Errorf("after a restart, cputime went from %v to %v, and %v were rebuilt", spent, got, r.kernel.Hooks.Rebuilt)
+	if got := r.now(t, full.subject(rctl.User))[rctl.CPUTime]; got < spent || len(r.kernel.Inspect().Rebuilt) > 0 {
+		t.Errorf("after a restart, cputime went from %v to %v, and %v were rebuilt", spent, got, r.kernel.Inspect().Rebuilt)
 	}
 	r.waitUsage(t, early.subject(rctl.User), map[rctl.Resource]float64{rctl.NMsgq: 1, rctl.NSem: 5, rctl.NShm: 1, rctl.PseudoTerminals: 1})
 
@@ -104,17 +103,17 @@ func TestV1PinsCarryEnforcementFromOneEngineToTheNext(t *testing.T) {
 	layout := filepath.Join(pinDir, "account/layout", account.AccountMapProcesses)
 	guest.Must(t, errors.Join(os.Remove(layout), os.Symlink("another", layout)))
 	restart()
-	if len(r.kernel.Hooks.Rebuilt) == 0 {
+	if len(r.kernel.Inspect().Rebuilt) == 0 {
 		t.Error("nothing was rebuilt")
 	}
 	stopPressing()
 	r.waitUsage(t, full.subject(rctl.LoginClass), map[rctl.Resource]float64{rctl.MaxProc: 3})
 	r.waitUsage(t, busy.subject(rctl.User), map[rctl.Resource]float64{rctl.MaxProc: 1})
-	r.waitProcessRules(t, processRule, table.CloneFor(processRule, uint32(assignment.pid)))
+	r.waitProcessRules(t, processRule, processRule.CloneFor(uint32(assignment.pid)))
 	r.waitConsistent(t)
 
 	r.stop()
-	guest.Must(t, Unload(pinDir))
+	guest.Must(t, unpin(pinDir))
 	if left, _ := filepath.Glob(pinDir + "/*"); len(left) > 0 {
 		t.Errorf("Unload left %v", left)
 	}
@@ -206,9 +205,7 @@ func TestAReusedPidInheritsNothing(t *testing.T) {
 	w.must(t, "fork", 1, 0)
 	pid := w.children(t)[0].pid
 	r.set(t, parse(t, "process:%d:pcpu:deny=1", pid))
-	r.kernel.Lock()
 	old, err := r.kernel.FindProcess(uint32(pid))
-	r.kernel.Unlock()
 	guest.Must(t, err)
 
 	guest.Eventually(t, func() error {
@@ -224,7 +221,7 @@ func TestAReusedPidInheritsNothing(t *testing.T) {
 	if err := r.kernel.Signal(&old.Identity, unix.SIGKILL); !errors.Is(err, os.ErrProcessDone) {
 		t.Errorf("a signal to the old process: %v", err)
 	}
-	r.pauser.Pause(old.Identity, r.table.Load().IDs[parse(t, "process:%d:pcpu:deny=1", pid)], time.Now().Add(time.Hour))
+	r.freezer.Pause(old.Identity, r.kernel.Plan().IDs[parse(t, "process:%d:pcpu:deny=1", pid)], time.Now().Add(time.Hour))
 	r.waitProcessRules(t)
 	r.waitUsage(t, n.subject(rctl.User), map[rctl.Resource]float64{rctl.MaxProc: 2, rctl.OpenFiles: 6})
 	if w.children(t)[0].isInLeaf() {
@@ -263,7 +260,7 @@ func TestHangingNSSHoldsUpNobodyElse(t *testing.T) {
 	close(gate)
 	for _, w := range []*worker{member, classless} {
 		guest.Eventually(t, func() error {
-			applied, err := r.Applicable(w.pid)
+			applied, err := r.applicable(w.subject())
 			if err == nil && len(applied) != 1 {
 				err = fmt.Errorf("the rules of uid %d are %v", w.uid, applied)
 			}

@@ -13,13 +13,17 @@ import (
 	"strconv"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
 	"golang.org/x/sys/unix"
 
-	"corral/accounting/internal/kernel"
-	"corral/accounting/internal/table"
+	"corral/accounting/events"
+	"corral/accounting/hook"
+	"corral/accounting/plan"
+	"corral/accounting/usage"
+	"corral/bpf/account"
 	"corral/internal/guest"
 	"corral/internal/nss"
 	"corral/loader/hierarchy"
@@ -43,14 +47,16 @@ type rig struct {
 	*Engine
 	stop    func()
 	ballast []rctl.Rule
+	maps    account.AccountMaps
+	caps    atomic.Pointer[func(string, hierarchy.Caps) error]
 
 	mu      sync.Mutex
-	matches []Match
+	matches []events.Event
 }
 
 // directory is an account database in which the user N is in the group "gN" alone, and also in
 // the group of the even uid before an odd one.
-type directory struct{}
+type directory struct{ nss.System }
 
 // stalls has a channel for each uid and group name whose lookup waits until that is closed.
 var stalls sync.Map
@@ -78,18 +84,24 @@ func (directory) GroupsOf(uid uint32) ([]uint32, error) {
 func openRig(t testing.TB, options Options) *rig {
 	t.Helper()
 	r := &rig{}
-	options.OnMatch = func(match Match) {
+	options.report = func(match events.Event) {
 		r.mu.Lock()
 		defer r.mu.Unlock()
 		r.matches = append(r.matches, match)
 	}
-	options.Groups = directory{}
+	options.Mode, options.StateDir, options.Accounts = Always, t.TempDir(), nss.NewCacheOf(directory{})
+	setsCgroups := options.Caps != nil
+	if !setsCgroups {
+		options.Caps = func(cgroup string, caps hierarchy.Caps) error { return (*r.caps.Load())(cgroup, caps) }
+	}
 	if options.Log == nil {
 		options.Log = slog.New(slog.NewTextHandler(os.Stdout, nil))
 	}
 	var err error
 	r.Engine, err = Open(options)
 	guest.Must(t, err)
+	guest.Must(t, r.load())
+	r.host.SetsCgroups, r.maps = setsCgroups, r.kernel.Inspect().Maps
 	ctx, cancel := context.WithCancel(context.Background())
 	ended := make(chan error)
 	go func() { ended <- r.Run(ctx) }()
@@ -206,26 +218,27 @@ func (r *rig) set(t testing.TB, rules ...rctl.Rule) {
 // useControllers lets the engine set cgroup controllers until the test ends, unless refuse says no.
 func (r *rig) useControllers(t *testing.T, refuse func() error) {
 	manager := hierarchy.NewManager(hierarchy.Options{StateDir: guest.Dir(t)})
-	use := func(caps func(string, hierarchy.Caps) error) {
-		r.kernel.Lock()
-		defer r.kernel.Unlock()
-		r.caps.Options.Set = caps
+	use := func(allowed bool) {
+		r.planning.Lock()
+		defer r.planning.Unlock()
+		r.host.SetsCgroups = allowed
 	}
-	use(func(cgroup string, caps hierarchy.Caps) error {
+	r.caps.Store(new(func(cgroup string, caps hierarchy.Caps) error {
 		if refuse != nil {
 			if err := refuse(); err != nil {
 				return err
 			}
 		}
 		return manager.Tighten(cgroup, caps)
-	})
+	}))
+	use(true)
 	t.Cleanup(func() {
 		r.set(t)
-		use(nil)
+		use(false)
 	})
 }
 
-func (r *rig) told(is func(Match) bool) (matches []Match) {
+func (r *rig) told(is func(events.Event) bool) (matches []events.Event) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	for _, match := range r.matches {
@@ -237,10 +250,10 @@ func (r *rig) told(is func(Match) bool) (matches []Match) {
 }
 
 // waitMatch waits until the rule, or a clone of it, has been told of for the uid.
-func (r *rig) waitMatch(t testing.TB, rule rctl.Rule, uid uint32) (matches []Match) {
+func (r *rig) waitMatch(t testing.TB, rule rctl.Rule, uid uint32) (matches []events.Event) {
 	t.Helper()
 	guest.Eventually(t, func() error {
-		matches = r.told(func(m Match) bool { return m.RUID == uid && table.CloneFor(m.Rule, 0) == table.CloneFor(rule, 0) })
+		matches = r.told(func(m events.Event) bool { return m.RUID == uid && m.Rule.CloneFor(0) == rule.CloneFor(0) })
 		if len(matches) == 0 {
 			return fmt.Errorf("no match of %v", rule)
 		}
@@ -250,23 +263,22 @@ func (r *rig) waitMatch(t testing.TB, rule rctl.Rule, uid uint32) (matches []Mat
 }
 
 // now is Usage without the wait for rates.
-func (r *rig) now(t testing.TB, subject rctl.Subject) (usage Usage) {
+func (r *rig) now(t testing.TB, subject rctl.Subject) (used usage.Usage) {
 	t.Helper()
-	holders, err := r.table.HoldersOf(subject)
+	r.CountRunning()
+	parts, err := r.accountsOf(subject)
 	guest.Must(t, err)
-	r.lock()
-	defer r.kernel.Unlock()
-	m, err := r.measurer.Measure(0, nil)
+	m, err := r.sampler.Measure(0, nil)
 	guest.Must(t, err)
-	for _, holder := range holders {
+	for _, part := range parts {
 		// A class is read from the account that its rules are compared with.
-		if entry := m.Accounts[holder]; entry != nil {
-			for resource, amount := range kernel.CountersOf(&entry.Usage)[:rctl.PCPU] {
-				usage[resource] += float64(amount) / float64(kernel.Scale(rctl.Resource(resource)))
+		if entry := m.Accounts[part]; entry != nil {
+			for resource, amount := range hook.CountersOf(&entry.Usage)[:rctl.PCPU] {
+				used[resource] += float64(amount) / float64(plan.Scale(rctl.Resource(resource)))
 			}
 		}
 	}
-	return usage
+	return used
 }
 
 func (r *rig) waitUsage(t testing.TB, subject rctl.Subject, want map[rctl.Resource]float64) {
@@ -297,20 +309,13 @@ func within(what any, got, least, most float64) error {
 	return nil
 }
 
-// betweenPasses lets no pass run during the work. One can come at any time for the sake of another rule.
-func (r *rig) betweenPasses(work func()) {
-	r.kernel.Lock()
-	defer r.kernel.Unlock()
-	work()
-}
-
 // keepPassing runs one pass after another until the test ends, so that they race with the hooks.
 func (r *rig) keepPassing(t *testing.T) {
 	t.Helper()
 	var passing sync.WaitGroup
 	passing.Go(func() {
 		for t.Context().Err() == nil {
-			r.kernel.Locked(func() error { return r.kernel.RunPass(nil) })
+			r.failures.Note(hook.FailedBinding, r.kernel.Pass(nil))
 		}
 	})
 	t.Cleanup(passing.Wait)

@@ -1,170 +1,148 @@
 package accounting
 
 import (
-	"errors"
 	"maps"
+	"reflect"
 	"slices"
 
-	"corral/accounting/internal/failures"
-	"corral/accounting/internal/kernel"
-	"corral/accounting/internal/subjects"
-	"corral/accounting/internal/table"
-	"corral/bpf/account"
+	"corral/accounting/hook"
+	"corral/accounting/plan"
+	"corral/loader/hierarchy"
 	"corral/rules/rctl"
+	"corral/rules/source"
 )
 
-// SetRules replaces the rules of users, classes and jails; if it fails, the old ones stay. The
-// first call completes the takeover from the previous daemon.
-func (e *Engine) SetRules(rules []rctl.Rule) error {
-	if i := slices.IndexFunc(rules, func(rule rctl.Rule) bool { return rule.Subject.Kind == rctl.Process }); i >= 0 {
-		return rctl.Refuse(rctl.Invalid, "%v is a process rule", rules[i])
-	}
-	e.findMembers(rules)
-	defer e.caps.UpdateSlices(e.table.Load())
-	e.lock()
-	defer e.kernel.Unlock()
-	return e.install(slices.Clone(rules), e.ruleSets)
-}
-
-// findMembers asks NSS about the users who run anything, and does not hold the lock meanwhile.
-func (e *Engine) findMembers(rules []rctl.Rule) {
-	e.CountRunning()
-	e.table.ResolveClasses(rules, subjects.NSSPatience)
-}
-
-// install puts rules in force, and brings running processes into line with them.
-func (e *Engine) install(rules []rctl.Rule, sets table.RuleSets) error {
-	if e.kernel.Closed {
-		return kernel.ErrClosed
-	}
-	defer e.jobs.ask(jobTidy)
-	next := e.table.Compile(rules, sets)
-	wanted, err := e.admit(next)
-	if err != nil {
+// Check returns why a rule cannot be enforced here, or nil.
+func (e *Engine) Check(rule rctl.Rule) error {
+	if err := e.load(); err != nil {
 		return err
 	}
-	old, wasAttached, watchedCgroups := e.table.Load(), maps.Clone(e.kernel.Hooks.Attached), e.kernel.Settings.HasJails
-	if err = e.prepare(next, wanted); err == nil {
-		err = e.table.Write(next)
-	}
-	if err != nil {
-		return errors.Join(err, e.table.Write(old), e.dismantle(old, wasAttached))
-	}
-	// The previous daemon's programs fill batches and note births under its rules until they are detached.
-	if !e.table.Installed && slices.Contains(e.kernel.Hooks.Reused, account.AccountMapBatches) {
-		e.jobs.ask(jobPass)
-	}
-	e.rules, e.ruleSets, e.table.Installed = rules, sets, true
-	// Until now the kernel may not have told of new cgroups.
-	if e.kernel.Settings.HasJails && !watchedCgroups {
-		e.jobs.ask(jobRebind)
-	}
-	// Programs with maps of their own would miscount, and deny wrongly, while they are detached one by one.
-	silenced := e.kernel.Hooks.ZeroReplaced(account.AccountMapSettings)
-	sameExemptions := maps.Equal(old.Exemptions, next.Exemptions)
-	// No process has a new process rule yet, and no exemption lifts one.
-	isNew := func(rule rctl.Rule) bool {
-		return (old.IDs[rule] == 0 || !sameExemptions) && rule.Subject.Kind != rctl.Process
-	}
-	e.failures.Note(failures.Binding, errors.Join(silenced, e.kernel.Hooks.Commit(), e.dismantle(next, wanted), e.review(old, isNew)))
-	return nil
+	defer e.jobs.ask(jobTidy)
+	return e.admit(rule)
 }
 
-// admit checks a table, and returns the hooks that it needs.
-func (e *Engine) admit(t *table.Table) (map[*kernel.HookGroup]bool, error) {
-	if len(t.Ranges) > table.MaxRanges {
-		return nil, rctl.Refuse(rctl.TooLong, "rules can name at most %d ranges of uids", table.MaxRanges)
-	}
-	wanted := map[*kernel.HookGroup]bool{}
-	for rule := range t.IDs {
-		groups, err := e.check(rule)
-		if err != nil {
-			return nil, err
+// admit asks again if the kernel refuses a hook that it had not tried.
+func (e *Engine) admit(rule rctl.Rule) error {
+	for host := e.hostNow(); ; {
+		if host.NeedsPids(rule) {
+			e.jails.Describe(host)
 		}
-		for _, group := range groups {
-			wanted[group] = true
-		}
-	}
-	if err := t.CheckCrowding(); err != nil {
-		return nil, err
-	}
-	return wanted, nil
-}
-
-// prepare attaches hooks and brings the totals up to date, before any rule is compared with them.
-func (e *Engine) prepare(t *table.Table, wanted map[*kernel.HookGroup]bool) error {
-	if t.Any(kernel.Pauses) && !e.options.DryRun {
-		if err := e.pauser.Start(); err != nil {
-			return rctl.Refuse(rctl.NotSupported, "processes cannot be paused: %v", err)
-		}
-	}
-	stale, queuesStale := false, wanted[kernel.MessageHooks] && !e.kernel.Hooks.Attached[kernel.MessageHooks]
-	if t.CoversMore(e.table.Load()) {
-		var err error
-		if stale, err = e.kernel.CoverEveryone(); err != nil {
+		hooks, err := host.Admit(rule)
+		if host.Refused = e.kernel.Load(hooks); host.Refusal(hooks) == "" {
 			return err
 		}
 	}
-	for resource, kinds := range t.Ruled() {
-		justCounted := e.counted && !e.table.Installed && slices.Contains([]rctl.Resource{rctl.MaxProc, rctl.NThr}, rctl.Resource(resource))
-		stale = stale || kinds != 0 && e.kernel.Settings.Ruled[resource] == 0 && !justCounted
-		e.kernel.Settings.Ruled[resource] |= kinds
+}
+
+// build does the same for a whole plan.
+func (e *Engine) build(rules plan.Rules) *plan.Plan {
+	for host := e.hostFor(rules.List); ; {
+		p := plan.Build(rules, host)
+		if host.Refused = e.kernel.Load(p.Hooks); host.Refusal(p.Hooks) == "" {
+			return p
+		}
 	}
-	if err := e.kernel.SaveSettings(); err != nil {
+}
+
+// SetRules replaces the rules of users, classes and jails; if it fails, the old ones stay. It is for ruledb.
+func (e *Engine) SetRules(rules []rctl.Rule) error {
+	if len(rules) > 0 {
+		_ = e.load()
+	}
+	if !e.isLoaded() {
+		return nil
+	}
+	return e.setRules(rules)
+}
+
+// setRules waits for NSS and for systemd without the lock.
+func (e *Engine) setRules(rules []rctl.Rule) error {
+	e.kernel.CountRunning()
+	e.findMembers(rules, changePatience)
+	defer e.cgroups.UpdateSlices(e.kernel.Plan())
+	e.planning.Lock()
+	defer e.planning.Unlock()
+	return e.install(plan.Rules{List: slices.Clone(rules), Sets: e.kernel.Plan().Sets})
+}
+
+// install puts rules in force, and brings running processes into line with them.
+func (e *Engine) install(rules plan.Rules) error {
+	if e.closed {
+		return hook.ErrClosed
+	}
+	defer e.jobs.ask(jobTidy)
+	old, next := e.kernel.Plan(), e.build(rules)
+	if next.Refusal != nil {
+		return next.Refusal
+	}
+	if next.Pauses {
+		if err := e.freezer.Start(); err != nil {
+			return rctl.Refuse(rctl.NotSupported, "processes cannot be paused: %v", err)
+		}
+	}
+	err := e.kernel.Install(next)
+	if e.freezer.Keep(e.kernel.Plan()); err != nil {
 		return err
 	}
-	if err := e.kernel.Hooks.AttachForRules(wanted); err != nil {
-		return err
+	// Until now the kernel may not have told of new cgroups.
+	if next.HasJails() && (old.Inherited || !old.HasJails()) {
+		e.jobs.ask(jobReplan)
 	}
-	if queuesStale {
-		return e.objects.CountAll()
-	}
-	if stale {
-		return e.kernel.RunPass(nil)
-	}
+	e.limitCgroups(next)
+	sameExemptions := maps.Equal(old.Exemptions, next.Exemptions)
+	e.failures.Note(hook.FailedBinding, e.kernel.Review(old, func(rule rctl.Rule) bool {
+		// No process has a new process rule yet, and no exemption lifts one.
+		return (old.IDs[rule] == 0 || !sameExemptions) && rule.Subject.Kind != rctl.Process
+	}))
 	return nil
 }
 
-// dismantle removes the pauses and the hooks that a table has no use for.
-func (e *Engine) dismantle(t *table.Table, wanted map[*kernel.HookGroup]bool) error {
-	e.pauser.Keep(t)
-	return e.kernel.Hooks.DetachUnwanted(wanted)
+func (e *Engine) limitCgroups(p *plan.Plan) {
+	e.cgroups.Apply()
+	e.memory.LookAtCgroups(p)
 }
 
-// review applies new rules to what is running, and undoes those that are gone.
-func (e *Engine) review(old *table.Table, isNew func(rctl.Rule) bool) error {
-	e.caps.CapJails()
-	t, latches := e.table.Load(), func(rule rctl.Rule) bool { return rule.Action != rctl.Deny && rule.Action != rctl.Throttle }
-	var err error
-	if old.AnyNotIn(t, func(rule rctl.Rule) bool { return kernel.IsRate(rule.Resource) }) {
-		err = e.table.DropDeadMeters(t)
-	}
-	var reviewed []uint32
-	for rule, id := range t.IDs {
-		if latches(rule) && isNew(rule) {
-			reviewed = append(reviewed, id)
-		}
-	}
-	// The pass also makes processes forget the rules that are gone.
-	if len(reviewed) > 0 || old.AnyNotIn(t, latches) {
-		err = errors.Join(err, e.kernel.Review(reviewed))
-	}
-	return errors.Join(err, e.rlimits.ApplyToAll())
-}
-
-// rebind follows the classes and jails of the rules to their present groups and cgroups.
-func (e *Engine) rebind() error {
-	if !e.table.Installed {
+// replan follows a change of the host: its cgroups, its groups, or a write that failed.
+func (e *Engine) replan() error {
+	old := e.kernel.Plan()
+	if old.Inherited {
 		return nil
 	}
-	old, next := e.table.Load(), e.table.Compile(e.rules, e.ruleSets)
-	if err := e.table.Write(next); err != nil {
+	// Rules in force are not refused, whatever the host has become.
+	next := e.build(old.Rules)
+	if err := e.kernel.Install(next); err != nil {
 		return err
 	}
-	if len(next.Classes) == 0 && maps.Equal(old.Jails, next.Jails) && len(old.Classes) == 0 {
+	if len(old.Classes)+len(next.Classes) == 0 && maps.Equal(old.Jails, next.Jails) && reflect.DeepEqual(old.Cgroups, next.Cgroups) {
 		return nil
 	}
-	go e.caps.UpdateSlices(old)
-	e.caps.CapJails()
-	return e.rlimits.ApplyToAll()
+	go e.cgroups.UpdateSlices(old)
+	e.limitCgroups(next)
+	return e.kernel.SetAllRlimits()
+}
+
+// SliceLimits returns what the rules ask of a cgroup that a user with those groups has to themselves.
+// It never waits.
+func (e *Engine) SliceLimits(uid uint32, groups []uint32) hierarchy.Caps {
+	if !e.isLoaded() {
+		return hierarchy.Caps{}
+	}
+	return e.cgroups.OfSlice(uid, groups)
+}
+
+// inKernel stands in for a file and line.
+var inKernel = source.Position{File: "kernel"}
+
+// Inherited returns the rules that the previous daemon had from its files, as far as the kernel knows.
+// After the first change of rules there are none.
+func (e *Engine) Inherited() (fromFiles []rctl.FileRule) {
+	if !e.isLoaded() {
+		return nil
+	}
+	if p := e.kernel.Plan(); p.Inherited {
+		for _, rule := range slices.DeleteFunc(slices.Clone(p.List), e.Rules.WasSaved) {
+			fromFiles = append(fromFiles, rctl.FileRule{Rule: rule, Position: inKernel, Text: rule.String()})
+		}
+	}
+	return fromFiles
 }

@@ -6,19 +6,22 @@ import (
 	"sync"
 	"time"
 
-	"corral/accounting/internal/kernel"
-	"corral/accounting/internal/subjects"
-	"corral/accounting/internal/table"
-	"corral/internal/probe"
+	"corral/accounting/cgroup"
+	"corral/accounting/hook"
+	"corral/accounting/plan"
+	"corral/internal/nss"
+	"corral/internal/proc"
 	"corral/rules/rctl"
 )
 
-// jobSet is a set of background jobs that need the lock. Asking twice does one once.
+// jobSet is a set of background jobs. Asking twice does one once.
 type jobSet uint8
 
 const (
 	jobPass jobSet = 1 << iota
-	jobRebind
+	jobReplan
+	// jobClasses is jobReplan, if a rule has a use for what NSS has said.
+	jobClasses
 	jobRlimits
 	jobRecover
 	// jobTidy follows loading and changes of rules.
@@ -31,7 +34,9 @@ const (
 	// Hooks see CPU time. A pass is only for real-time tasks, which older kernels do not trace.
 	backstopInterval = 2 * time.Second
 	upkeepInterval   = 5 * time.Second
-	tidyDelay        = 200 * time.Millisecond
+	// membersInterval is how soon a change in a directory server is noticed.
+	membersInterval = time.Minute
+	tidyDelay       = 200 * time.Millisecond
 	// failureSilence outlasts the time in which the kernel announces no second failure.
 	failureSilence = 1200 * time.Millisecond
 	// restFactor keeps jobs that users can set off, by making cgroups say, to a share of a core.
@@ -43,43 +48,39 @@ const (
 
 // jobQueue has those that have been asked for.
 type jobQueue struct {
-	wake chan struct{}
+	wake proc.Nudge
 
 	mu          sync.Mutex
 	asked       jobSet
-	needRlimits map[kernel.Identity]bool
-}
-
-func newJobQueue() *jobQueue {
-	return &jobQueue{wake: make(chan struct{}, 1), needRlimits: map[kernel.Identity]bool{}}
+	needRlimits map[hook.Identity]bool
 }
 
 func (q *jobQueue) ask(job jobSet) {
 	q.mu.Lock()
 	q.asked |= job
 	q.mu.Unlock()
-	select {
-	case q.wake <- struct{}{}:
-	default:
-	}
+	q.wake.Send()
 }
 
-func (q *jobQueue) askRlimits(process kernel.Identity) {
+func (q *jobQueue) askRlimits(process hook.Identity) {
 	q.mu.Lock()
+	if q.needRlimits == nil {
+		q.needRlimits = map[hook.Identity]bool{}
+	}
 	if len(q.needRlimits) < maxRlimitRequests {
 		q.needRlimits[process] = true
 	} else {
 		q.asked |= jobRlimits
 	}
 	q.mu.Unlock()
-	q.ask(0)
+	q.wake.Send()
 }
 
-func (q *jobQueue) take() (jobSet, map[kernel.Identity]bool) {
+func (q *jobQueue) take() (jobSet, map[hook.Identity]bool) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	asked, needRlimits := q.asked, q.needRlimits
-	q.asked, q.needRlimits = 0, map[kernel.Identity]bool{}
+	q.asked, q.needRlimits = 0, nil
 	return asked, needRlimits
 }
 
@@ -87,39 +88,44 @@ func (q *jobQueue) take() (jobSet, map[kernel.Identity]bool) {
 func (e *Engine) runJobs(ctx context.Context) {
 	var sample, upkeep, tidy, recheck <-chan time.Time
 	var needs periodicNeeds
-	var resolved time.Time
-	var resolvedFiles string
+	var throttling cgroup.Throttling
+	var membersAt time.Time
+	var membersFiles nss.FilesVersion
 	e.jobs.ask(jobTidy)
 	for {
+		var err error
 		select {
 		case <-ctx.Done():
 			return
 		case <-sample:
 			sample = nil
-			e.caps.SamplePass(e.teller.Add)
+			throttling, err = e.cgroups.FindThrottling(throttling, e.queue.Add)
 		case <-upkeep:
 			upkeep = nil
-			if files := e.classes.NoticeEdits(); files != resolvedFiles || time.Since(resolved) > subjects.NSSLifetime {
-				resolved, resolvedFiles = time.Now(), files
-				e.kernel.Locked(func() error { e.table.ResolveClasses(e.rules, 0); return nil })
+			if files := nss.LocalFilesVersion(); files != membersFiles || time.Since(membersAt) > membersInterval {
+				membersAt, membersFiles = time.Now(), files
+				e.findMembers(e.kernel.Plan().List, 0)
 			}
-			e.kernel.Locked(e.collectRuleSets)
+			e.planning.Lock()
+			err = e.collectRuleSets()
+			e.planning.Unlock()
 		case <-tidy:
 			tidy = nil
-			e.kernel.Locked(func() error { e.kernel.ReleaseMemory(); return nil })
+			e.kernel.ReleaseMemory()
 		case <-recheck:
 			recheck = nil
 			e.doAsked(jobRecover, nil)
 		case <-e.jobs.wake:
 			asked, needRlimits := e.jobs.take()
 			if asked&jobTidy != 0 {
-				needs, tidy = needsOf(e.table.Load()), time.After(tidyDelay)
+				needs, tidy = needsOf(e.kernel.Plan()), time.After(tidyDelay)
 			}
 			if asked&jobRecover != 0 {
 				recheck = time.After(failureSilence)
 			}
 			e.doAsked(asked, needRlimits)
 		}
+		e.failures.Note(hook.FailedBinding, err)
 		if sample == nil && needs.passEvery > 0 {
 			sample = time.After(needs.passEvery)
 		}
@@ -129,31 +135,29 @@ func (e *Engine) runJobs(ctx context.Context) {
 	}
 }
 
-func (e *Engine) doAsked(asked jobSet, needRlimits map[kernel.Identity]bool) {
-	var took time.Duration
-	e.kernel.Locked(func() (err error) {
-		for process := range needRlimits {
-			e.rlimits.ApplyTo(&process)
-		}
-		started := time.Now()
-		defer func() { took = time.Since(started) }()
-		if asked&jobRecover != 0 {
-			err = e.kernel.RecoverFromFullMaps()
-		}
-		if asked&(jobPass|jobRecover) != 0 {
-			err = errors.Join(err, e.kernel.RunPass(nil))
-		}
-		if asked&(jobRebind|jobRecover) != 0 {
-			err = errors.Join(err, e.rebind())
-		}
-		if asked&(jobRlimits|jobRecover) != 0 {
-			err = errors.Join(err, e.rlimits.ApplyToAll())
-		}
-		return err
-	})
-	if asked&^jobTidy != 0 {
-		time.Sleep(min(restFactor*took, maxRest))
+func (e *Engine) doAsked(asked jobSet, needRlimits map[hook.Identity]bool) {
+	e.planning.Lock()
+	for process := range needRlimits {
+		e.kernel.SetRlimits(&process)
 	}
+	var err error
+	started := time.Now()
+	if asked&jobRecover != 0 {
+		// Events may have been lost.
+		asked, err = asked|jobPass|jobReplan|jobRlimits, e.kernel.RecoverFromFullMaps()
+	}
+	if asked&jobPass != 0 {
+		err = errors.Join(err, e.kernel.Pass(nil))
+	}
+	if asked&jobReplan != 0 || asked&jobClasses != 0 && hasNamedClasses(e.kernel.Plan().List) {
+		err = errors.Join(err, e.replan())
+	}
+	if asked&jobRlimits != 0 {
+		err = errors.Join(err, e.kernel.SetAllRlimits())
+	}
+	e.planning.Unlock()
+	e.failures.Note(hook.FailedBinding, err)
+	time.Sleep(min(restFactor*time.Since(started), maxRest))
 }
 
 type periodicNeeds struct {
@@ -161,9 +165,9 @@ type periodicNeeds struct {
 	upkeep    bool
 }
 
-func needsOf(t *table.Table) periodicNeeds {
-	needs := periodicNeeds{upkeep: t.HasProcessRules}
-	for rule := range t.IDs {
+func needsOf(p *plan.Plan) periodicNeeds {
+	needs := periodicNeeds{upkeep: len(p.Sets) > 0 || hasNamedClasses(p.List)}
+	for rule := range p.IDs {
 		switch {
 		case rule.Resource == rctl.WallClock:
 			needs.passEvery = sampleInterval
@@ -171,27 +175,5 @@ func needsOf(t *table.Table) periodicNeeds {
 			needs.passEvery = backstopInterval
 		}
 	}
-	for subject := range t.Subjects {
-		needs.upkeep = needs.upkeep || subject.Kind == rctl.LoginClass && subject.Name != rctl.DefaultClass
-	}
 	return needs
-}
-
-// followMisses brings the totals up to date whenever the kernel has skipped a hook.
-func (e *Engine) followMisses(ctx context.Context) {
-	var objectMisses uint64
-	probe.FollowMisses(ctx, func() uint64 { return e.kernel.Hooks.Misses(kernel.AnyProgram) }, func() {
-		e.kernel.Locked(func() (err error) {
-			if missed := e.kernel.Hooks.Misses(kernel.CountsObjects); missed != objectMisses {
-				objectMisses, err = missed, e.objects.CountAll()
-			} else if len(e.table.Load().Rules) > 0 {
-				// Otherwise only a query reads the totals, and that makes a pass itself.
-				err = e.kernel.RunPass(nil)
-			}
-			if e.rlimits.MayHaveLowered || len(e.ruleSets) > 0 {
-				err = errors.Join(err, e.kernel.DropDeadInheritances())
-			}
-			return err
-		})
-	})
 }

@@ -13,6 +13,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"corral/accounting/events"
+	"corral/accounting/freezer"
 	"corral/internal/guest"
 	"corral/rules/rctl"
 )
@@ -25,15 +27,15 @@ func (r *rig) checkShown(t *testing.T, rule rctl.Rule, w *worker, want float64) 
 	snapshot, err := r.Snapshot()
 	guest.Must(t, err)
 	limit := snapshot.Limits[slices.IndexFunc(snapshot.Limits, func(l Limit) bool { return l.Rule == rule })]
-	applied, err := r.Applicable(w.pid)
+	applied, err := r.applicable(w.subject())
 	guest.Must(t, err)
-	guest.Must(t, errors.Join(near("the snapshot's", limit.Budgets[0].Usage, want, 0.1), near("the usage", usage[rule.Resource], want, 0.1),
-		near("the process's budget", applied[slices.IndexFunc(applied, func(a Applied) bool { return a.Rule == rule })].Usage, want, 0.1)))
+	guest.Must(t, errors.Join(near("the snapshot's", limit.Totals[0].Usage, want, 0.1), near("the usage", usage[rule.Resource], want, 0.1),
+		near("the process's budget", applied[slices.IndexFunc(applied, func(a RuleUsage) bool { return a.Rule == rule })].Usage, want, 0.1)))
 }
 
 func (r *rig) checkUnmatched(t *testing.T, w *worker) {
 	t.Helper()
-	if told := r.told(func(m Match) bool { return m.RUID == w.uid }); len(told) > 0 || w.isInLeaf() {
+	if told := r.told(func(m events.Event) bool { return m.RUID == w.uid }); len(told) > 0 || w.isInLeaf() {
 		t.Fatalf("within the amount, it was paused or matched: %+v", told)
 	}
 }
@@ -137,7 +139,7 @@ func TestAMemfdInAJailIsBounded(t *testing.T) {
 func (r *rig) waitHeld(t *testing.T, w *worker) {
 	t.Helper()
 	guest.Eventually(t, func() error {
-		if held := r.held(); !slices.ContainsFunc(held, func(h Hold) bool { return h.PID == w.pid && h.Command == "consume" && h.UID == w.uid }) {
+		if held := r.Held(); !slices.ContainsFunc(held, func(h freezer.Held) bool { return h.PID == w.pid && h.Command == "consume" && h.UID == w.uid }) {
 			return fmt.Errorf("held are %+v", held)
 		}
 		return nil
@@ -191,7 +193,7 @@ func TestManySmallProcessesAreHeldToo(t *testing.T) {
 		}
 	}
 	guest.Eventually(t, func() error {
-		if len(r.held()) == 0 {
+		if len(r.Held()) == 0 {
 			return errors.New("none is held")
 		}
 		return nil
@@ -202,13 +204,26 @@ func TestV2ACapThatFailedIsTriedAgain(t *testing.T) {
 	r, n := commonRig(t), newTenant()
 	tidy(t)
 	var calls atomic.Int32
+	var writable atomic.Bool
 	r.useControllers(t, func() error {
-		if calls.Add(1) <= 2 {
+		if calls.Add(1) <= 2 || !writable.Load() {
 			return os.ErrNotExist
 		}
 		return nil
 	})
+	waitHeldBy := func(want string) {
+		guest.Eventually(t, func() error {
+			usages, err := r.applicable(n.subject(rctl.Jail))
+			if err == nil && usages[0].HeldBy != want {
+				err = fmt.Errorf("it is held by %s, want %s", usages[0].HeldBy, want)
+			}
+			return err
+		})
+	}
 	r.set(t, parse(t, "jail:%s:pcpu:deny=30", n.jail))
+	waitHeldBy("the freezer")
+	writable.Store(true)
+	waitHeldBy("cpu.max on " + n.jail)
 	guest.Eventually(t, func() error {
 		if quota := jailSetting(n.jail, "cpu.max"); quota != "30000" {
 			return fmt.Errorf("cpu.max is %s", quota)

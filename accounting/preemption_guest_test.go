@@ -54,7 +54,7 @@ func (r *rig) uncounted(resource rctl.Resource) uint64 {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	counters := map[rctl.Resource]string{rctl.PseudoTerminals: "on_new_pty", rctl.NMsgq: "on_new_queue", rctl.NShm: "on_new_segment"}
-	return r.kernel.Hooks.Misses(func(program string) bool { return program == counters[resource] })
+	return r.kernel.Misses(func(program string) bool { return program == counters[resource] })
 }
 
 //guest:only preempt newest-preempt
@@ -162,7 +162,7 @@ func TestSkippedBirthsAndDeathsLoseNothing(t *testing.T) {
 			t.Fatalf("%d processes have the rule, want %d (%v)", len(cloned), retriers*(each+1), err)
 		}
 		together("release", 1, 0)
-		if r.kernel.Hooks.Misses(func(program string) bool { return program == "on_new_task" }) == 0 {
+		if r.kernel.Misses(func(program string) bool { return program == "on_new_task" }) == 0 {
 			return fmt.Errorf("the kernel skipped no birth")
 		}
 		return nil

@@ -5,133 +5,149 @@ import (
 	"maps"
 	"slices"
 
-	"corral/accounting/internal/kernel"
-	"corral/accounting/internal/table"
+	"corral/accounting/hook"
+	"corral/accounting/plan"
 	"corral/rules/rctl"
 )
 
 // AddProcessRule gives a rule to a process and to the children that it forks from now on. It
 // replaces the process's rule with the same Slot.
 func (e *Engine) AddProcessRule(rule rctl.Rule) error {
-	if rule.Subject.Kind != rctl.Process {
-		return rctl.Refuse(rctl.Invalid, "%v is not a process rule", rule)
+	if err := e.load(); err != nil {
+		return err
 	}
-	e.lock()
-	defer e.kernel.Unlock()
-	pid := rule.Subject.ID
-	process, err := e.kernel.FindProcess(pid)
+	e.kernel.CountRunning()
+	e.planning.Lock()
+	defer e.planning.Unlock()
+	process, err := e.kernel.FindProcess(rule.Subject.ID)
 	if err != nil {
 		return err
 	}
 	if process.Identity.Exempt {
 		return rctl.Refuse(rctl.NotPermitted, "init and Corral itself are exempt from limits")
 	}
-	id := kernel.IDOf(&process.Identity)
-	inherited := e.kernel.InheritanceOf(id)
-	rules := slices.DeleteFunc(slices.Clone(e.ruleSets[inherited.RuleSet].Rules), func(old rctl.Rule) bool {
-		return table.CloneFor(old, pid).Slot() == rule.Slot()
-	})
-	sets := maps.Clone(e.ruleSets)
-	set := sets.Intern(append(rules, rule), &e.kernel.LastRuleSet)
-	if err := e.install(e.rules, sets); err != nil {
+	id, rules := process.Identity.ID(), e.rulesToEdit()
+	kept := slices.DeleteFunc(slices.Clone(rules.Sets[e.kernel.RuleSetOf(id)]), func(old rctl.Rule) bool { return old.CloneFor(id.Pid).Slot() == rule.Slot() })
+	set := e.intern(rules, append(kept, rule))
+	if err := e.install(rules); err != nil {
 		return err
 	}
-	if err := e.kernel.AssignRuleSet(id, set); err != nil {
+	if err := e.kernel.Assign(id, set); err != nil {
 		return err
 	}
 	if !e.kernel.IsAlive(&process.Identity) {
-		return kernel.Remove(e.kernel.Maps.Heritage, id)
+		return e.kernel.Forget(id)
 	}
-	return e.review(table.New(), func(rule rctl.Rule) bool { return rule.Subject.Kind == rctl.Process })
+	return e.kernel.Review(e.kernel.Plan(), func(rule rctl.Rule) bool { return rule.Subject.Kind == rctl.Process })
 }
 
-// ProcessRules returns the rules of every process, oldest first. A clone has the pid of its holder.
-func (e *Engine) ProcessRules() ([]rctl.Rule, error) {
-	e.lock()
-	defer e.kernel.Unlock()
-	if len(e.ruleSets) == 0 {
+// rulesToEdit returns those in force, with a copy of their map of sets.
+func (e *Engine) rulesToEdit() plan.Rules {
+	rules := e.kernel.Plan().Rules
+	rules.Sets = maps.Collect(maps.All(rules.Sets))
+	return rules
+}
+
+// intern returns the number of a set, which is 0 for no rules, and adds it if it is new.
+func (e *Engine) intern(rules plan.Rules, set []rctl.Rule) uint32 {
+	if len(set) == 0 {
+		return 0
+	}
+	for id, other := range rules.Sets {
+		if slices.Equal(other, set) {
+			delete(e.idleSets, id)
+			return id
+		}
+	}
+	id := e.kernel.NewRuleSet()
+	rules.Sets[id] = set
+	return id
+}
+
+// ProcessRules returns the rules of every process, oldest first. A clone has the pid of its process.
+func (e *Engine) ProcessRules() (rules []rctl.Rule, err error) {
+	if !e.isLoaded() {
 		return nil, nil
 	}
-	assignments, err := e.ruleSets.Assignments(e.kernel)
-	var rules []rctl.Rule
-	for _, assignment := range assignments {
-		for _, rule := range e.ruleSets[assignment.Set].Rules {
-			rules = append(rules, table.CloneFor(rule, assignment.Process.Pid))
+	e.kernel.CountRunning()
+	e.planning.Lock()
+	defer e.planning.Unlock()
+	p := e.kernel.Plan()
+	assignments, err := e.kernel.Assignments(p)
+	for _, a := range assignments {
+		for _, rule := range p.Sets[a.Set] {
+			rules = append(rules, rule.CloneFor(a.Process.Pid))
 		}
 	}
 	return rules, err
 }
 
 // RemoveProcessRules removes those that match, as ProcessRules gives them, and returns how many.
-func (e *Engine) RemoveProcessRules(match func(rctl.Rule) bool) (int, error) {
-	e.lock()
-	defer e.kernel.Unlock()
-	total := 0
-	for range kernel.ForkRaceRounds {
+func (e *Engine) RemoveProcessRules(match func(rctl.Rule) bool) (total int, _ error) {
+	if !e.isLoaded() {
+		return 0, nil
+	}
+	e.kernel.CountRunning()
+	e.planning.Lock()
+	defer e.planning.Unlock()
+	if len(e.kernel.Plan().Sets) == 0 {
+		return 0, nil
+	}
+	for range hook.ForkRaceRounds {
 		removed, err := e.removeProcessRules(match)
 		if total += removed; err != nil {
 			return total, err
-		}
-		if removed == 0 {
+		} else if removed == 0 {
 			break
 		}
 	}
-	if len(e.ruleSets) == 0 {
-		return total, nil
-	}
 	// The second look drops what the first found idle, and with it the hooks and pauses.
-	return total, errors.Join(e.collectRuleSets(), e.collectRuleSets(), e.rlimits.ApplyToAll())
+	return total, errors.Join(e.collectRuleSets(), e.collectRuleSets(), e.kernel.SetAllRlimits())
 }
 
 func (e *Engine) removeProcessRules(match func(rctl.Rule) bool) (removed int, err error) {
-	assignments, err := e.ruleSets.Assignments(e.kernel)
+	p, rules := e.kernel.Plan(), e.rulesToEdit()
+	assignments, err := e.kernel.Assignments(p)
 	if err != nil {
 		return 0, err
 	}
-	sets := maps.Clone(e.ruleSets)
-	var changed []table.Assignment
-	for _, holder := range assignments {
-		old := sets[holder.Set].Rules
-		kept := slices.DeleteFunc(slices.Clone(old), func(rule rctl.Rule) bool { return match(table.CloneFor(rule, holder.Process.Pid)) })
-		if len(kept) < len(old) {
+	var changed []hook.Assignment
+	for _, a := range assignments {
+		old := p.Sets[a.Set]
+		if kept := slices.DeleteFunc(slices.Clone(old), func(rule rctl.Rule) bool { return match(rule.CloneFor(a.Process.Pid)) }); len(kept) < len(old) {
 			removed += len(old) - len(kept)
-			changed = append(changed, table.Assignment{Process: holder.Process, Set: sets.Intern(kept, &e.kernel.LastRuleSet)})
+			changed = append(changed, hook.Assignment{Process: a.Process, Set: e.intern(rules, kept)})
 		}
 	}
-	if len(sets) > len(e.ruleSets) {
-		if err := e.install(e.rules, sets); err != nil {
+	if len(rules.Sets) > len(p.Sets) {
+		if err := e.install(rules); err != nil {
 			return 0, err
 		}
 	}
-	for _, holder := range changed {
-		err = errors.Join(err, e.kernel.AssignRuleSet(holder.Process, holder.Set))
+	for _, a := range changed {
+		err = errors.Join(err, e.kernel.Assign(a.Process, a.Set))
 		// A rule that still covers it will pause it again.
-		e.pauser.Release(holder.Process)
+		e.freezer.Release(a.Process)
 	}
 	return removed, err
 }
 
 // collectRuleSets drops the sets that no process had at this look or the one before.
 func (e *Engine) collectRuleSets() error {
-	if len(e.ruleSets) == 0 || !e.table.Installed {
-		return nil
-	}
-	assignments, err := e.ruleSets.Assignments(e.kernel)
-	if err != nil {
+	p, rules, idle := e.kernel.Plan(), e.rulesToEdit(), map[uint32]bool{}
+	assignments, err := e.kernel.Assignments(p)
+	if err != nil || p.Inherited {
 		return err
 	}
-	sets := table.RuleSets{}
-	for id, set := range e.ruleSets {
-		if !set.Idle {
-			sets[id] = table.RuleSet{Rules: set.Rules, Idle: true}
-		}
+	for id := range p.Sets {
+		idle[id] = true
 	}
-	for _, assignment := range assignments {
-		sets[assignment.Set] = table.RuleSet{Rules: e.ruleSets[assignment.Set].Rules}
+	for _, a := range assignments {
+		delete(idle, a.Set)
 	}
-	if len(sets) == len(e.ruleSets) {
-		e.ruleSets = sets
+	maps.DeleteFunc(rules.Sets, func(id uint32, _ []rctl.Rule) bool { return idle[id] && e.idleSets[id] })
+	if e.idleSets = idle; len(rules.Sets) == len(p.Sets) {
 		return nil
 	}
-	return e.install(e.rules, sets)
+	return e.install(rules)
 }

@@ -14,8 +14,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"corral/accounting/internal/kernel"
-	"corral/accounting/internal/table"
+	"corral/accounting/plan"
 	"corral/internal/guest"
 	"corral/rules/rctl"
 )
@@ -40,7 +39,7 @@ func TestProcessRulesAreClonedAtForkAndEndWithTheProcess(t *testing.T) {
 	r.set(t, rule)
 	w.must(t, "fork", 2, 0)
 	children := w.children(t)
-	first, second := table.CloneFor(rule, uint32(children[1].pid)), table.CloneFor(rule, uint32(children[2].pid))
+	first, second := rule.CloneFor(uint32(children[1].pid)), rule.CloneFor(uint32(children[2].pid))
 	r.waitProcessRules(t, rule, first, second)
 	w.expect(t, "thread", 0, 2, unix.EAGAIN)
 
@@ -164,7 +163,7 @@ func TestARuleMayPrecedeItsJail(t *testing.T) {
 	for _, jail := range []string{"/pool/a", "/pool/b/nested", "/units/web.service", "/units/docker-" + id + ".scope"} {
 		w := tenant{newTenant().uid, jail}.start(t)
 		guest.Eventually(t, func() error {
-			applied, err := r.Applicable(w.pid)
+			applied, err := r.applicable(w.subject())
 			if err == nil && len(applied) != 1 {
 				err = fmt.Errorf("the rules of %s are %v", jail, applied)
 			}
@@ -181,7 +180,7 @@ func TestRulesThatCannotWorkAreRefusedWhole(t *testing.T) {
 	kept := parse(t, "user:%d:nthr:deny=3", n.uid)
 	r.set(t, kept)
 	var crowd []rctl.Rule
-	for amount := range kernel.MaxLimits + 1 {
+	for amount := range plan.MaxLimits + 1 {
 		crowd = append(crowd, parse(t, "user:%d:nthr:log=%d", n.uid, amount))
 	}
 	for want, rules := range map[string][]rctl.Rule{
@@ -275,7 +274,7 @@ func TestRemovingARuleReleasesThePausedAndTheHooks(t *testing.T) {
 	r.set(t, parse(t, "user:%d:pcpu:deny=0", n.uid))
 	w.begin(t, "spin", forever, 1000)
 	w.waitPaused(t)
-	guest.WaitInCgroup(t, w.pid, "pids", map[bool]string{true: n.jail, false: fmt.Sprintf("%s/corral.pause.%s.%d", n.jail, r.pauser.Tag, w.pid)}[guest.IsV1()])
+	guest.WaitInCgroup(t, w.pid, "pids", map[bool]string{true: n.jail, false: fmt.Sprintf("%s/corral.pause.%s.%d", n.jail, r.freezer.Tag(), w.pid)}[guest.IsV1()])
 	r.waitUsage(t, n.subject(rctl.Jail), map[rctl.Resource]float64{rctl.MaxProc: 1})
 
 	r.set(t)
@@ -284,9 +283,7 @@ func TestRemovingARuleReleasesThePausedAndTheHooks(t *testing.T) {
 	}
 	w.waitRunning(t)
 	guest.WaitInCgroup(t, w.pid, "pids", n.jail)
-	r.kernel.Lock()
-	defer r.kernel.Unlock()
-	if len(r.kernel.Hooks.Attached) != len(kernel.PermanentHooks) || needsOf(r.table.Load()) != (periodicNeeds{}) {
-		t.Errorf("without rules, %d groups of hooks are attached and the timers are %+v", len(r.kernel.Hooks.Attached), needsOf(r.table.Load()))
+	if attached, needs := r.kernel.Inspect().Attached, needsOf(r.kernel.Plan()); attached != plan.PermanentHooks || needs != (periodicNeeds{}) {
+		t.Errorf("without rules, the groups of hooks %b are attached and the timers are %+v", attached, needs)
 	}
 }

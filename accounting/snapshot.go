@@ -3,76 +3,104 @@ package accounting
 import (
 	"slices"
 
-	"corral/accounting/internal/kernel"
-	"corral/accounting/internal/measure"
-	"corral/accounting/internal/table"
-	"corral/bpf/account"
-	"corral/internal/pins"
+	"corral/accounting/freezer"
+	"corral/accounting/hook"
+	"corral/accounting/plan"
+	"corral/accounting/usage"
 	"corral/rules/rctl"
 )
 
+// Snapshot is the whole state at one moment.
+type Snapshot struct {
+	// Subjects has rates that are averages since a recent earlier measurement, or 0 without one.
+	Subjects []SubjectUsage
+	// Limits leaves out exemptions, and the clones of process rules.
+	Limits []Limit
+	Held   []freezer.Held
+	Maps   []hook.Occupancy
+	// Failures counts, by a name in snake case, full maps, lost events and actions that failed.
+	Failures map[string]uint64
+}
+
+// SubjectUsage is what one subject uses.
+type SubjectUsage struct {
+	Subject rctl.Subject
+	Usage   usage.Usage
+}
+
+// Limit is a rule's state.
+type Limit struct {
+	Rule rctl.Rule
+	// Totals has, for a rule per process, only the process that uses most.
+	Totals []usage.Total
+	// Matches is shared by a process rule and its clones.
+	Matches uint64
+}
+
 // Snapshot measures everything once. It waits only for the real use under rules on shared memory.
-func (e *Engine) Snapshot() (Snapshot, error) {
-	e.lock()
-	defer e.kernel.Unlock()
-	budgets := measure.NewBudgetFinder(e.table.Load(), e.table.SubjectFinder())
-	m, err := e.measurer.Measure(measure.MaxAverageInterval, budgets.See)
+func (e *Engine) Snapshot() (snapshot Snapshot, err error) {
+	if e.load() != nil {
+		return snapshot, nil
+	}
+	e.kernel.CountRunning()
+	p := e.kernel.Plan()
+	totals := usage.NewTotals(p, e.kernel.Finder())
+	m, err := e.sampler.Measure(usage.MaxAverageInterval, totals.See)
 	if err != nil {
-		return Snapshot{}, err
+		return snapshot, err
 	}
-	t, rules, wanted := e.table.Load(), slices.Concat(e.rules, budgets.Originals), map[kernel.LimitKey]bool{}
-	rules = slices.DeleteFunc(rules, func(rule rctl.Rule) bool { return rule.Action == rctl.Exempt })
-	for _, rule := range rules {
-		for _, holder := range budgets.Holders(rule) {
-			if table.IsSharedMemory(rule) {
-				wanted[kernel.LimitKeyOf(holder, rule.Resource)] = true
-			}
+	rules := slices.DeleteFunc(slices.Concat(p.List, totals.Originals), func(rule rctl.Rule) bool { return rule.Action == rctl.Exempt })
+	e.findRealUse(m, totals, rules, func(rctl.Rule, plan.Subject) bool { return true })
+	usages := map[plan.Subject]usage.Usage{}
+	usageOf := func(subject plan.Subject) usage.Usage {
+		if _, known := usages[subject]; !known {
+			usages[subject] = m.Of(subject)
 		}
-	}
-	if e.gauges.FindRealUse(m, wanted); e.kernel.Closed {
-		return Snapshot{}, kernel.ErrClosed
-	}
-	usages := map[kernel.SubjectKey]Usage{}
-	usageOf := func(holder kernel.SubjectKey) Usage {
-		if _, known := usages[holder]; !known {
-			usages[holder] = Usage(m.AccountUsage(holder))
-		}
-		return usages[holder]
+		return usages[subject]
 	}
 
-	snapshot := Snapshot{Failures: e.kernel.CountFailures(), Held: e.held()}
-	for _, holder := range e.measurer.ListedHolders(m, t) {
-		snapshot.Subjects = append(snapshot.Subjects, SubjectUsage{e.table.NameOf(holder), usageOf(holder)})
-	}
-	matches := map[uint32]uint64{}
-	for id, entry := range pins.Entries[uint32, account.AccountRule](e.kernel.Maps.Rules, &err) {
-		matches[id] = entry.Matches
+	matches, occupancy, err := e.kernel.Stats()
+	snapshot = Snapshot{Failures: e.kernel.CountFailures(), Held: e.freezer.Held(), Maps: occupancy}
+	for _, subject := range e.sampler.Listed(m, p) {
+		snapshot.Subjects = append(snapshot.Subjects, SubjectUsage{e.nameOf(p, subject), usageOf(subject)})
 	}
 	for _, rule := range rules {
-		limit := Limit{Rule: rule, Matches: matches[t.IDs[rule]]}
-		for _, holder := range budgets.Holders(rule) {
-			limit.Budgets = append(limit.Budgets, Budget{Holder: e.table.NameOf(holder), Usage: usageOf(holder)[rule.Resource]})
+		limit := Limit{Rule: rule, Matches: matches[p.IDs[rule]]}
+		for _, subject := range totals.Subjects(rule) {
+			limit.Totals = append(limit.Totals, usage.Total{Subject: e.nameOf(p, subject), Usage: usageOf(subject)[rule.Resource]})
 		}
-		if worst, exists := budgets.Worst(rule, m); exists {
-			limit.Budgets = []Budget{Budget(worst)}
+		if worst, exists := totals.Worst(rule, m); exists {
+			limit.Totals = []usage.Total{worst}
 		}
 		snapshot.Limits = append(snapshot.Limits, limit)
-	}
-	snapshot.Maps = []Occupancy{
-		e.occupancy(account.AccountMapAccounts, len(m.Accounts)),
-		e.occupancy(account.AccountMapProcesses, m.Processes),
-		e.occupancy(account.AccountMapThreads, m.Threads),
-		e.occupancy(account.AccountMapObjects, e.objects.Recorded),
-		e.occupancy(account.AccountMapLimits, len(t.Limits)),
-		e.occupancy(account.AccountMapRules, len(matches)),
-		e.occupancy(account.AccountMapNamedClasses, len(t.Classes)),
-		e.occupancy(account.AccountMapNamedJails, len(t.Jails)),
-		e.occupancy(account.AccountMapHeritage, pins.CountEntries(e.kernel.Maps.Heritage, &err)),
-		e.occupancy(account.AccountMapMembers, pins.CountEntries(e.kernel.Maps.Members, &err)),
 	}
 	return snapshot, err
 }
 
-func (e *Engine) occupancy(name string, used int) Occupancy {
-	return Occupancy{Name: name, Used: used, Max: int(e.kernel.Hooks.Capacity(name))}
+// findRealUse replaces the sums of shared pages that are wanted.
+func (e *Engine) findRealUse(m *usage.Measurement, totals *usage.Totals, rules []rctl.Rule, isWanted func(rctl.Rule, plan.Subject) bool) {
+	wanted := map[plan.LimitKey]bool{}
+	for _, rule := range rules {
+		for _, subject := range totals.Subjects(rule) {
+			if rule.IsOnSharedPages() && isWanted(rule, subject) {
+				wanted[plan.KeyOf(subject, rule.Resource)] = true
+			}
+		}
+	}
+	e.memory.FindRealUse(m, wanted)
+}
+
+// Usages returns every total of the limits, without what holds them. A rule that nobody draws on yet is
+// unused by its subject.
+func (e *Engine) Usages(limits []Limit) []RuleUsage {
+	var usages []RuleUsage
+	for _, limit := range limits {
+		if len(limit.Totals) == 0 {
+			limit.Totals = []usage.Total{{Subject: limit.Rule.Subject}}
+		}
+		for _, total := range limit.Totals {
+			usages = append(usages, ruleUsage(limit.Rule, total))
+		}
+	}
+	return e.inListing(usages)
 }

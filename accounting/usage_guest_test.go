@@ -14,9 +14,10 @@ import (
 	"testing"
 	"time"
 
-	"corral/accounting/internal/kernel"
-	"corral/accounting/internal/measure"
-	"corral/accounting/internal/subjects"
+	"corral/accounting/hook"
+	"corral/accounting/plan"
+	"corral/accounting/ruledb"
+	"corral/accounting/usage"
 	"corral/bpf/account"
 	"corral/internal/guest"
 	"corral/internal/pins"
@@ -89,7 +90,7 @@ func TestUsageAgreesWithOtherSources(t *testing.T) {
 		rctl.NMsgq: ipcsColumn(t, "-q", n.uid, 0), rctl.MsgqSize: ipcsColumn(t, "-q", n.uid, 4), rctl.MsgqQueued: ipcsColumn(t, "-q", n.uid, 5),
 		rctl.NSem: ipcsColumn(t, "-s", n.uid, 4), rctl.NShm: ipcsColumn(t, "-m", n.uid, 0), rctl.ShmSize: ipcsColumn(t, "-m", n.uid, 4),
 	}
-	age := func() float64 { return (kernel.BootTime() - time.Duration(stat.Starttime)*procTick).Seconds() }
+	age := func() float64 { return (hook.BootTime() - time.Duration(stat.Starttime)*procTick).Seconds() }
 	for _, subject := range []rctl.Subject{w.subject(), n.subject(rctl.User), n.subject(rctl.LoginClass), n.subject(rctl.Jail)} {
 		youngest := age() - procTick.Seconds()
 		usage, err := r.Usage(subject)
@@ -141,34 +142,32 @@ func TestRatesAgreeWithProc(t *testing.T) {
 		n := newTenant()
 		w := n.start(t)
 		// The load is wholly between two measurements, so the time between them is the only estimate.
-		r.betweenPasses(func() {
-			r.measurer = measure.NewMeasurer(r.kernel, r.objects)
-			earliest := time.Now()
-			_, err := r.measurer.Measure(0, nil)
-			guest.Must(t, err)
-			started, before := time.Now(), map[rctl.Resource]float64{}
-			for _, resource := range load.resources {
-				before[resource] = w.flow(t, resource)
-			}
-			w.must(t, load.step, 300, load.size)
-			time.Sleep(time.Second)
-			var process kernel.Sample
-			shortest := time.Since(started).Seconds()
-			m, err := r.measurer.Measure(time.Hour, func(s *kernel.Sample) {
-				if int(s.Identity.Pid) == w.pid {
-					process = *s
-				}
-			})
-			guest.Must(t, err)
-			longest := time.Since(earliest).Seconds()
-			jail := kernel.SubjectOf(rctl.Jail, subjects.FindJails(r.jails.List(), n.jail)[0])
-			for _, usage := range []measure.Usage{m.ProcessUsage(&process), m.AccountUsage(kernel.SubjectOf(rctl.User, n.uid)), m.AccountUsage(jail)} {
-				for _, resource := range load.resources {
-					used := w.flow(t, resource) - before[resource]
-					guest.Must(t, within(resource, usage[resource], 0.95*used/longest, 1.05*used/shortest))
-				}
+		sampler := usage.NewSampler(r.kernel)
+		earliest := time.Now()
+		_, err := sampler.Measure(0, nil)
+		guest.Must(t, err)
+		started, before := time.Now(), map[rctl.Resource]float64{}
+		for _, resource := range load.resources {
+			before[resource] = w.flow(t, resource)
+		}
+		w.must(t, load.step, 300, load.size)
+		time.Sleep(time.Second)
+		var process hook.Sample
+		shortest := time.Since(started).Seconds()
+		m, err := sampler.Measure(time.Hour, func(s *hook.Sample) {
+			if int(s.Identity.Pid) == w.pid {
+				process = *s
 			}
 		})
+		guest.Must(t, err)
+		longest := time.Since(earliest).Seconds()
+		jail := plan.SubjectOf(rctl.Jail, plan.FindJails(r.jails.List(), n.jail)[0])
+		for _, rates := range []usage.Usage{m.OfProcess(&process), m.Of(plan.SubjectOf(rctl.User, n.uid)), m.Of(jail)} {
+			for _, resource := range load.resources {
+				used := w.flow(t, resource) - before[resource]
+				guest.Must(t, within(resource, rates[resource], 0.95*used/longest, 1.05*used/shortest))
+			}
+		}
 	}
 }
 
@@ -275,16 +274,14 @@ func TestCountsReturnAfterChurn(t *testing.T) {
 func (r *rig) waitConsistent(t *testing.T) {
 	t.Helper()
 	guest.Eventually(t, func() (err error) {
-		r.kernel.Lock()
-		defer r.kernel.Unlock()
-		m, err := r.measurer.Measure(0, nil)
+		m, err := r.sampler.Measure(0, nil)
 		guest.Must(t, err)
-		host := m.Accounts[kernel.SubjectOf(rctl.Jail, kernel.RootCgroupID)].Usage
+		host := m.Accounts[plan.SubjectOf(rctl.Jail, plan.RootCgroup)].Usage
 		got := []int{
-			pins.CountEntries(r.kernel.Maps.Processes, &err), int(host.Maxproc),
-			pins.CountEntries(r.kernel.Maps.Threads, &err), int(host.Nthr), 0,
+			pins.CountEntries(r.kernel.Inspect().Maps.Processes, &err), int(host.Maxproc),
+			pins.CountEntries(r.kernel.Inspect().Maps.Threads, &err), int(host.Nthr), 0,
 		}
-		for key := range pins.Entries[kernel.ObjectKey, account.AccountObject](r.kernel.Maps.Objects, &err) {
+		for key := range pins.Entries[account.AccountHolderKey, account.AccountObject](r.kernel.Inspect().Maps.Objects, &err) {
 			if key.Kind > account.AccountHolderKindHOLDER_PTY {
 				got[4]++
 			}
@@ -315,9 +312,9 @@ func TestSnapshotShowsSubjectsAndBudgets(t *testing.T) {
 	snapshot, err := r.Snapshot()
 	guest.Must(t, err)
 	want := []Limit{
-		{shared, []Budget{{class, 3}}, 1},
-		{each, []Budget{{n.subject(rctl.User), 2}, {rctl.Subject{Kind: rctl.User, ID: n.uid + 1}, 1}}, 0},
-		{worst, []Budget{{large.subject(), 6}}, 0},
+		{shared, []usage.Total{{Subject: class, Usage: 3}}, 1},
+		{each, []usage.Total{{Subject: n.subject(rctl.User), Usage: 2}, {Subject: rctl.Subject{Kind: rctl.User, ID: n.uid + 1}, Usage: 1}}, 0},
+		{worst, []usage.Total{{Subject: large.subject(), Usage: 6}}, 0},
 	}
 	if fmt.Sprint(snapshot.Limits) != fmt.Sprint(want) {
 		t.Errorf("limits are\n%v, want\n%v", snapshot.Limits, want)
@@ -330,14 +327,17 @@ func TestSnapshotShowsSubjectsAndBudgets(t *testing.T) {
 		}
 	}
 
-	applied, err := r.Applicable(small.pid)
+	byHook := func(rule rctl.Rule, subject rctl.Subject, used float64) RuleUsage {
+		return RuleUsage{Listed: ruledb.Listed{Rule: rule}, Subject: subject, Usage: used, Amount: rule.Amount, HeldBy: "a hook"}
+	}
+	applied, err := r.applicable(small.subject())
 	guest.Must(t, err)
-	if want := []Applied{{shared, Budget{class, 3}}, {each, Budget{n.subject(rctl.User), 2}}, {worst, Budget{small.subject(), 1}}}; !slices.Equal(applied, want) {
+	if want := []RuleUsage{byHook(shared, class, 3), byHook(each, n.subject(rctl.User), 2), byHook(worst, small.subject(), 1)}; !slices.Equal(applied, want) {
 		t.Errorf("the rules of a process are %v, want %v", applied, want)
 	}
-	applied, err = r.ApplicableTo(n.subject(rctl.User))
+	applied, err = r.applicable(n.subject(rctl.User))
 	guest.Must(t, err)
-	if want := []Applied{{shared, Budget{class, 3}}, {each, Budget{n.subject(rctl.User), 2}}}; !slices.Equal(applied, want) {
+	if want := []RuleUsage{byHook(shared, class, 3), byHook(each, n.subject(rctl.User), 2)}; !slices.Equal(applied, want) {
 		t.Errorf("the rules of a user are %v, want %v", applied, want)
 	}
 }

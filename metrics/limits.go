@@ -11,7 +11,8 @@ import (
 	dto "github.com/prometheus/client_model/go"
 
 	"corral/accounting"
-	"corral/accounting/action"
+	"corral/accounting/events"
+	"corral/internal/nss"
 	"corral/rules/rctl"
 )
 
@@ -23,18 +24,15 @@ var (
 		"Notices given to the devctl hook, by whether it succeeded, failed or was dropped unrun.", []string{"result"}, nil)
 )
 
-// NewLimits exports usage, limits and matches from one snapshot a scrape. userName may block,
-// hook may be nil, and a maxSubjects of 0 is the default.
-func NewLimits(snapshot func() (accounting.Snapshot, error), userName func(uint32) (string, error), hook *action.Hook, maxSubjects int) prometheus.Gatherer {
+// NewLimits exports usage, limits and matches from one snapshot a scrape. devctl may be nil,
+// and a maxSubjects of 0 is the default.
+func NewLimits(snapshot func() (accounting.Snapshot, error), accounts *nss.Cache, devctl *events.Devctl, maxSubjects int) prometheus.Gatherer {
 	maxSubjects = cmp.Or(max(maxSubjects, 0), DefaultMaxSubjects)
-	users := newUserNames(userName)
 	admitted := &admission[rctl.Subject]{capacity: maxSubjects}
 	var measuring sync.Mutex
 	var counters ratchets
 	var lastSubjects int
-	if hook == nil {
-		hook = new(action.Hook)
-	}
+	devctl = cmp.Or(devctl, new(events.Devctl))
 	return prometheus.GathererFunc(func() ([]*dto.MetricFamily, error) {
 		// One at a time, or an older snapshot would look like a fall.
 		measuring.Lock()
@@ -49,19 +47,19 @@ func NewLimits(snapshot func() (accounting.Snapshot, error), userName func(uint3
 		subjects := foldSubjects(now.Subjects, admitted)
 		lastSubjects = len(subjects)
 		counters.apply(subjects)
-		limits := foldBudgets(now.Limits, maxSubjects)
-		names := subjectNames(users.of(usersIn(subjects, limits)))
+		limits := foldTotals(now.Limits, maxSubjects)
+		names := nameUsers(accounts, usersIn(subjects, limits))
 		checked := prometheus.NewRegistry()
 		checked.MustRegister(collector{collect: func(out chan<- prometheus.Metric) {
 			collectRules(out, limits, names)
-			collectHealth(out, now, hook)
+			collectHealth(out, now, devctl)
 		}})
 		families, err := checked.Gather()
 		return append(families, gatherUsage(subjects, names, <-blank)...), err
 	})
 }
 
-func collectHealth(out chan<- prometheus.Metric, now accounting.Snapshot, hook *action.Hook) {
+func collectHealth(out chan<- prometheus.Metric, now accounting.Snapshot, devctl *events.Devctl) {
 	for reason, count := range now.Failures {
 		out <- prometheus.MustNewConstMetric(limitFailuresDesc, prometheus.CounterValue, float64(count), reason)
 	}
@@ -69,7 +67,7 @@ func collectHealth(out chan<- prometheus.Metric, now accounting.Snapshot, hook *
 	for _, m := range now.Maps {
 		accountMaps.collect(out, m.Name, m.Used, m.Max)
 	}
-	for result, count := range map[string]uint64{"succeeded": hook.Succeeded.Load(), "failed": hook.Failed.Load(), "dropped": hook.Dropped.Load()} {
+	for result, count := range map[string]uint64{"succeeded": devctl.Succeeded.Load(), "failed": devctl.Failed.Load(), "dropped": devctl.Dropped.Load()} {
 		out <- prometheus.MustNewConstMetric(hookRunsDesc, prometheus.CounterValue, float64(count), result)
 	}
 }
@@ -98,8 +96,8 @@ func usersIn(subjects []accounting.SubjectUsage, limits []accounting.Limit) []ui
 		see(subjects[i].Subject)
 	}
 	for _, limit := range limits {
-		for _, budget := range limit.Budgets {
-			see(budget.Holder)
+		for _, total := range limit.Totals {
+			see(total.Subject)
 		}
 	}
 	return slices.Sorted(maps.Keys(uids))

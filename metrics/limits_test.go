@@ -15,34 +15,47 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"corral/accounting"
+	"corral/accounting/hook"
+	"corral/accounting/usage"
+	"corral/internal/nss"
 	"corral/rules/rctl"
 )
 
-func user(uid int) rctl.Subject     { return rctl.Subject{Kind: rctl.User, ID: uint32(uid)} }
+func user(uid int) rctl.Subject     { return rctl.Subject{Kind: rctl.User, ID: firstUID + uint32(uid)} }
 func jail(name string) rctl.Subject { return rctl.Subject{Kind: rctl.Jail, Name: name} }
+
+// directory names users by a function. The tests' uids are above those of /etc/passwd, which is asked first.
+type directory struct {
+	nss.System
+	name func(uid uint32) (string, error)
+}
+
+const firstUID = 3_000_000
+
+func (d directory) UserName(uid uint32) (string, error) { return d.name(uid - firstUID) }
 
 func numberedName(uid uint32) (string, error) { return fmt.Sprint("u", uid), nil }
 
-func limitOf(t testing.TB, text string, budgets ...accounting.Budget) accounting.Limit {
+func limitOf(t testing.TB, text string, totals ...usage.Total) accounting.Limit {
 	t.Helper()
 	rule, err := rctl.ParseRule(text, nil)
 	if err != nil {
 		t.Fatal(err)
 	}
-	return accounting.Limit{Rule: rule, Budgets: budgets, Matches: 3}
+	return accounting.Limit{Rule: rule, Totals: totals, Matches: 3}
 }
 
 // withProcesses returns subjects that each have one process.
-func withProcesses(subjects ...rctl.Subject) (usage []accounting.SubjectUsage) {
+func withProcesses(subjects ...rctl.Subject) (usages []accounting.SubjectUsage) {
 	for _, subject := range subjects {
-		usage = append(usage, accounting.SubjectUsage{Subject: subject, Usage: accounting.Usage{rctl.MaxProc: 1}})
+		usages = append(usages, accounting.SubjectUsage{Subject: subject, Usage: usage.Usage{rctl.MaxProc: 1}})
 	}
-	return usage
+	return usages
 }
 
 func limitsRegistry(now *accounting.Snapshot, userName func(uint32) (string, error), maxSubjects int) *Registry {
 	registry := &Registry{Registry: prometheus.NewRegistry()}
-	registry.RegisterLimits(NewLimits(func() (accounting.Snapshot, error) { return *now, nil }, userName, nil, maxSubjects))
+	registry.RegisterLimits(NewLimits(func() (accounting.Snapshot, error) { return *now, nil }, nss.NewCacheOf(directory{name: userName}), nil, maxSubjects))
 	return registry
 }
 
@@ -64,10 +77,10 @@ func wantSeries(t *testing.T, registry prometheus.Gatherer, about string, want .
 
 func TestUsageAndLimitsAreInBaseUnitsWithEqualLabels(t *testing.T) {
 	registry := limitsRegistry(&accounting.Snapshot{
-		Subjects: []accounting.SubjectUsage{{Subject: user(7), Usage: accounting.Usage{rctl.PCPU: 25, rctl.CPUTime: 1.5}}},
+		Subjects: []accounting.SubjectUsage{{Subject: user(7), Usage: usage.Usage{rctl.PCPU: 25, rctl.CPUTime: 1.5}}},
 		Limits: []accounting.Limit{
-			limitOf(t, "l:default:pcpu:deny=50/user", accounting.Budget{Holder: user(7), Usage: 25}),
-			limitOf(t, "u:7:openfiles:log=9/process", accounting.Budget{Holder: rctl.Subject{Kind: rctl.Process, ID: 4321}, Usage: 4}),
+			limitOf(t, "l:default:pcpu:deny=50/user", usage.Total{Subject: user(7), Usage: 25}),
+			limitOf(t, "u:7:openfiles:log=9/process", usage.Total{Subject: rctl.Subject{Kind: rctl.Process, ID: 4321}, Usage: 4}),
 			limitOf(t, "j:later:nthr:log=9"),
 		},
 	}, numberedName, 0)
@@ -98,11 +111,11 @@ func TestSubjectsPastTheCapAreFoldedAndDepartedOnesExpire(t *testing.T) {
 }
 
 func TestBudgetsNearestTheirLimitKeepTheirNames(t *testing.T) {
-	var budgets []accounting.Budget
+	var totals []usage.Total
 	for uid := range 50 {
-		budgets = append(budgets, accounting.Budget{Holder: user(uid), Usage: float64(uid)})
+		totals = append(totals, usage.Total{Subject: user(uid), Usage: float64(uid)})
 	}
-	registry := limitsRegistry(&accounting.Snapshot{Limits: []accounting.Limit{limitOf(t, "l:x:nthr:log=99/user", budgets...)}}, numberedName, 1)
+	registry := limitsRegistry(&accounting.Snapshot{Limits: []accounting.Limit{limitOf(t, "l:x:nthr:log=99/user", totals...)}}, numberedName, 1)
 	const rest = `",resource="nthr",rule="loginclass:x:nthr:log=99/user",subject="user"} `
 	wantSeries(t, registry, "corral_rule_usage",
 		`corral_rule_usage{action="log",name="(other)`+rest+"47",
@@ -114,7 +127,7 @@ func TestOddNamesCannotSpoilAScrape(t *testing.T) {
 	now := &accounting.Snapshot{Subjects: withProcesses(jail("a\xff"), jail("a\xfe"), jail(`"a\xff"`), jail("x\"} 1\nforged"), user(1), user(2))}
 	wantSeries(t, limitsRegistry(now, func(uint32) (string, error) { return "twin", nil }, 0), "maxproc",
 		processCount("jail", `"\"a\\xff\""`, 1), processCount("jail", `"a\xfe"`, 1), processCount("jail", `"a\xff"`, 1),
-		processCount("user", "twin", 1), processCount("user", "twin:2", 1), processCount("jail", "x\"} 1\nforged", 1))
+		processCount("user", "twin", 1), processCount("user", "twin:3000002", 1), processCount("jail", "x\"} 1\nforged", 1))
 }
 
 func TestSlowDirectoryServerDoesNotHoldUpAScrape(t *testing.T) {
@@ -126,13 +139,13 @@ func TestSlowDirectoryServerDoesNotHoldUpAScrape(t *testing.T) {
 			}
 			return "joe", nil
 		}, 0)
-		for _, want := range []string{"7", "joe", "joe"} {
+		for _, want := range []string{"3000007", "joe", "joe"} {
 			start := time.Now()
 			wantSeries(t, registry, "maxproc", processCount("user", want, 1))
 			if waited := time.Since(start); waited > namePatience {
 				t.Errorf("the scrape waited %v on the simulated clock", waited)
 			}
-			time.Sleep(2 * nameLifetime)
+			time.Sleep(10 * time.Minute)
 			down.Store(true)
 		}
 	})
@@ -146,7 +159,7 @@ func BenchmarkScrapeOf1000Subjects(b *testing.B) {
 			subject.Usage[resource] = float64(uid * resource)
 		}
 		now.Subjects = append(now.Subjects, subject)
-		now.Limits[0].Budgets = append(now.Limits[0].Budgets, accounting.Budget{Holder: subject.Subject, Usage: float64(uid)})
+		now.Limits[0].Totals = append(now.Limits[0].Totals, usage.Total{Subject: subject.Subject, Usage: float64(uid)})
 	}
 	serve := handler(limitsRegistry(now, numberedName, 0), slog.Default())
 	request := httptest.NewRequest(http.MethodGet, "/metrics", nil)
@@ -160,7 +173,7 @@ func BenchmarkScrapeOf1000Subjects(b *testing.B) {
 func TestAScrapeHasEachFamilyAndSeriesOnce(t *testing.T) {
 	registry := limitsRegistry(&accounting.Snapshot{
 		Subjects: withProcesses(jail("twin"), user(1), jail("twin")),
-		Maps:     []accounting.Occupancy{{Name: "accounts", Used: 1}},
+		Maps:     []hook.Occupancy{{Name: "accounts", Used: 1}},
 	}, func(uint32) (string, error) { return "twin", nil }, 0)
 	registry.MustRegister(collector{collect: func(out chan<- prometheus.Metric) { classifyMaps.collect(out, "pending", 2, 0) }})
 
@@ -175,7 +188,7 @@ func TestAScrapeHasEachFamilyAndSeriesOnce(t *testing.T) {
 
 func TestAPanicInASnapshotReachesTheCaller(t *testing.T) {
 	registry := &Registry{Registry: prometheus.NewRegistry()}
-	registry.RegisterLimits(NewLimits(func() (accounting.Snapshot, error) { panic("fault") }, numberedName, nil, 0))
+	registry.RegisterLimits(NewLimits(func() (accounting.Snapshot, error) { panic("fault") }, nss.NewCache(), nil, 0))
 	defer func() {
 		if got := recover(); got != "fault" {
 			t.Errorf("recovered %v", got)
@@ -188,7 +201,7 @@ func TestACounterDoesNotFallWhenAMemberLeaves(t *testing.T) {
 	var now accounting.Snapshot
 	registry := limitsRegistry(&now, numberedName, 0)
 	for _, step := range [][2]float64{{4, 4}, {1, 4}, {3, 6}} {
-		now.Subjects = []accounting.SubjectUsage{{Subject: rctl.Subject{Kind: rctl.LoginClass, Name: "lab"}, Usage: accounting.Usage{rctl.CPUTime: step[0]}}}
+		now.Subjects = []accounting.SubjectUsage{{Subject: rctl.Subject{Kind: rctl.LoginClass, Name: "lab"}, Usage: usage.Usage{rctl.CPUTime: step[0]}}}
 		wantSeries(t, registry, `"cputime"`, fmt.Sprint(`corral_usage_seconds_total{name="lab",resource="cputime",subject="loginclass"} `, step[1]))
 	}
 }

@@ -7,44 +7,45 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"corral/accounting"
+	"corral/accounting/usage"
 	"corral/rules/rctl"
 )
 
-// largestName labels the budget of a rule per process, which has no series for each pid.
+// largestName labels the total of a rule per process, which has no series for each pid.
 const largestName = "(largest)"
 
 var (
-	budgetLabels  = []string{"rule", "resource", "action", "subject", "name"}
+	totalLabels   = []string{"rule", "resource", "action", "subject", "name"}
 	ruleLimitDesc = prometheus.NewDesc("corral_rule_limit",
-		"A rule's amount, in the base unit of its resource.", budgetLabels, nil)
+		"A rule's amount, in the base unit of its resource.", totalLabels, nil)
 	ruleUsageDesc = prometheus.NewDesc("corral_rule_usage",
-		"The total that a rule's amount is compared with, in the same unit.", budgetLabels, nil)
+		"The total that a rule's amount is compared with, in the same unit.", totalLabels, nil)
 	ruleMatchesDesc = prometheus.NewDesc("corral_rule_matches_total",
-		"Times that a rule's amount was passed and its action taken.", budgetLabels[:3], nil)
+		"Times that a rule's amount was passed and its action taken.", totalLabels[:3], nil)
 )
 
-// foldBudgets leaves each rule its fullest budget, and shares capacity among the rest, those
+// foldTotals leaves each rule its fullest total, and shares capacity among the rest, those
 // nearest to their amount first. The fullest of a rule's remainder stands for all of it.
-func foldBudgets(limits []accounting.Limit, capacity int) []accounting.Limit {
+func foldTotals(limits []accounting.Limit, capacity int) []accounting.Limit {
 	type extra struct {
-		limit  int
-		budget accounting.Budget
-		share  float64
+		limit int
+		total usage.Total
+		share float64
 	}
 	var extras []extra
 	folded := slices.Clone(limits)
 	for i, limit := range limits {
-		budgets := slices.SortedStableFunc(slices.Values(limit.Budgets), func(a, b accounting.Budget) int { return cmp.Compare(b.Usage, a.Usage) })
-		if len(budgets) == 0 {
-			budgets = []accounting.Budget{{Holder: limit.Rule.Subject}}
+		totals := slices.SortedStableFunc(slices.Values(limit.Totals), func(a, b usage.Total) int { return cmp.Compare(b.Usage, a.Usage) })
+		if len(totals) == 0 {
+			totals = []usage.Total{{Subject: limit.Rule.Subject}}
 		}
 		if limit.Rule.Per == rctl.Process && limit.Rule.Subject.Kind != rctl.Process {
-			budgets = budgets[:1]
-			budgets[0].Holder = rctl.Subject{Kind: rctl.Process, Name: largestName}
+			totals = totals[:1]
+			totals[0].Subject = rctl.Subject{Kind: rctl.Process, Name: largestName}
 		}
-		folded[i].Budgets = budgets[:1:1]
-		for _, budget := range budgets[1:] {
-			extras = append(extras, extra{i, budget, budget.Usage / float64(max(limit.Rule.Amount, 1))})
+		folded[i].Totals = totals[:1:1]
+		for _, total := range totals[1:] {
+			extras = append(extras, extra{i, total, total.Usage / float64(max(limit.Rule.Amount, 1))})
 		}
 	}
 	slices.SortStableFunc(extras, func(a, b extra) int { return cmp.Compare(b.share, a.share) })
@@ -55,9 +56,9 @@ func foldBudgets(limits []accounting.Limit, capacity int) []accounting.Limit {
 				continue
 			}
 			hasOther[e.limit] = true
-			e.budget.Holder = rctl.Subject{Kind: e.budget.Holder.Kind, Name: otherName}
+			e.total.Subject = rctl.Subject{Kind: e.total.Subject.Kind, Name: otherName}
 		}
-		folded[e.limit].Budgets = append(folded[e.limit].Budgets, e.budget)
+		folded[e.limit].Totals = append(folded[e.limit].Totals, e.total)
 	}
 	return folded
 }
@@ -67,10 +68,10 @@ func collectRules(out chan<- prometheus.Metric, limits []accounting.Limit, names
 		rule := limit.Rule
 		text, resource, action := rule.String(), rule.Resource.String(), rule.Action.String()
 		out <- prometheus.MustNewConstMetric(ruleMatchesDesc, prometheus.CounterValue, float64(limit.Matches), text, resource, action)
-		for _, budget := range limit.Budgets {
-			labels := []string{text, resource, action, budget.Holder.Kind.String(), names.of(budget.Holder)}
+		for _, total := range limit.Totals {
+			labels := []string{text, resource, action, total.Subject.Kind.String(), names.of(total.Subject)}
 			out <- prometheus.MustNewConstMetric(ruleLimitDesc, prometheus.GaugeValue, inBaseUnit(rule.Resource, float64(rule.Amount)), labels...)
-			out <- prometheus.MustNewConstMetric(ruleUsageDesc, prometheus.GaugeValue, inBaseUnit(rule.Resource, budget.Usage), labels...)
+			out <- prometheus.MustNewConstMetric(ruleUsageDesc, prometheus.GaugeValue, inBaseUnit(rule.Resource, total.Usage), labels...)
 		}
 	}
 }

@@ -30,7 +30,7 @@ func accountingPass(b *bench) (err error) {
 	}
 	defer func() { err = errors.Join(err, release()) }()
 	started := time.Now()
-	engine, err := accounting.Open(accounting.Options{DryRun: true, OnlyUnder: path.Join(b.box.Root, demo.Work)})
+	engine, err := accounting.Open(accounting.Options{Mode: accounting.Always, DryRun: true, StateDir: b.box.Dir, OnlyUnder: path.Join(b.box.Root, demo.Work)})
 	if err != nil {
 		return err
 	}

@@ -183,9 +183,9 @@ func limitsInForce(ctx context.Context, report api.Report) ([]api.Limit, error) 
 	if err != nil {
 		return nil, err
 	}
-	standings, err := api.ApplicableRoute.Call(ctx, control.StateDir(), filter)
-	for _, s := range standings {
-		found = append(found, api.Limit{Rule: s.Rule.String(), Source: s.Source, Amount: s.Amount, Holder: s.Holder.String(), Usage: &s.Usage, Until: s.Until})
+	usages, err := api.ApplicableRoute.Call(ctx, control.StateDir(), filter)
+	for _, s := range usages {
+		found = append(found, api.Limit{Rule: s.Rule.String(), Source: s.Source, Amount: s.Amount, Holder: s.Subject.String(), Usage: &s.Usage, Until: s.Until, HeldBy: s.HeldBy})
 		if s.Rule.Action == rctl.Exempt {
 			found[len(found)-1].Holder, found[len(found)-1].Usage = "", nil
 		}

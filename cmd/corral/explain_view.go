@@ -4,9 +4,11 @@ import (
 	"cmp"
 	"fmt"
 	"io"
+	"slices"
 	"strings"
 	"text/tabwriter"
 
+	"corral/accounting/events"
 	"corral/cmd/internal/api"
 	"corral/internal/eventlog"
 	"corral/rules/rctl"
@@ -43,13 +45,13 @@ func printExplanation(out io.Writer, e explanation) error {
 	}
 	section("passed over", linesOf(e.Earlier, func(l api.Line) string { return l.At + ": " + l.Reason })...)
 	section("cgroup", linesOf(e.Placements, describePlacement)...)
-	if section("limits", linesOf(e.Limits, describeLimit)...); len(e.Limits) == 0 {
+	if section("limits", slices.Concat(linesOf(e.Limits, describeLimit)...)...); len(e.Limits) == 0 {
 		section("limits", "none")
 	}
 	return table.Flush()
 }
 
-func linesOf[T any](items []T, describe func(T) string) (lines []string) {
+func linesOf[Item, Line any](items []Item, describe func(Item) Line) (lines []Line) {
 	for _, item := range items {
 		lines = append(lines, describe(item))
 	}
@@ -71,15 +73,18 @@ func describePlacement(p api.Placement) string {
 	return fmt.Sprintf("%s: in %s", p.Hierarchy, current)
 }
 
-func describeLimit(l api.Limit) string {
+func describeLimit(l api.Limit) []string {
 	text := fmt.Sprintf("%s (%s)", l.Rule, cmp.Or(l.Source, "added with rctl -a"))
 	if l.Usage != nil {
 		text += fmt.Sprintf(": %s uses %s of %s", eventlog.Quote(l.Holder), rctl.Humanize(uint64(*l.Usage)), rctl.Humanize(l.Amount))
 	}
 	if !l.Until.IsZero() {
-		text += ", until " + api.DescribeEnd(l.Until)
+		text += ", until " + events.DescribeEnd(l.Until)
 	}
-	return text
+	if l.HeldBy == "" {
+		return []string{text}
+	}
+	return []string{text, "  held by " + l.HeldBy}
 }
 
 func printPreview(out io.Writer, preview api.Preview) error {

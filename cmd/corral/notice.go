@@ -9,6 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"corral/accounting/events"
 	"corral/cmd/internal/api"
 	"corral/internal/control"
 	"corral/rules/rctl"
@@ -39,11 +40,11 @@ func newNoticeCommand() *cobra.Command {
 			if err != nil {
 				return
 			}
-			standings, _ := api.ApplicableRoute.Call(ctx, control.StateDir(), filter)
-			for _, s := range standings {
+			usages, _ := api.ApplicableRoute.Call(ctx, control.StateDir(), filter)
+			for _, s := range usages {
 				countsTasks := s.Rule.Resource == rctl.MaxProc || s.Rule.Resource == rctl.NThr
 				if s.Rule.Action.Binds() && s.Rule.Per != rctl.Process && (s.Share() >= nearShare || countsTasks && s.Usage+loginTasks > float64(s.Amount)) {
-					fmt.Fprintln(command.OutOrStdout(), "corral:", s.Sentence())
+					fmt.Fprintln(command.OutOrStdout(), "corral:", events.Sentence(s.Rule, s.Usage, s.Until))
 				}
 			}
 		},

@@ -7,7 +7,7 @@ import (
 	"errors"
 	"strings"
 
-	"corral/accounting"
+	"corral/accounting/ruledb"
 	"corral/cmd/internal/api"
 	"corral/internal/control"
 	"corral/internal/nss"
@@ -24,7 +24,7 @@ func (r *rctlRun) addRules(args []string) error {
 	}
 	send := api.AddRoute.Call
 	if r.lasts != 0 {
-		send = func(ctx context.Context, stateDir string, rules []rctl.Rule) ([]accounting.Outcome, error) {
+		send = func(ctx context.Context, stateDir string, rules []rctl.Rule) ([]ruledb.Outcome, error) {
 			return api.AddForRoute.Call(ctx, stateDir, api.TimedRules{Rules: rules, For: r.lasts})
 		}
 	}
@@ -39,7 +39,7 @@ func parseFilter(arg string) (rctl.Filter, error) { return rctl.ParseFilter(arg,
 
 // changeRules sends the arguments in batches, since each request makes the daemon compile and
 // save every rule.
-func changeRules[Item any](r *rctlRun, attempt string, send func(context.Context, string, []Item) ([]accounting.Outcome, error), args []string, parse func(string) (Item, error)) error {
+func changeRules[Item any](r *rctlRun, attempt string, send func(context.Context, string, []Item) ([]ruledb.Outcome, error), args []string, parse func(string) (Item, error)) error {
 	for len(args) > 0 {
 		var batch []Item
 		var parseErrs []error
@@ -50,7 +50,7 @@ func changeRules[Item any](r *rctlRun, attempt string, send func(context.Context
 				batch, size = append(batch, item), size+len(encoded)+1
 			}
 		}
-		var outcomes []accounting.Outcome
+		var outcomes []ruledb.Outcome
 		var callErr error
 		if len(batch) > 0 {
 			outcomes, callErr = send(r.command.Context(), control.StateDir(), batch)
@@ -72,7 +72,7 @@ func changeRules[Item any](r *rctlRun, attempt string, send func(context.Context
 }
 
 // note prints an outcome's warning and returns its error.
-func (r *rctlRun) note(outcome accounting.Outcome) error {
+func (r *rctlRun) note(outcome ruledb.Outcome) error {
 	for line := range strings.Lines(outcome.Warning) {
 		r.command.PrintErrln("rctl: warning:", strings.TrimSpace(line))
 	}

@@ -6,15 +6,17 @@ import (
 	"strings"
 
 	"corral/accounting"
+	"corral/accounting/ruledb"
+	"corral/accounting/usage"
 	"corral/cmd/internal/api"
 	"corral/internal/control"
 	"corral/rules/rctl"
 )
 
 func (r *rctlRun) listRules(args []string) error {
-	rules := []accounting.Listed{}
+	rules := []ruledb.Listed{}
 	var text strings.Builder
-	err := askEach(r, "failed to show rules for", api.ListRoute, args, func(_ rctl.Subject, found []accounting.Listed) {
+	err := askEach(r, "failed to show rules for", api.ListRoute, args, func(_ rctl.Subject, found []ruledb.Listed) {
 		rules = append(rules, found...)
 		for _, listed := range found {
 			text.WriteString(r.line(listed.Rule))
@@ -24,18 +26,18 @@ func (r *rctlRun) listRules(args []string) error {
 }
 
 func (r *rctlRun) showLimits(args []string) error {
-	standings := []api.Standing{}
+	usages := []accounting.RuleUsage{}
 	var text strings.Builder
-	err := askEach(r, "failed to get limits for", api.ApplicableRoute, args, func(_ rctl.Subject, found []api.Standing) {
-		standings = append(standings, found...)
-		for i, standing := range found {
-			// A rule with several budgets is still one rule.
-			if i == 0 || found[i-1].Rule != standing.Rule {
-				text.WriteString(r.line(standing.Rule))
+	err := askEach(r, "failed to get limits for", api.ApplicableRoute, args, func(_ rctl.Subject, found []accounting.RuleUsage) {
+		usages = append(usages, found...)
+		for i, u := range found {
+			// A rule with several totals is still one rule.
+			if i == 0 || found[i-1].Rule != u.Rule {
+				text.WriteString(r.line(u.Rule))
 			}
 		}
 	})
-	return showAnswers(r, err, standings, text.String())
+	return showAnswers(r, err, usages, text.String())
 }
 
 // subjectUsage is a subject in the JSON of `rctl -u` and `corral top`.
@@ -44,11 +46,11 @@ type subjectUsage struct {
 	Usage   map[string]uint64 `json:"usage"`
 }
 
-func newSubjectUsage(subject rctl.Subject, usage accounting.Usage) subjectUsage {
+func newSubjectUsage(subject rctl.Subject, amounts usage.Usage) subjectUsage {
 	byName := map[string]uint64{}
 	for resource := range rctl.Resource(rctl.NumResources) {
 		if subject.Kind != rctl.Process || resource.PerProcess() {
-			byName[resource.String()] = uint64(max(usage[resource], 0))
+			byName[resource.String()] = uint64(max(amounts[resource], 0))
 		}
 	}
 	return subjectUsage{subject, byName}
@@ -57,13 +59,13 @@ func newSubjectUsage(subject rctl.Subject, usage accounting.Usage) subjectUsage 
 func (r *rctlRun) showUsage(args []string) error {
 	subjects := []subjectUsage{}
 	var text strings.Builder
-	err := askEach(r, "failed to show resource consumption for", api.UsageRoute, args, func(subject rctl.Subject, usage accounting.Usage) {
-		if subject.Kind == rctl.Jail && usage[rctl.MaxProc] == 0 {
+	err := askEach(r, "failed to show resource consumption for", api.UsageRoute, args, func(subject rctl.Subject, amounts usage.Usage) {
+		if subject.Kind == rctl.Jail && amounts[rctl.MaxProc] == 0 {
 			if exists, err := api.HasJailRoute.Call(r.command.Context(), control.StateDir(), subject.Name); err == nil && !exists {
 				r.command.PrintErrf("rctl: warning: the jail '%s' does not exist: no cgroup, unit or container has that name\n", subject.Name)
 			}
 		}
-		used := newSubjectUsage(subject, usage)
+		used := newSubjectUsage(subject, amounts)
 		subjects = append(subjects, used)
 		for resource := range rctl.Resource(rctl.NumResources) {
 			if amount, has := used.Usage[resource.String()]; has {

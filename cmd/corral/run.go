@@ -29,7 +29,7 @@ func newRunCommand() *cobra.Command {
 	}
 	options := daemon.Options{Version: version}
 	fileFlags(command, &options.Paths)
-	limitsFlags(command, &options.Limits)
+	limitsFlags(command, &options)
 	flags := command.Flags()
 	flags.StringVar(&options.OnlyUnder, "only-under", "", "ignore every process outside this v2 `cgroup`")
 	flags.StringVar(&options.CgroupRoot, "cgroup-root", "", "put the whole tree beneath this `cgroup`")

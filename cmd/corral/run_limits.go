@@ -8,22 +8,22 @@ import (
 	"github.com/spf13/cobra"
 
 	"corral/accounting"
-	"corral/cmd/internal/api"
+	"corral/cmd/internal/daemon"
 	"corral/metrics"
 )
 
 // limitsFlags adds the flags of `corral run` that concern rctl rules.
-func limitsFlags(command *cobra.Command, settings *api.LimitSettings) {
+func limitsFlags(command *cobra.Command, options *daemon.Options) {
 	flags := command.Flags()
 	flags.Func("accounting", "`when` to count usage: auto (the default: from the first rule, query or scrape), always or never", func(when string) error {
-		settings.Accounting = accounting.Mode(when)
-		if !slices.Contains([]accounting.Mode{accounting.Auto, accounting.Always, accounting.Never}, settings.Accounting) {
+		options.Accounting = accounting.Mode(when)
+		if !slices.Contains([]accounting.Mode{accounting.Auto, accounting.Always, accounting.Never}, options.Accounting) {
 			return errors.New("it is auto, always or never")
 		}
 		return nil
 	})
-	flags.BoolVar(&settings.TellUsers, "tell-users", false, "write a line to a user's terminals when a limit binds them")
-	flags.StringVar(&settings.DevctlHook, "devctl-hook", "", "run this `program` for each devctl notice, with RCTL_* in its environment")
-	flags.DurationVar(&settings.DevctlHookTimeout, "devctl-hook-timeout", 10*time.Second, "kill a devctl hook after this long")
-	flags.IntVar(&settings.MaxSubjects, "metrics.max-subjects", metrics.DefaultMaxSubjects, "fold the metrics of further users, classes and jails into one series")
+	flags.BoolVar(&options.Events.TellUsers, "tell-users", false, "write a line to a user's terminals when a limit binds them")
+	flags.StringVar(&options.Events.DevctlHook, "devctl-hook", "", "run this `program` for each devctl notice, with RCTL_* in its environment")
+	flags.DurationVar(&options.Events.DevctlHookTimeout, "devctl-hook-timeout", 10*time.Second, "kill a devctl hook after this long")
+	flags.IntVar(&options.MaxSubjects, "metrics.max-subjects", metrics.DefaultMaxSubjects, "fold the metrics of further users, classes and jails into one series")
 }

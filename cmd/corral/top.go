@@ -15,6 +15,7 @@ import (
 	"golang.org/x/term"
 
 	"corral/accounting"
+	"corral/accounting/freezer"
 	"corral/cmd/internal/api"
 	"corral/internal/control"
 )
@@ -77,10 +78,10 @@ func printOverviewJSON(command *cobra.Command, overview api.Overview) error {
 		subjects = append(subjects, newSubjectUsage(s.Subject, s.Usage))
 	}
 	return printJSON(command, struct {
-		Limits   []api.Standing    `json:"limits"`
-		Subjects []subjectUsage    `json:"subjects"`
-		Held     []accounting.Hold `json:"held,omitempty"`
-	}{append([]api.Standing{}, overview.Limits...), subjects, overview.Held})
+		Limits   []accounting.RuleUsage `json:"limits"`
+		Subjects []subjectUsage         `json:"subjects"`
+		Held     []freezer.Held         `json:"held,omitempty"`
+	}{append([]accounting.RuleUsage{}, overview.Limits...), subjects, overview.Held})
 }
 
 func followOverview(ctx context.Context, overview api.Overview, interval time.Duration) error {

@@ -9,6 +9,8 @@ import (
 	"unicode/utf8"
 
 	"corral/accounting"
+	"corral/accounting/events"
+	"corral/accounting/freezer"
 	"corral/cmd/internal/api"
 	"corral/internal/eventlog"
 	"corral/rules/rctl"
@@ -40,15 +42,15 @@ func (v topView) lines(overview api.Overview) []string {
 	subjects := slices.SortedStableFunc(slices.Values(overview.Subjects), func(a, b accounting.SubjectUsage) int {
 		return cmp.Or(cmp.Compare(uint64(b.Usage[rctl.PCPU]), uint64(a.Usage[rctl.PCPU])), cmp.Compare(b.Usage[rctl.MemoryUse], a.Usage[rctl.MemoryUse]))
 	})
-	standings, held := overview.Limits, overview.Held
+	usages, held := overview.Limits, overview.Held
 	if v.height > 0 {
 		held = held[:min(len(held), v.height/4)]
 		// Limits come first, but leave the subjects a third of the rows if they need them.
 		rows := max(v.height-4-len(held), 0)
-		standings = standings[:min(len(standings), rows-min(len(subjects), rows/3))]
-		subjects = subjects[:min(len(subjects), rows-len(standings))]
+		usages = usages[:min(len(usages), rows-min(len(subjects), rows/3))]
+		subjects = subjects[:min(len(subjects), rows-len(usages))]
 	}
-	nameWidth := v.nameWidth(standings, subjects)
+	nameWidth := v.nameWidth(usages, subjects)
 
 	title := fmt.Sprintf("Limits: %d, subjects: %d", len(overview.Limits), len(overview.Subjects))
 	if len(overview.Held) > 0 {
@@ -61,11 +63,11 @@ func (v topView) lines(overview api.Overview) []string {
 	for _, hold := range held {
 		lines = append(lines, v.paint("31", "held: "+describeHold(hold, v.names)))
 	}
-	if len(standings) > 0 {
+	if len(usages) > 0 {
 		lines = append(lines, v.paint("1", fmt.Sprintf("%-*s %-15s %-9s %5s %5s %*s", nameWidth, "SUBJECT", "RESOURCE", "ACTION", "USED", "LIMIT", barWidth+8, "SHARE")))
 	}
-	for _, standing := range standings {
-		lines = append(lines, v.limitRow(standing, nameWidth))
+	for _, u := range usages {
+		lines = append(lines, v.limitRow(u, nameWidth))
 	}
 	heading := fmt.Sprintf("%-*s ", nameWidth, "SUBJECT")
 	for _, column := range topResources {
@@ -85,23 +87,23 @@ func (v topView) lines(overview api.Overview) []string {
 	return lines
 }
 
-func describeHold(hold accounting.Hold, names userNames) string {
+func describeHold(hold freezer.Held, names userNames) string {
 	return fmt.Sprintf("%s (pid %d, %s) for %v by %v", eventlog.Quote(hold.Command), hold.PID,
 		names.subject(rctl.Subject{Kind: rctl.User, ID: hold.UID}), time.Since(hold.Since).Round(time.Second), hold.Rule)
 }
 
-func (v topView) holder(standing api.Standing) string {
-	name := v.names.subject(standing.Holder)
-	if p := standing.Process; p != nil {
+func (v topView) subjectOf(u accounting.RuleUsage) string {
+	name := v.names.subject(u.Subject)
+	if p := u.Process; p != nil {
 		name += fmt.Sprintf(" (%s, %s)", eventlog.Quote(v.names.identifier(rctl.Subject{Kind: rctl.User, ID: p.UID})), eventlog.Quote(p.Command))
 	}
 	return name
 }
 
-func (v topView) nameWidth(standings []api.Standing, subjects []accounting.SubjectUsage) int {
+func (v topView) nameWidth(usages []accounting.RuleUsage, subjects []accounting.SubjectUsage) int {
 	width := minNameWidth
-	for _, standing := range standings {
-		width = max(width, utf8.RuneCountInString(v.holder(standing)))
+	for _, u := range usages {
+		width = max(width, utf8.RuneCountInString(v.subjectOf(u)))
 	}
 	for _, s := range subjects {
 		width = max(width, utf8.RuneCountInString(v.names.subject(s.Subject)))
@@ -109,7 +111,7 @@ func (v topView) nameWidth(standings []api.Standing, subjects []accounting.Subje
 	if v.width > 0 {
 		// The last column stays empty: erasing to the end of a full line erases its last character.
 		room := v.width - 1 - limitColumnsWidth
-		if slices.ContainsFunc(standings, func(s api.Standing) bool { return !s.Until.IsZero() }) {
+		if slices.ContainsFunc(usages, func(s accounting.RuleUsage) bool { return !s.Until.IsZero() }) {
 			room -= len(" until 15:04")
 		}
 		width = max(minNameWidth, min(width, room))
@@ -117,15 +119,15 @@ func (v topView) nameWidth(standings []api.Standing, subjects []accounting.Subje
 	return width
 }
 
-func (v topView) limitRow(standing api.Standing, nameWidth int) string {
-	share := standing.Share()
+func (v topView) limitRow(u accounting.RuleUsage, nameWidth int) string {
+	share := u.Share()
 	filled := int(min(share, 1) * barWidth)
-	action := strings.Replace(standing.Rule.Action.String(), "sigrt", "rt", 1)
+	action := strings.Replace(u.Rule.Action.String(), "sigrt", "rt", 1)
 	row := fmt.Sprintf("%s %-15s %-9s %5s %5s [%-*s] %4.0f%%",
-		fitName(v.holder(standing), nameWidth), standing.Rule.Resource, action,
-		rctl.Humanize(uint64(standing.Usage)), rctl.Humanize(standing.Amount), barWidth, strings.Repeat("#", filled), min(100*share, 9999))
-	if !standing.Until.IsZero() {
-		row += " until " + api.DescribeEnd(standing.Until)
+		fitName(v.subjectOf(u), nameWidth), u.Rule.Resource, action,
+		rctl.Humanize(uint64(u.Usage)), rctl.Humanize(u.Amount), barWidth, strings.Repeat("#", filled), min(100*share, 9999))
+	if !u.Until.IsZero() {
+		row += " until " + events.DescribeEnd(u.Until)
 	}
 	switch {
 	case share >= 1:

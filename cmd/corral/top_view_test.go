@@ -7,6 +7,8 @@ import (
 	"unicode/utf8"
 
 	"corral/accounting"
+	"corral/accounting/ruledb"
+	"corral/accounting/usage"
 	"corral/cmd/internal/api"
 	"corral/rules/rctl"
 )
@@ -15,8 +17,8 @@ func overviewOf(jails ...string) (overview api.Overview) {
 	for _, name := range jails {
 		jail := rctl.Subject{Kind: rctl.Jail, Name: name}
 		rule := rctl.Rule{Subject: jail, Resource: rctl.MemoryUse, Action: rctl.Deny, Amount: 100 << 20, Per: rctl.Jail}
-		overview.Limits = append(overview.Limits, api.Standing{Listed: accounting.Listed{Rule: rule}, Holder: jail, Usage: 85 << 20, Amount: rule.Amount})
-		overview.Subjects = append(overview.Subjects, accounting.SubjectUsage{Subject: jail, Usage: accounting.Usage{rctl.MemoryUse: 85 << 20, rctl.PCPU: 12.5}})
+		overview.Limits = append(overview.Limits, accounting.RuleUsage{Listed: ruledb.Listed{Rule: rule}, Subject: jail, Usage: 85 << 20, Amount: rule.Amount})
+		overview.Subjects = append(overview.Subjects, accounting.SubjectUsage{Subject: jail, Usage: usage.Usage{rctl.MemoryUse: 85 << 20, rctl.PCPU: 12.5}})
 	}
 	return overview
 }

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"corral/accounting/plan"
 	"corral/internal/nss"
 	"corral/rules/rctl"
 )
@@ -19,37 +20,31 @@ type Limit struct {
 	Holder string    `json:"holder,omitempty"`
 	Usage  *float64  `json:"usage,omitempty"`
 	Until  time.Time `json:"until,omitzero"`
+	// HeldBy is what enforces a rule in force.
+	HeldBy string `json:"held_by,omitempty"`
 }
 
 // FileLimits returns the files' rules for the process, its user and its classes. Which jails it is
 // in only a daemon knows.
 func FileLimits(ctx context.Context, fromFiles []rctl.FileRule, report Report, cache *nss.Cache) []Limit {
-	groups, _ := cache.GroupsOf(ctx, report.RealUID)
-	covers := func(subject rctl.Subject) bool {
-		switch {
-		case subject.Kind == rctl.Process:
-			return int(subject.ID) == report.PID
-		case subject.Kind == rctl.User:
-			return subject.ID == report.RealUID
-		case subject.Kind != rctl.LoginClass:
-			return false
-		case subject.Name == rctl.DefaultClass || report.RealUID == 0:
-			return report.RealUID != 0
+	var rules plan.Rules
+	host := plan.Host{GIDs: map[string]uint32{}}
+	for _, r := range fromFiles {
+		if r.Rule.Subject.Kind == rctl.User || r.Rule.Subject.Kind == rctl.LoginClass {
+			rules.List = append(rules.List, r.Rule)
 		}
-		if first, last, isRange := subject.UIDs(); isRange {
-			return first <= report.RealUID && report.RealUID <= last
-		}
-		gid, err := cache.GroupID(ctx, subject.Name)
-		return err == nil && slices.Contains(groups, gid)
 	}
-	covering := slices.DeleteFunc(slices.Clone(fromFiles), func(r rctl.FileRule) bool { return !covers(r.Rule.Subject) })
-	limits := []Limit{}
-	for _, rule := range covering {
-		lifts := func(other rctl.FileRule) bool {
-			return other.Rule.Action == rctl.Exempt && other.Rule.Resource == rule.Rule.Resource && other.Rule.Subject != rule.Rule.Subject
+	for _, name := range plan.GroupNames(rules.List) {
+		if gid, err := cache.GroupID(ctx, name); err == nil {
+			host.GIDs[name] = gid
 		}
-		if rule.Rule.Subject.Kind != rctl.LoginClass || rule.Rule.Action == rctl.Exempt || !slices.ContainsFunc(covering, lifts) {
-			limits = append(limits, Limit{Rule: rule.Text, Source: rule.Position.FileLine(), Amount: rule.Rule.Amount})
+	}
+	groups, _ := cache.GroupsOf(ctx, report.RealUID)
+	covers, limits := plan.Build(rules, &host).CoversOfUser(report.RealUID, groups), []Limit{}
+	for _, r := range fromFiles {
+		isOwn := r.Rule.Subject == rctl.Subject{Kind: rctl.Process, ID: uint32(report.PID)}
+		if isOwn || slices.ContainsFunc(covers, func(c plan.Cover) bool { return c.Rule == r.Rule }) {
+			limits = append(limits, Limit{Rule: r.Text, Source: r.Position.FileLine(), Amount: r.Rule.Amount})
 		}
 	}
 	return limits

@@ -10,6 +10,7 @@ import (
 
 	"golang.org/x/time/rate"
 
+	"corral/accounting"
 	"corral/internal/control"
 	"corral/internal/proc"
 	"corral/rules/rctl"
@@ -20,13 +21,13 @@ func noSuchProcess(pid uint32) error {
 }
 
 // describeProcess returns nil for one that has ended.
-func describeProcess(pid uint32) *Process {
+func describeProcess(pid uint32) *accounting.Process {
 	uid, exists := proc.Owner(pid)
 	name, err := os.ReadFile(fmt.Sprintf("/proc/%d/comm", pid))
 	if !exists || err != nil {
 		return nil
 	}
-	return &Process{uid, strings.TrimSuffix(string(name), "\n")}
+	return &accounting.Process{UID: uid, Command: strings.TrimSuffix(string(name), "\n")}
 }
 
 // owns reports whether the subject is the caller, or a process of the caller's.
@@ -41,7 +42,7 @@ func owns(peer control.Peer, subject rctl.Subject) bool {
 func userOf(peer control.Peer) rctl.Subject { return rctl.Subject{Kind: rctl.User, ID: peer.UID} }
 
 // admit lets root read about any subject, and others about their own.
-func (l *Limits) admit(peer control.Peer, subject rctl.Subject) error {
+func (l *limits) admit(peer control.Peer, subject rctl.Subject) error {
 	if subject.Kind == rctl.Process {
 		if _, exists := proc.Owner(subject.ID); !exists {
 			return noSuchProcess(subject.ID)

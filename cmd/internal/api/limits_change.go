@@ -5,18 +5,18 @@ import (
 	"slices"
 	"time"
 
-	"corral/accounting"
+	"corral/accounting/ruledb"
 	"corral/internal/control"
 	"corral/rules/rctl"
 )
 
 var errNotRoot = rctl.Refuse(rctl.NotPermitted, "only root changes rules")
 
-func (l *Limits) add(peer control.Peer, rules []rctl.Rule) ([]accounting.Outcome, error) {
+func (l *limits) add(peer control.Peer, rules []rctl.Rule) ([]ruledb.Outcome, error) {
 	return l.addUntil(peer, rules, time.Time{})
 }
 
-func (l *Limits) addFor(peer control.Peer, request TimedRules) ([]accounting.Outcome, error) {
+func (l *limits) addFor(peer control.Peer, request TimedRules) ([]ruledb.Outcome, error) {
 	if request.For <= 0 {
 		return nil, errors.New("malformed request: no duration")
 	}
@@ -24,34 +24,34 @@ func (l *Limits) addFor(peer control.Peer, request TimedRules) ([]accounting.Out
 	return l.addUntil(peer, request.Rules, time.Now().Add(request.For).UTC().Round(time.Millisecond))
 }
 
-func (l *Limits) addUntil(peer control.Peer, rules []rctl.Rule, until time.Time) ([]accounting.Outcome, error) {
+func (l *limits) addUntil(peer control.Peer, rules []rctl.Rule, until time.Time) ([]ruledb.Outcome, error) {
 	if !peer.IsRoot() {
 		return nil, errNotRoot
 	}
 	if slices.Contains(rules, rctl.Rule{}) {
 		return nil, errors.New("malformed request: an empty rule")
 	}
-	return changeOnHost(peer, rules, ruleOnHost, func(rules []rctl.Rule) ([]accounting.Outcome, error) {
-		outcomes := l.Add(rules, until)
+	return changeOnHost(peer, rules, ruleOnHost, func(rules []rctl.Rule) ([]ruledb.Outcome, error) {
+		outcomes := l.engine.Rules.Add(rules, until)
 		if !until.IsZero() {
-			go l.announce(rules)
+			go l.engine.Announce(rules)
 		}
 		return outcomes, nil
 	})
 }
 
-func (l *Limits) remove(peer control.Peer, filters []rctl.Filter) ([]accounting.Outcome, error) {
+func (l *limits) remove(peer control.Peer, filters []rctl.Filter) ([]ruledb.Outcome, error) {
 	if !peer.IsRoot() {
 		return nil, errNotRoot
 	}
-	return changeOnHost(peer, filters, filterOnHost, l.Remove)
+	return changeOnHost(peer, filters, filterOnHost, l.engine.Rules.Remove)
 }
 
 // changeOnHost makes one change of all the items that the host has a number for, and fails the others.
 func changeOnHost[Item any](peer control.Peer, items []Item, translate func(control.Peer, Item) (Item, error),
-	change func([]Item) ([]accounting.Outcome, error),
-) ([]accounting.Outcome, error) {
-	outcomes := make([]accounting.Outcome, len(items))
+	change func([]Item) ([]ruledb.Outcome, error),
+) ([]ruledb.Outcome, error) {
+	outcomes := make([]ruledb.Outcome, len(items))
 	var translated []Item
 	var places []int
 	for i, item := range items {

@@ -19,6 +19,7 @@ import (
 	"github.com/prometheus/common/model"
 
 	"corral/accounting"
+	"corral/accounting/events"
 	"corral/cmd/internal/api"
 	"corral/internal/control"
 	"corral/internal/eventlog"
@@ -51,10 +52,13 @@ type Options struct {
 	LastGood        string
 	ListenAddresses []string
 	WebConfigFile   string
-	Limits          api.LimitSettings
-	CgredOwner      api.SocketOwner
-	Version         string
-	Log             *slog.Logger
+	Accounting      accounting.Mode
+	Events          events.Options
+	// MaxSubjects bounds the series of the metrics; 0 means metrics.DefaultMaxSubjects.
+	MaxSubjects int
+	CgredOwner  api.SocketOwner
+	Version     string
+	Log         *slog.Logger
 	// ReadsCgredDefaults needs LogSettings.
 	ReadsCgredDefaults bool
 	LogSettings        *eventlog.Settings
@@ -68,7 +72,7 @@ type daemon struct {
 	tree       *hierarchy.Manager
 	classifier *loader.Classifier
 	units      *systemd.Keeper
-	limits     *api.Limits
+	limits     *accounting.Engine
 	placement  *api.Placer
 	reloads    metrics.Reloads
 	trouble    atomic.Pointer[trouble]
@@ -179,18 +183,16 @@ func (d *daemon) open(kernelTypes *btf.Cache, hasLimits bool) (closeParts func()
 	if d.OnlyUnder == "" {
 		d.units = systemd.NewKeeper(systemd.Options{
 			StateDir: d.StateDir, DryRun: d.DryRun, Accounts: d.accounts, Cap: caps.of(forUnits), Log: d.Log,
-			UserCaps: func(uid uint32, groups []uint32) hierarchy.Caps { return d.limits.UserCaps(uid, groups) },
+			UserCaps: func(uid uint32, groups []uint32) hierarchy.Caps { return d.limits.SliceLimits(uid, groups) },
 		})
 	}
 	// Side by side, since the verifier takes a while over each.
 	var limitsErr error
 	var opening sync.WaitGroup
 	opening.Go(func() {
-		d.limits, limitsErr = api.OpenLimits(api.LimitOptions{
-			LimitSettings: d.Limits, StateDir: d.StateDir, Bus: &d.bus, Accounts: d.accounts, ExpectsRules: hasLimits,
-			Engine: accounting.Options{
-				PinDir: d.PinDir, OnlyUnder: d.OnlyUnder, DryRun: d.DryRun, Log: d.Log, Caps: caps.of(forLimits), Slices: d.units, KernelTypes: kernelTypes,
-			},
+		d.limits, limitsErr = accounting.Open(accounting.Options{
+			Mode: d.Accounting, ExpectsRules: hasLimits, KernelTypes: kernelTypes, StateDir: d.StateDir, PinDir: d.PinDir, OnlyUnder: d.OnlyUnder, DryRun: d.DryRun,
+			Caps: caps.of(forLimits), Slices: d.units, Events: d.Events, Bus: &d.bus, Accounts: d.accounts, Log: d.Log,
 		})
 	})
 	d.classifier, err = loader.Open(loader.Options{
@@ -220,8 +222,8 @@ func (d *daemon) open(kernelTypes *btf.Cache, hasLimits bool) (closeParts func()
 
 func (d *daemon) register(registry *metrics.Registry) {
 	registry.MustRegister(metrics.NewClassification(d.classifier), metrics.NewClassifierMaps(d.classifier), &d.reloads,
-		metrics.NewCgroups(d.tree, d.Limits.MaxSubjects))
-	registry.RegisterLimits(d.limits.Metrics())
+		metrics.NewCgroups(d.tree, d.MaxSubjects))
+	registry.RegisterLimits(metrics.NewLimits(d.limits.Snapshot, d.accounts, d.limits.Reporter.Devctl, d.MaxSubjects))
 }
 
 // refusal leaves the warnings out, so that they do not bury the errors.

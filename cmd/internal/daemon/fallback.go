@@ -89,7 +89,7 @@ func (d *daemon) candidates(refused *Files) (all []candidate) {
 	none := func(rules []rctl.FileRule) *Files {
 		return onlyLimits(rules, nss.NewHost(d.accounts))
 	}
-	if inherited := d.limits.InheritedFile(); len(inherited) > 0 {
+	if inherited := d.limits.Inherited(); len(inherited) > 0 {
 		limits = append(limits, candidate{"the limits that the previous daemon left", none(inherited)})
 	}
 	for _, p := range append(placements, candidate{"no placement rules", none(nil)}) {

@@ -73,7 +73,7 @@ func (d *daemon) reload(ctx context.Context) source.Diagnostics {
 // apply puts the files in force, or after an error puts the previous ones back.
 func (d *daemon) apply(files *Files, ds *source.Diagnostics) {
 	if d.checkAhead(files, ds); !ds.Has(source.Error) {
-		d.applyWith(files, ds, func() error { return d.limits.Apply(files.Limits) })
+		d.applyWith(files, ds, func() error { return d.limits.Rules.Apply(files.Limits) })
 	}
 }
 
@@ -110,8 +110,8 @@ func (d *daemon) applyWith(files *Files, ds *source.Diagnostics, applyLimits fun
 
 // checkAhead finds what it can without a change. A plain start skips the look at present use, for speed.
 func (d *daemon) checkAhead(files *Files, ds *source.Diagnostics) {
-	if d.limits.Check(files.Limits, ds); !ds.Has(source.Error) && (d.files.Load() != nil || d.DryRun) {
-		d.limits.Preview(files.Limits, ds)
+	if d.limits.Rules.Check(files.Limits, ds); !ds.Has(source.Error) && (d.files.Load() != nil || d.DryRun) {
+		d.limits.DryRun(files.Limits, ds)
 		d.units.WarnIfBelowUse(files.Rules, files.Bound, files.Tree, d.tree.Mounts(), d.tree.Root(), ds)
 	}
 }

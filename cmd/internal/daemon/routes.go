@@ -6,7 +6,8 @@ import (
 	"slices"
 	"time"
 
-	"corral/accounting"
+	"corral/accounting/freezer"
+	"corral/cmd/internal/api"
 	"corral/internal/control"
 	"corral/internal/probe"
 	"corral/loader/cgroupfs"
@@ -42,14 +43,14 @@ type Status struct {
 	Rules       int             `json:"rules"`
 	Limits      int             `json:"limits"`
 	// Fallback is what the daemon started on, if its files have been refused ever since.
-	Fallback   string            `json:"fallback,omitempty"`
-	Execs      uint64            `json:"execs"`
-	Wakeups    uint64            `json:"wakeups"`
-	Placements uint64            `json:"placements"`
-	Failures   uint64            `json:"failures"`
-	Lost       uint64            `json:"lost"`
-	Features   []probe.Feature   `json:"features"`
-	Held       []accounting.Hold `json:"held,omitempty"`
+	Fallback   string          `json:"fallback,omitempty"`
+	Execs      uint64          `json:"execs"`
+	Wakeups    uint64          `json:"wakeups"`
+	Placements uint64          `json:"placements"`
+	Failures   uint64          `json:"failures"`
+	Lost       uint64          `json:"lost"`
+	Features   []probe.Feature `json:"features"`
+	Held       []freezer.Held  `json:"held,omitempty"`
 }
 
 func (d *daemon) routes(ctx context.Context) *control.Server {
@@ -70,23 +71,24 @@ func (d *daemon) routes(ctx context.Context) *control.Server {
 	d.bus.Routes(server)
 	d.explainRoutes(server)
 	d.toolRoutes(ctx, server)
-	d.limits.Routes(server)
+	api.LimitRoutes(server, d.limits)
 	d.placement.Routes(server)
 	return server
 }
 
 func (d *daemon) status(peer control.Peer) (Status, error) {
 	stats, err := d.classifier.Stats()
+	limits, _ := d.limits.Rules.List()
 	var fallback string
 	if t := d.trouble.Load(); t != nil {
 		fallback = t.instead
 	}
 	return Status{
-		Limits: d.limits.Count(), Fallback: fallback,
+		Limits: len(limits), Fallback: fallback,
 		Version: d.Version, PID: os.Getpid(), Started: d.started, DryRun: d.DryRun, Files: d.paths(d.files.Load().cgred),
 		OnlyUnder: d.OnlyUnder, CgroupRoot: d.tree.Root(), Leave: d.Leave, PinDir: d.PinDir, Hierarchies: d.tree.Mounts(),
 		Rules: len(d.files.Load().Rules), Execs: sum(stats.Execs), Wakeups: stats.Wakeups, Placements: sum(stats.Placements),
-		Failures: sum(stats.Failures), Lost: sum(stats.Lost), Features: d.features(), Held: d.limits.HeldFor(peer),
+		Failures: sum(stats.Failures), Lost: sum(stats.Lost), Features: d.features(), Held: api.HeldFor(peer, d.limits),
 	}, err
 }
 

@@ -64,6 +64,10 @@ func TestServerLimitsUsersInTheirSlices(t *testing.T) {
 		sh(t, "rctl -a user:ben:memoryuse:deny=96m loginclass:students:pcpu:deny=150/user user:ben:swapuse:deny=8m")
 		t.Cleanup(func() { sh(t, "rctl -r user:ben loginclass:students:pcpu") })
 		want(t, overSSH(t, "ben", ownSlice+"cat $slice/memory.high $slice/cpu.max $slice/memory.swap.max"), "100663296\n150000 100000\n8388608")
+		slice := sh(t, "echo user-$(id -u ben).slice")
+		wantText(t, overSSH(t, "ben", "corral explain $$"),
+			"held by cpu.max on "+slice+"\n", "held by the freezer and memory.high on "+slice+"\n", "held by memory.swap.max on "+slice)
+		wantText(t, sh(t, "rctl -l --json user:ben"), `"held_by": "cpu.max on `+slice+`"`)
 		overSSH(t, "ben", "dd if=/dev/zero of=/dev/shm/ben bs=256k count=2000 >/dev/null 2>&1 &")
 		waitOutput(t, `corral status | grep -c '^held .*dd (pid'`, "1")
 		if used, _ := strconv.Atoi(sh(t, "rctl -u user:ben | sed -n s/^memoryuse=//p")); used < 96<<20 || used > 96<<20*11/10 {

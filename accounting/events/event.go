@@ -1,0 +1,48 @@
+// Package events tells of what rules have done: in the log and `corral events`, to the devctl hook, and
+// on users' terminals.
+package events
+
+import (
+	"cmp"
+	"strconv"
+
+	"corral/accounting/plan"
+	"corral/internal/eventlog"
+	"corral/rules/rctl"
+)
+
+// Event says that a process passed the amount of a rule, and that the action was taken.
+type Event struct {
+	Rule       rctl.Rule
+	PID        int
+	RUID, EUID uint32
+	Command    string
+	// Jail is the process's cgroup.
+	Jail string
+	// Usage is what was compared with the amount, a refused request included.
+	Usage float64
+	// Count is how many this one stands for, since denials and pauses come in bursts; 0 means 1.
+	Count uint64
+	// Refused says that a call failed. The other events of a deny rule are pauses.
+	Refused bool
+	DryRun  bool
+}
+
+func (e Event) jail() string { return eventlog.Quote(cmp.Or(e.Jail, plan.HostJail)) }
+
+// fields are the journal's fields and the hook's environment.
+func (e Event) fields() map[string]string {
+	decimal := func(n uint64) string { return strconv.FormatUint(n, 10) }
+	return map[string]string{
+		"RCTL_RULE":     e.Rule.String(),
+		"RCTL_SUBJECT":  e.Rule.Subject.String(),
+		"RCTL_RESOURCE": e.Rule.Resource.String(),
+		"RCTL_AMOUNT":   decimal(e.Rule.Amount),
+		"RCTL_USAGE":    decimal(uint64(e.Usage)),
+		"RCTL_PID":      decimal(uint64(e.PID)),
+		"RCTL_RUID":     decimal(uint64(e.RUID)),
+		"RCTL_EUID":     decimal(uint64(e.EUID)),
+		"RCTL_COMMAND":  eventlog.Quote(e.Command),
+		"RCTL_JAIL":     e.jail(),
+	}
+}

@@ -1,0 +1,128 @@
+package events
+
+import (
+	"context"
+	"errors"
+	"maps"
+	"sync"
+	"time"
+
+	"corral/accounting/cgroup"
+	"corral/accounting/hook"
+	"corral/accounting/plan"
+	"corral/bpf/account"
+	"corral/internal/pins"
+)
+
+const (
+	backlog = 4096
+	// Past half of the backlog, one user's storm leaves room for the events of others.
+	backlogPerUser = 32
+	// burstInterval is how often a rule that goes on denying or pausing a user is told of.
+	burstInterval = 250 * time.Millisecond
+	// maxTold is twice what the kernel's map of tallies holds.
+	maxTold = 1 << 13
+)
+
+var errBacklog = errors.New("matches come faster than they can be reported")
+
+// Queue takes events from their reader, which must not wait, and folds bursts of them into counts.
+type Queue struct {
+	kernel  *hook.Kernel
+	jails   *cgroup.Jails
+	report  func(Event)
+	waiting chan hook.Event
+	// inherited are the counts that the previous daemon left, and so has told.
+	inherited map[hook.TallyKey]uint64
+
+	mu     sync.Mutex
+	byUser map[uint32]int
+}
+
+// NewQueue has report called from the goroutine of Run.
+func NewQueue(k *hook.Kernel, jails *cgroup.Jails, report func(Event)) (*Queue, error) {
+	inherited, err := k.Tallies()
+	return &Queue{kernel: k, jails: jails, report: report, waiting: make(chan hook.Event, backlog), inherited: inherited, byUser: map[uint32]int{}}, err
+}
+
+// Add counts a failure if there is no room.
+func (q *Queue) Add(event hook.Event) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	if len(q.waiting) == backlog || len(q.waiting) >= backlog/2 && q.byUser[event.Ruid] >= backlogPerUser {
+		q.kernel.Failures.Note(hook.FailedNotice, errBacklog)
+		return
+	}
+	q.byUser[event.Ruid]++
+	q.waiting <- event
+}
+
+func (q *Queue) taken(uid uint32) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	if q.byUser[uid]--; q.byUser[uid] == 0 {
+		delete(q.byUser, uid)
+	}
+}
+
+func (q *Queue) tell(event *hook.Event, count uint64) {
+	process := &event.Identity
+	// The text of an inherited rule may not have been read.
+	if rule := q.kernel.Plan().ByID[event.Rule]; rule.Per != 0 {
+		q.report(Event{
+			Rule: rule.CloneFor(process.Pid), PID: int(process.Pid), RUID: event.Ruid, EUID: process.Euid, Command: pins.Text(process.Comm[:]),
+			Jail: q.jails.Name(event.Jail), Usage: float64(event.Usage) / float64(plan.Scale(rule.Resource)), Count: count,
+			Refused: event.Kind == account.AccountEventKindEVENT_DENIAL, DryRun: q.kernel.IsDryRun(),
+		})
+	}
+}
+
+// Run tells of every match, and for denials and pauses with a count.
+func (q *Queue) Run(ctx context.Context) {
+	// The latest event of each rule and user in a burst, and how much of each count has been told.
+	bursts, told := map[hook.TallyKey]hook.Event{}, q.inherited
+	flush := func(key hook.TallyKey, latest hook.Event) bool {
+		matches, _ := q.kernel.Tally(key)
+		if matches < told[key] {
+			// The kernel dropped the tally for room, and may have begun it again.
+			delete(told, key)
+		}
+		count := matches - told[key]
+		if count > 0 {
+			told[key] = matches
+			q.tell(&latest, count)
+		}
+		return count > 0
+	}
+	var due <-chan time.Time
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case event := <-q.waiting:
+			q.taken(event.Ruid)
+			if event.Kind == account.AccountEventKindEVENT_MATCH || event.Kind == account.AccountEventKindEVENT_SIGNAL {
+				q.tell(&event, 1)
+				continue
+			}
+			key := hook.TallyKey{Rule: event.Rule, Uid: event.Ruid}
+			if _, bursting := bursts[key]; !bursting && !flush(key, event) && told[key] == 0 {
+				// The previous daemon's programs, which run a little longer, may keep no tally.
+				q.tell(&event, 1)
+			}
+			bursts[key] = event
+		case <-due:
+			due = nil
+			maps.DeleteFunc(bursts, func(key hook.TallyKey, latest hook.Event) bool { return !flush(key, latest) })
+			if len(told) > maxTold {
+				maps.DeleteFunc(told, func(key hook.TallyKey, _ uint64) bool {
+					_, kept := q.kernel.Tally(key)
+					return !kept
+				})
+			}
+		}
+		if due == nil && len(bursts) > 0 {
+			due = time.After(burstInterval)
+		}
+	}
+}

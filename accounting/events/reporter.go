@@ -1,0 +1,85 @@
+package events
+
+import (
+	"context"
+	"log/slog"
+	"os"
+	"sync"
+	"time"
+
+	"corral/internal/eventlog"
+	"corral/internal/nss"
+	"corral/rules/rctl"
+)
+
+// Options are flags of `corral run`. The zero value is usable.
+type Options struct {
+	TellUsers         bool
+	DevctlHook        string
+	DevctlHookTimeout time.Duration
+}
+
+// Reporter carries out the actions that only tell someone. None of those who are told can make it wait.
+type Reporter struct {
+	Options
+	// Devctl is nil without a DevctlHook.
+	Devctl *Devctl
+
+	bus   *eventlog.Bus
+	log   *ruleLog
+	board *board
+	endOf func(rctl.Rule) time.Time
+}
+
+// NewReporter takes what says when a timed rule ends.
+func NewReporter(options Options, bus *eventlog.Bus, accounts *nss.Cache, endOf func(rctl.Rule) time.Time, log *slog.Logger) (r *Reporter, err error) {
+	r = &Reporter{Options: options, bus: bus, log: newSystemLog(os.Stderr), board: newBoard(), endOf: endOf}
+	r.log.userName = func(uid uint32) string {
+		// The log has other lines to write.
+		const patience = 100 * time.Millisecond
+		ctx, cancel := context.WithTimeout(context.Background(), patience)
+		defer cancel()
+		name, _ := accounts.UserName(ctx, uid)
+		return name
+	}
+	if options.DevctlHook != "" {
+		r.Devctl, err = newDevctl(options.DevctlHook, options.DevctlHookTimeout, log)
+	}
+	return r, err
+}
+
+// Run writes the lines and runs the hooks until ctx ends.
+func (r *Reporter) Run(ctx context.Context) {
+	var running sync.WaitGroup
+	running.Go(func() { r.board.Run(ctx) })
+	if r.Devctl != nil {
+		running.Go(func() { r.Devctl.Run(ctx) })
+	}
+	r.log.Run(ctx)
+	running.Wait()
+}
+
+// Report tells all who should know.
+func (r *Reporter) Report(event Event) {
+	published := eventlog.Event{
+		Time: time.Now(), Kind: eventlog.Match, PID: uint32(event.PID), UID: event.RUID, Command: event.Command,
+		Rule: event.Rule.String(), Action: event.Rule.Action.String(), Jail: event.Jail, Count: event.Count, DryRun: event.DryRun,
+	}
+	switch event.Rule.Action {
+	case rctl.Deny:
+		published.Kind = eventlog.Denial
+	case rctl.Devctl:
+		published.Notice = event.Notice()
+		if r.Devctl != nil && !event.DryRun {
+			r.Devctl.Report(event)
+		}
+	}
+	r.bus.Publish(published)
+	if !event.DryRun {
+		r.tellUser(event)
+	}
+	// Whatever a rule has done to a process leaves a trace, even if nobody follows the events.
+	if event.Rule.Action != rctl.Devctl || event.DryRun {
+		r.log.Report(event)
+	}
+}

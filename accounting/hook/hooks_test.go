@@ -1,0 +1,49 @@
+package hook
+
+import (
+	"maps"
+	"slices"
+	"testing"
+	"unsafe"
+
+	"corral/accounting/plan"
+	"corral/bpf/account"
+	"corral/rules/rctl"
+)
+
+func TestEveryProgramIsInOneGroup(t *testing.T) {
+	spec, err := account.LoadAccount()
+	if err != nil {
+		t.Fatal(err)
+	}
+	grouped := append(programsOf(plan.PermanentHooks|plan.RuleHooks|plan.MapIterators), account.AccountProgPass, account.AccountProgDenyMmapLsm)
+	slices.Sort(grouped)
+	if compiled := slices.Sorted(maps.Keys(spec.Programs)); !slices.Equal(grouped, compiled) {
+		t.Errorf("the groups have\n%v, and the object has\n%v", grouped, compiled)
+	}
+}
+
+// Without this a rule could be accepted where nothing would enforce it.
+func TestEveryDenyNeedsAHookOrAnRlimit(t *testing.T) {
+	for resource := range rctl.Resource(rctl.NumResources) {
+		if !resource.Deniable() {
+			continue
+		}
+		host := plan.Host{Refused: map[plan.Hooks]string{}}
+		for group := range (^onTracepoints).Groups() {
+			host.Refused[group] = "only tracepoints work"
+		}
+		rule := rctl.Rule{Subject: rctl.Subject{Kind: rctl.User, ID: 1}, Resource: resource, Action: rctl.Deny, Per: rctl.Process}
+		if p := plan.Build(plan.Rules{List: []rctl.Rule{rule}}, &host); p.Refusal == nil && (!p.Pauses || p.Hooks == 0) {
+			t.Errorf("%v:deny needs only %v", resource, programsOf(p.Hooks))
+		}
+	}
+}
+
+func TestCountersMatchTheKernelsUsage(t *testing.T) {
+	usage := account.AccountUsage{CputimeNs: 1, Maxproc: 2, Nsemop: 3, WallclockNs: 4, WriteOps: 5}
+	want := Counters{rctl.CPUTime: 1, rctl.MaxProc: 2, rctl.NSemop: 3, rctl.WallClock: 4, rctl.WriteIOPS: 5}
+	if unsafe.Sizeof(usage) != unsafe.Sizeof(want) || *CountersOf(&usage) != want {
+		t.Errorf("%+v reads as %v", usage, *CountersOf(&usage))
+	}
+}

@@ -1,0 +1,106 @@
+package hook
+
+import (
+	"fmt"
+	"time"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/link"
+
+	"corral/accounting/plan"
+	"corral/bpf/account"
+	"corral/internal/pins"
+)
+
+// Pass brings every total up to date, and shows each process to visit, which may be nil and must not
+// wait for the Kernel. The totals are complete only when it returns.
+func (k *Kernel) Pass(visit func(*Sample)) error {
+	return k.locked(func() error { return k.pass(visit) })
+}
+
+func (k *Kernel) pass(visit func(*Sample)) error {
+	if err := runIterator(k.tasks, visit); err != nil {
+		return fmt.Errorf("run a pass: %w", err)
+	}
+	return nil
+}
+
+func runIterator[Record any](iterator *link.Iter, visit func(*Record)) error {
+	output, err := iterator.Open()
+	if err != nil {
+		return err
+	}
+	defer output.Close()
+	return pins.ReadIterator(output, visit)
+}
+
+// iterateMap runs one of the MapIterators over a map. Where they are refused, Features says what is lost.
+func (k *Kernel) iterateMap(program string, over *ebpf.Map) error {
+	if k.Refused()[plan.MapIterators] != "" {
+		return nil
+	}
+	iterator, err := link.AttachIter(link.IterOptions{Program: k.programs.Programs[program], Map: over})
+	if err != nil {
+		return err
+	}
+	defer iterator.Close()
+	return runIterator[byte](iterator, nil)
+}
+
+// Survey is every account after a pass that began At a time.
+type Survey struct {
+	At                 time.Duration
+	Accounts           map[plan.Subject]*Account
+	Processes, Threads int
+}
+
+// Survey is Pass, and also looks for the objects that no hook counts.
+func (k *Kernel) Survey(visit func(*Sample)) (s Survey, err error) {
+	err = k.locked(func() error {
+		s = Survey{At: BootTime(), Accounts: map[plan.Subject]*Account{}}
+		found := newNamespaces(k.entries[account.AccountMapProcesses])
+		err := k.pass(func(process *Sample) {
+			s.Processes, s.Threads = s.Processes+1, s.Threads+int(process.Usage.Nthr)
+			found.see(process)
+			visit(process)
+		})
+		if err == nil {
+			_, err = k.reconcile(found, false)
+		}
+		if err != nil {
+			return err
+		}
+		for key, entry := range pins.Entries[plan.Subject, Account](k.maps.Accounts, &err) {
+			s.Accounts[key] = new(*entry)
+		}
+		k.entries[account.AccountMapAccounts], k.entries[account.AccountMapProcesses], k.entries[account.AccountMapThreads] = len(s.Accounts), s.Processes, s.Threads
+		return err
+	})
+	return s, err
+}
+
+// Occupancy says how full a map is.
+type Occupancy struct {
+	Name      string
+	Used, Max int
+}
+
+// Stats returns the matches of each rule by its id, and how full the maps were at the last Survey.
+func (k *Kernel) Stats() (matches map[uint32]uint64, occupancy []Occupancy, err error) {
+	err = k.locked(func() (err error) {
+		matches = map[uint32]uint64{}
+		for id, entry := range pins.Entries[uint32, account.AccountRule](k.maps.Rules, &err) {
+			matches[id] = entry.Matches
+		}
+		p := k.Plan()
+		for name, used := range merged(k.entries, map[string]int{
+			account.AccountMapObjects: k.entries[account.AccountMapObjects], account.AccountMapLimits: len(p.Limits), account.AccountMapRules: len(matches),
+			account.AccountMapNamedClasses: len(p.Classes), account.AccountMapNamedJails: len(p.Jails),
+			account.AccountMapHeritage: pins.CountEntries(k.maps.Heritage, &err), account.AccountMapMembers: pins.CountEntries(k.maps.Members, &err),
+		}) {
+			occupancy = append(occupancy, Occupancy{name, used, int(k.programs.Capacity(name))})
+		}
+		return err
+	})
+	return matches, occupancy, err
+}
