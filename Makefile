@@ -48,7 +48,8 @@ bench-hooks: deps build
 	$(MAKE) test-guest ARGS="-on systemd -sh '$(BIN)/bench -corral $(BIN)/corral -only launchers'"
 
 soak: deps
-	$(MAKE) test-guest ARGS="-on v2,server,newest-preempt,newest-server -tags soak -timeout 60m $(ARGS)"
+	$(MAKE) test-guest ARGS="-on v2,server,newest-preempt,newest-server -tags soak -timeout 60m"
+	$(MAKE) test-guest ARGS="-tier soak"
 
 picture: deps
 	go run -trimpath ./cmd/bench -picture

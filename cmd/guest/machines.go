@@ -60,20 +60,21 @@ var machines = []machine{
 
 func (m machine) arch() string { return cmp.Or(kernels[m.kernel].arch, "amd64") }
 
-// tier is a part of all the runs of a test on a machine. The two leave out none, and share none.
+// tier is a part of all the runs of a test on a machine. Each run is in just one.
 type tier string
 
 const (
-	quick     tier = "quick"
-	wide      tier = "wide"
-	bothTiers tier = "both"
+	quick    tier = "quick"
+	wide     tier = "wide"
+	soak     tier = "soak"
+	allTiers tier = ""
 )
 
 func (m machine) runs(t test, in tier) bool {
-	if slices.Contains(t.quickOn, m.name) {
-		return in != wide
+	if own, named := t.tiers[m.name]; named {
+		return in == own || in == allTiers
 	}
-	return in != quick && (slices.Contains(t.machines, m.name) || !t.only && m.claims(t.name))
+	return (in == wide || in == allTiers) && (slices.Contains(t.machines, m.name) || !t.only && m.claims(t.name))
 }
 
 func (m machine) claims(test string) bool {

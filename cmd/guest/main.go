@@ -40,14 +40,14 @@ type session struct {
 }
 
 func main() {
-	o := options{tier: bothTiers}
+	var o options
 	flag.Func("on", "boot only these `machines`, with commas between", func(names string) error {
 		o.machines = strings.Split(names, ",")
 		return nil
 	})
-	flag.Func("tier", "run only the tests of this `tier`: quick or wide", func(name string) error {
-		if o.tier = tier(name); o.tier != quick && o.tier != wide {
-			return errors.New("it is quick or wide")
+	flag.Func("tier", "run only the tests of this `tier`: quick, wide or soak", func(name string) error {
+		if o.tier = tier(name); !slices.Contains([]tier{quick, wide, soak}, o.tier) {
+			return errors.New("it is quick, wide or soak")
 		}
 		return nil
 	})

@@ -3,6 +3,7 @@ package main
 import (
 	"fmt"
 	"io/fs"
+	"maps"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -22,8 +23,8 @@ type test struct {
 	machines []string
 	// only keeps it off the machines that its name would pick.
 	only bool
-	// quickOn has the machines on which it is in the quick tier.
-	quickOn []string
+	// tiers has the machines on which it runs in another tier than the wide one.
+	tiers map[string]tier
 	// shares is for those that use the guest's shared daemon.
 	shares bool
 	// needs are things that are slow to get.
@@ -39,14 +40,16 @@ func needs(suites []suite, what string) bool {
 var testFunction = regexp.MustCompile(`(?m)^((?://guest:.*\n)*)func (Test\w+)\(\w+ \*testing\.T\)`)
 
 func parseTest(name, directives string) (test, error) {
-	t := test{name: name}
+	t := test{name: name, tiers: map[string]tier{}}
 	for line := range strings.Lines(directives) {
 		verb, rest, _ := strings.Cut(strings.TrimSpace(strings.TrimPrefix(line, "//guest:")), " ")
 		switch {
 		case verb == "also", verb == "only":
 			t.machines, t.only = strings.Fields(rest), verb == "only"
-		case verb == "quick" && rest != "":
-			t.quickOn = strings.Fields(rest)
+		case (tier(verb) == quick || tier(verb) == soak) && rest != "":
+			for machine := range strings.FieldsSeq(rest) {
+				t.tiers[machine] = tier(verb)
+			}
 		case verb == "shares" && rest == "":
 			t.shares = true
 		case verb == "needs" && slices.Contains([]string{"packages", "release", "libcgroup3"}, rest):
@@ -55,7 +58,7 @@ func parseTest(name, directives string) (test, error) {
 			return t, fmt.Errorf("%s: %q means nothing", name, line)
 		}
 	}
-	if _, err := chooseMachines(slices.Concat(t.machines, t.quickOn)); err != nil {
+	if _, err := chooseMachines(slices.AppendSeq(slices.Clone(t.machines), maps.Keys(t.tiers))); err != nil {
 		return t, fmt.Errorf("%s: %w", name, err)
 	}
 	return t, nil

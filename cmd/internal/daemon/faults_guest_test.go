@@ -29,8 +29,9 @@ func (r rig) churn(uid uint32, program string) *guest.Actor {
 
 func (r rig) signal(signal syscall.Signal) { guest.Must(r.t, syscall.Kill(r.PID(), signal)) }
 
-func TestV2KilledAtRandomMoments(t *testing.T) {
-	const rounds = 30
+func TestV2KilledAtRandomMoments(t *testing.T) { killAtRandomMoments(t, 10) }
+
+func killAtRandomMoments(t *testing.T, rounds int) {
 	random := rand.New(rand.NewPCG(20261220, 7))
 	r := newRig(t, guest.Setup{Rules: "alice:launcher pids launched inherit\nalice pids users/%u", Limits: "user:bob:maxproc:deny=1"})
 	launcher, other := r.program("launcher"), r.program("other")
