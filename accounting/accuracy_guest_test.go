@@ -42,7 +42,9 @@ func (w *worker) bomb(t *testing.T) int {
 	return count
 }
 
-//guest:only v1 races hybrid preempt
+//guest:only v1 races preempt
+//guest:quick v1
+//guest:soak hybrid counted
 func TestAForkBombGetsExactlyItsAmount(t *testing.T) {
 	r := commonRig(t)
 	tidy(t)
@@ -217,6 +219,7 @@ func (r *rig) waitSteady(t *testing.T, w held) {
 }
 
 //guest:only counted counted-v1
+//guest:quick counted
 func TestEveryRateIsHeldForEverySubject(t *testing.T) {
 	r := commonRig(t)
 	tidy(t)
@@ -266,7 +269,8 @@ func TestBriefProcessesAreHeldToo(t *testing.T) {
 	checkRates(t, []held{{w, rule}}, 5*time.Second, 0.25)
 }
 
-//guest:also newest arm64 hybrid preempt
+//guest:also newest arm64 hybrid preempt counted
+//guest:quick v2
 func TestAFastAllocatorDiesAtTheCrossing(t *testing.T) {
 	r := commonRig(t)
 	tidy(t)
@@ -295,6 +299,7 @@ func checkPeak(t *testing.T, most uint64, workers ...*worker) {
 }
 
 //guest:only counted counted-v1
+//guest:quick counted
 func TestMemoryDenyBoundsMemory(t *testing.T) {
 	r := commonRig(t)
 	tidy(t)
@@ -356,6 +361,7 @@ func TestMemoryDenyBoundsMemory(t *testing.T) {
 }
 
 //guest:only counted
+//guest:quick counted
 func TestControllersHoldJails(t *testing.T) {
 	tidy(t)
 	useDisk(t)

@@ -121,7 +121,9 @@ func runRows(t *testing.T, rows []*row, check func(*testing.T, *row)) {
 	}
 }
 
-//guest:also newest hybrid preempt race-detector
+//guest:also newest race-detector
+//guest:quick v2
+//guest:soak hybrid preempt
 func TestDenyFailsTheCall(t *testing.T) {
 	r := commonRig(t)
 	tidy(t)
@@ -186,7 +188,8 @@ func TestAProcessesOwnLocksLeaveItsRlimitAlone(t *testing.T) {
 	locker.must(t, "relock", 10000, 4*mib)
 }
 
-//guest:only v1 races newest hybrid preempt
+//guest:only v1 races newest
+//guest:soak hybrid preempt
 func TestCrossingsAreSignalledAndToldOnce(t *testing.T) {
 	r := commonRig(t)
 	tidy(t)
@@ -267,6 +270,7 @@ func startSubject(t *testing.T, kind rctl.Kind) (*worker, rctl.Subject) {
 }
 
 //guest:also newest arm64 race-detector
+//guest:quick v1
 func TestTimesAndRatesAreSignalledAndTold(t *testing.T) {
 	r := commonRig(t)
 	tidy(t)
@@ -327,6 +331,7 @@ func (w *worker) waitKilled(t *testing.T, signal syscall.Signal) {
 }
 
 //guest:also newest
+//guest:quick v2
 func TestCoreDumpsAreBoundedAndTold(t *testing.T) {
 	r := commonRig(t)
 	tidy(t)
@@ -380,6 +385,7 @@ func TestASecondCrossingSignalsAgain(t *testing.T) {
 	}
 }
 
+//guest:quick v2
 func TestEverySubjectWithEveryPer(t *testing.T) {
 	r := commonRig(t)
 	tidy(t)

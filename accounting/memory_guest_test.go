@@ -41,6 +41,7 @@ func (r *rig) checkUnmatched(t *testing.T, w *worker) {
 }
 
 //guest:also newest arm64 race-detector
+//guest:quick v2
 func TestASharedPageCountsOnce(t *testing.T) {
 	r := commonRig(t)
 	tidy(t)
@@ -88,6 +89,7 @@ func jailMemory(t *testing.T, jail, file string) float64 {
 }
 
 //guest:also newest
+//guest:quick v2
 func TestV2AJailIsMeasuredByItsController(t *testing.T) {
 	r := commonRig(t)
 	tidy(t)
@@ -147,6 +149,7 @@ func (r *rig) waitHeld(t *testing.T, w *worker) {
 }
 
 //guest:also race-detector
+//guest:quick v2
 func TestAPausedProcessCanBeStoppedAndInterrupted(t *testing.T) {
 	r := commonRig(t)
 	tidy(t)

@@ -30,6 +30,7 @@ func (r *rig) waitProcessRules(t *testing.T, want ...rctl.Rule) {
 	})
 }
 
+//guest:quick v2
 func TestProcessRulesAreClonedAtForkAndEndWithTheProcess(t *testing.T) {
 	r := commonRig(t)
 	w := tenant{uid: newTenant().uid}.start(t)
@@ -52,6 +53,7 @@ func TestProcessRulesAreClonedAtForkAndEndWithTheProcess(t *testing.T) {
 	r.waitProcessRules(t)
 }
 
+//guest:quick v2
 func TestRemovingARuleRestoresRlimits(t *testing.T) {
 	r, n := commonRig(t), newTenant()
 	tidy(t)
@@ -155,6 +157,7 @@ func TestAPauseMayBeginWhileTheLastOneEnds(t *testing.T) {
 }
 
 //guest:also race-detector
+//guest:quick v2
 func TestARuleMayPrecedeItsJail(t *testing.T) {
 	r := commonRig(t)
 	tidy(t)
@@ -174,6 +177,7 @@ func TestARuleMayPrecedeItsJail(t *testing.T) {
 	tenant{newTenant().uid, "/units/website.service"}.start(t).must(t, "thread", 5, 0)
 }
 
+//guest:quick v2
 func TestRulesThatCannotWorkAreRefusedWhole(t *testing.T) {
 	r, n := commonRig(t), newTenant()
 	tidy(t)

@@ -25,6 +25,7 @@ import (
 )
 
 //guest:also newest hybrid
+//guest:quick v2
 func TestEveryFeatureWorks(t *testing.T) {
 	for _, feature := range bareRig(t).Features() {
 		if feature.Degraded {
@@ -60,6 +61,7 @@ func ptysOf(t *testing.T, uid uint32) (count float64) {
 }
 
 //guest:also newest
+//guest:quick v2
 func TestUsageAgreesWithOtherSources(t *testing.T) {
 	r, n := bareRig(t), newTenant()
 	tidy(t)
@@ -126,6 +128,7 @@ func TestUsageAgreesWithOtherSources(t *testing.T) {
 	}
 }
 
+//guest:quick v1
 func TestRatesAgreeWithProc(t *testing.T) {
 	r := bareRig(t)
 	tidy(t)

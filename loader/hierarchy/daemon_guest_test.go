@@ -11,6 +11,7 @@ import (
 )
 
 //guest:shares
+//guest:quick v2
 func TestDaemonBuildsAndReloadsTheTree(t *testing.T) {
 	guest.AddUser(t, "ann", 4001)
 	d := guest.SharedDaemon(t, guest.Setup{

@@ -12,6 +12,7 @@ import (
 	"corral/loader/cgroupfs"
 )
 
+//guest:quick v2
 func TestDriftIsRepairedAndCounted(t *testing.T) {
 	m := newManager(t, Options{}, "group a/b { pids { pids.max = 5; } } template t/%u { pids { pids.max = 6; } }")
 	pids := mountOf(t, "pids")
@@ -45,6 +46,7 @@ func TestDriftIsRepairedAndCounted(t *testing.T) {
 	}
 }
 
+//guest:quick v2
 func TestTheTighterValueHolds(t *testing.T) {
 	const config = "group j { cpu { cpu.cfs_quota_us = %d; cpu.cfs_period_us = 50000; } }"
 	quota := func(micros int) string {

@@ -21,6 +21,7 @@ func wantNoMounts(t *testing.T) {
 	}
 }
 
+//guest:quick unmounted
 func TestUnmountedClassFiles(t *testing.T) {
 	guest.AddUser(t, "storage", 4001)
 	dir := guest.Dir(t)
@@ -66,6 +67,7 @@ func TestUnmountedFailureUnmounts(t *testing.T) {
 	wantNoMounts(t)
 }
 
+//guest:quick unmounted
 func TestUnmountedGroupsGetV2(t *testing.T) {
 	t.Cleanup(func() { _ = unix.Unmount(standardDir, 0) })
 	c := newConfigFile(t, "group g { memory { memory.limit_in_bytes = 8M; } }")
@@ -75,6 +77,7 @@ func TestUnmountedGroupsGetV2(t *testing.T) {
 	guest.Must(t, mountOf(t, "memory").Write("/", cgroupfs.SubtreeControlFile, "-memory"))
 }
 
+//guest:quick v1
 func TestV1MissingControllerIsMounted(t *testing.T) {
 	t.Cleanup(func() { _ = unix.Unmount(guest.CgroupDir("net_cls", ""), 0) })
 	c := newConfigFile(t, "group g { net_cls { net_cls.classid = 0x10; } }")

@@ -15,6 +15,7 @@ import (
 	"corral/loader/cgroupfs"
 )
 
+//guest:quick v2 v1
 func TestStartTwiceAndStop(t *testing.T) {
 	disk := diskNumber(t)
 	c := newConfigFile(t, `group a/b {
@@ -108,6 +109,7 @@ func TestFailureUndoesOnlyItsOwnWork(t *testing.T) {
 	wantValues(t, "old", "pids.max=5")
 }
 
+//guest:quick v2
 func TestReloadChangesAndResets(t *testing.T) {
 	disk := diskNumber(t)
 	const family = `group p { cpuset { cpuset.cpus = %[1]d; } cpu { cpu.cfs_quota_us = %[2]d; } }
@@ -142,6 +144,7 @@ func TestAnotherConfigurationIsLeftAlone(t *testing.T) {
 	wantValues(t, "b", "pids.max=6")
 }
 
+//guest:quick v2
 func TestOwnersAndModes(t *testing.T) {
 	guest.AddUser(t, "j.doe@corp", 4001)
 	pids := mountOf(t, "pids")
@@ -164,6 +167,7 @@ func TestOwnersAndModes(t *testing.T) {
 	check("0:0 755, 0:0 644, 0:0 444, 0:0 644, 0:0 644")
 }
 
+//guest:quick v2 v1
 func TestDeviceRules(t *testing.T) {
 	const config = `group d { devices { devices.deny = a; devices.allow = "c 1:3 rw"; devices.allow = "%s"; } } group d/child { devices { } }`
 	check := func(want string) {
@@ -226,6 +230,7 @@ func TestLimitsBindAWorkload(t *testing.T) {
 	}
 }
 
+//guest:quick v2
 func TestV2WarnsOfWhatItCannotTranslate(t *testing.T) {
 	newConfigFile(t, `group a { memory { memory.swappiness = 10;
 		memory.failcnt = 1;

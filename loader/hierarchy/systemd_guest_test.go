@@ -26,6 +26,7 @@ func runUnit(t *testing.T, unit string, options ...string) (pid int) {
 }
 
 //guest:also trixie
+//guest:quick systemd
 func TestSystemdReloadKeepsLimits(t *testing.T) {
 	limits := "cpu.max=20000 100000\ncpuset.cpus=1\nio.max=" + diskNumber(t) + " rbps=4096 wbps=max riops=max wiops=max"
 	c := newConfigFile(t, `group top { cpu { cpu.cfs_quota_us = 20000; } cpuset { cpuset.cpus = 1; }
@@ -110,6 +111,7 @@ func TestSystemdDelegationIsNoGrant(t *testing.T) {
 }
 
 //guest:also trixie
+//guest:quick systemd
 func TestSystemdScopeBlock(t *testing.T) {
 	const scope = "/work.slice/work-db.slice/db.scope"
 	c := newConfigFile(t, "systemd { slice = work-db.slice; scope = db.scope; setdefault = yes; } group g { cpu { cpu.shares = 512; } }")

@@ -24,6 +24,7 @@ func prepare(t *testing.T, m *Manager, pattern, expanded string, uid uint32) str
 	return cgroup
 }
 
+//guest:quick v2
 func TestTemplates(t *testing.T) {
 	const config = `template u/%%u { perm { admin { gid = 4002; } } pids { pids.max = %d; } cpu { cpu.shares = 2048; } }
 		template u/%%u/%%p { pids { pids.max = 4; } }
@@ -66,6 +67,7 @@ func TestTemplates(t *testing.T) {
 	wantAbsent(t, pids.Path("u"), guest.CgroupDir("cpu", "u"))
 }
 
+//guest:quick v2
 func TestEmptyTemplateGroupsAreRemoved(t *testing.T) {
 	const config = "template j/%P { pids { pids.max = 5; } }"
 	earlier := newManager(t, Options{}, config)

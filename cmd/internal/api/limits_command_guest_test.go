@@ -46,6 +46,7 @@ func usageKeys(output string) string {
 }
 
 //guest:shares
+//guest:quick v2
 func TestV2RctlCommand(t *testing.T) {
 	addAccounts(t)
 	guest.SharedDaemon(t, guest.Setup{})

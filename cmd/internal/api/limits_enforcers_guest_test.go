@@ -16,6 +16,7 @@ import (
 )
 
 //guest:shares
+//guest:quick v2
 func TestV2EachRuleSaysWhatHoldsIt(t *testing.T) {
 	addAccounts(t)
 	guest.RemoveNewCgroups(t)

@@ -40,6 +40,7 @@ func waitFor(t *testing.T, path, pattern string) {
 
 //guest:shares
 //guest:also race-detector
+//guest:quick v2
 func TestV2MatchesReachTheLogTheHookAndEvents(t *testing.T) {
 	addAccounts(t)
 	daemon := guest.SharedDaemon(t, guest.Setup{Limits: "user:joe:maxproc:log=1\nuser:joe:maxproc:devctl=1\nuser:ann:maxproc:deny=1\n"})

@@ -53,6 +53,7 @@ func wantWarning(t *testing.T, args, want string) {
 }
 
 //guest:only v1
+//guest:quick v1
 func TestRulesThatSitesAskFor(t *testing.T) {
 	addAccounts(t)
 	const system, stranger = 900, 5000

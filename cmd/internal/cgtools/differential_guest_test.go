@@ -226,6 +226,7 @@ func compare(t *testing.T, theirs reference, script, cleanUp string) {
 	}
 }
 
+//guest:quick v1
 func TestSameAsLibcgroup2(t *testing.T) {
 	compare(t, reference{path: "/usr/bin:/usr/sbin"}, sameAsLibcgroup, "")
 }

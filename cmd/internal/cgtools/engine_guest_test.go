@@ -18,6 +18,7 @@ import (
 	"corral/internal/guest"
 )
 
+//guest:quick v1
 func TestV1EngineFlagsAndSignals(t *testing.T) {
 	addUsers(t)
 	useDefaultFiles(t)

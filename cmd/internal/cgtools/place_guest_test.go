@@ -154,6 +154,7 @@ func useDefaultFiles(t *testing.T) {
 	}
 }
 
+//guest:quick v2
 func TestRulesApplyWithoutTheDaemon(t *testing.T) {
 	addUsers(t)
 	useDefaultFiles(t)

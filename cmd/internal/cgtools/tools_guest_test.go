@@ -30,6 +30,7 @@ func wantFailure(t *testing.T, command *exec.Cmd, status int, message string) {
 	}
 }
 
+//guest:quick v2
 func TestSnapshotLoadsAgain(t *testing.T) {
 	guest.RemoveNewCgroups(t)
 	file := filepath.Join(guest.Dir(t), "saved.conf")
@@ -50,6 +51,7 @@ func TestSnapshotLoadsAgain(t *testing.T) {
 	}
 }
 
+//guest:quick v2
 func TestEitherVersionsNames(t *testing.T) {
 	guest.RemoveNewCgroups(t)
 	wantOutput(t, `cgcreate -g cpu,cpuacct,memory:x/y
@@ -85,6 +87,7 @@ func TestMistakesAreExplained(t *testing.T) {
 	wantFailure(t, guest.As(4001, "cgcreate", "-g", "pids:mine"), 87, "Permission denied")
 }
 
+//guest:quick v1
 func TestV1Subsystems(t *testing.T) {
 	wantOutput(t, "lssubsys -m cpuacct pids; lssubsys cpu; cgget -m", "cpu,cpuacct /sys/fs/cgroup/cpu,cpuacct\npids /sys/fs/cgroup/pids\ncpu,cpuacct\nLegacy Mode (Cgroup v1 only).\n")
 	if all := sh(t, "lssubsys -a"); !strings.Contains(all, "rdma\n") || !strings.HasSuffix(all, "freezer\npids\n") {
@@ -92,6 +95,7 @@ func TestV1Subsystems(t *testing.T) {
 	}
 }
 
+//guest:quick v2
 func TestV2Subsystems(t *testing.T) {
 	if got := sh(t, "lssubsys -m pids; cgget -m -c"); !strings.Contains(got, " /sys/fs/cgroup\nUnified Mode (Cgroup v2 only).\n#Controller\tVersion\ncpuset     \t2\n") {
 		t.Error(got)

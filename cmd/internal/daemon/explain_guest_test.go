@@ -27,6 +27,7 @@ func expectText(t *testing.T, text string, wants ...string) {
 
 //guest:shares
 //guest:also race-detector
+//guest:quick v2
 func TestV2OperatorsCanSeeWhy(t *testing.T) {
 	const rules = "bob pids bobs\nalice:other pids other\nalice:make pids builds/%u inherit\nalice pids rest\n"
 	r := sharedRig(t, guest.Setup{Rules: rules, Limits: "user:alice:maxproc:deny=10"})

@@ -19,6 +19,7 @@ import (
 
 //guest:shares
 //guest:also race-detector
+//guest:quick v2
 func TestPlacement(t *testing.T) {
 	r := sharedRig(t, guest.Setup{})
 	guest.AddGroup(t, "staff", staff, "bob")
@@ -156,6 +157,7 @@ func TestPlacement(t *testing.T) {
 }
 
 //guest:shares
+//guest:quick v1
 func TestV1OverlappingMovesKeepEveryHierarchy(t *testing.T) {
 	r := sharedRig(t, guest.Setup{Rules: "*:first cpu by-first\n*:second pids by-second"})
 	guest.Must(t, syscall.Kill(r.PID(), syscall.SIGSTOP))
@@ -165,6 +167,7 @@ func TestV1OverlappingMovesKeepEveryHierarchy(t *testing.T) {
 	r.expect(pid, "pids", "/by-second")
 }
 
+//guest:quick v1
 func TestV1HybridWithOnlyUnder(t *testing.T) {
 	unified := filepath.Join(guest.Dir(t), "unified")
 	guest.Must(t, os.Mkdir(unified, 0o755))
@@ -196,6 +199,7 @@ func TestV1HybridWithOnlyUnder(t *testing.T) {
 	}
 }
 
+//guest:quick v2
 func TestV2DryRunChangesNothing(t *testing.T) {
 	r := newRig(t, guest.Setup{Rules: "alice pids dry/%u", Config: "group declared { pids { pids.max = 5; } }", Flags: []string{"--dry-run"}})
 	pid := r.run(alice, "actor")

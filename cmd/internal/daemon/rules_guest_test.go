@@ -15,7 +15,9 @@ import (
 )
 
 //guest:shares
-//guest:also newest arm64 hybrid preempt
+//guest:also newest arm64 hybrid
+//guest:quick v1
+//guest:soak v2 preempt
 func TestRulesPlaceProcesses(t *testing.T) {
 	r := sharedRig(t, guest.Setup{})
 	manualExamples(r)

@@ -48,7 +48,8 @@ func endsOf(t *testing.T, listing string) map[string]string {
 }
 
 //guest:needs release
-//guest:only newest arm64 hybrid preempt
+//guest:only newest arm64 hybrid
+//guest:soak preempt
 func TestUpgradeFromTheRelease(t *testing.T) {
 	current, err := exec.LookPath("corral")
 	guest.Must(t, err)

@@ -64,6 +64,7 @@ func newWaitRig(t *testing.T) (r rig, program string) {
 }
 
 //guest:only v1 newest
+//guest:quick v1
 func TestWait(t *testing.T) {
 	r, program := newWaitRig(t)
 	rule := "alice:" + program + " pids first wait"

@@ -20,6 +20,7 @@ func traces(t *testing.T) string {
 }
 
 //guest:also arm64
+//guest:quick v1
 func TestDemoPlaysAndCleansUp(t *testing.T) {
 	guest.ForbidFaults(t)
 	before := traces(t)

@@ -73,6 +73,7 @@ var memoryLoads = []struct{ name, user, setUp, run, want, stop string }{
 }
 
 //guest:also trixie
+//guest:soak server
 func TestServerSoftwareIsLimitedByTheMemoryThatItUses(t *testing.T) {
 	useServer(t)
 	configure(t, guest.Setup{Limits: "user:eve:memoryuse:deny=64m\nuser:eve:memoryuse:sigkill=64m"})

@@ -12,6 +12,7 @@ import (
 )
 
 //guest:only systemd hybrid-memory
+//guest:quick systemd
 func TestAUnitIsBoundedByTheRuleForItsOwnProcessAlone(t *testing.T) {
 	guest.AddUser(t, "ben", 4002)
 	d := guest.StartDaemon(t, guest.Setup{PlacesOnly: true, Rules: "ben memory small", Config: "group small { memory { memory.max = 50M; } }"})

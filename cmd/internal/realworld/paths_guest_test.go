@@ -84,7 +84,7 @@ func TestServerRulesWithPathsBreakNoUnit(t *testing.T) {
 	})
 }
 
-//guest:also trixie
+//guest:soak trixie
 func TestServerEachKindOfServiceRunsAndStops(t *testing.T) {
 	useServer(t)
 	configure(t, withPaths)
