@@ -58,9 +58,9 @@ type Options struct {
 	OnlyUnder string
 	// DryRun reports matches and changes nothing. It neither uses nor disturbs the pins.
 	DryRun bool
-	// Caps sets the controllers of jails, and Slices those of users. Either may be nil.
-	Caps   func(cgroup string, caps hierarchy.Caps) error
-	Slices cgroup.Slices
+	// SetLimits sets the controllers of jails, and Slices those of users. Either may be nil.
+	SetLimits func(cgroup string, ceilings hierarchy.Limits) error
+	Slices    cgroup.Slices
 
 	Events   events.Options
 	Bus      *eventlog.Bus
@@ -205,7 +205,7 @@ func (e *Engine) start(types *btf.Cache) error {
 		return err
 	}
 	e.host = e.fixedFacts()
-	e.cgroups = cgroup.NewLimits(e.kernel, e.jails, o.Caps, func() { e.jobs.ask(jobReplan) })
+	e.cgroups = cgroup.NewLimits(e.kernel, e.jails, o.SetLimits, func() { e.jobs.ask(jobReplan) })
 	e.sampler, e.memory = usage.NewSampler(e.kernel), usage.NewSharedMemory(e.kernel, e.jails)
 	e.freezer = freezer.New(o.PinDir, o.OnlyUnder, e.kernel, e.cgroups, e.memory, o.Log)
 	o.Accounts.OnGroupChange(func() { e.jobs.ask(jobClasses) })

@@ -45,10 +45,10 @@ const (
 // rig is a running engine and what it has told.
 type rig struct {
 	*Engine
-	stop    func()
-	ballast []rctl.Rule
-	maps    account.AccountMaps
-	caps    atomic.Pointer[func(string, hierarchy.Caps) error]
+	stop     func()
+	ballast  []rctl.Rule
+	maps     account.AccountMaps
+	ceilings atomic.Pointer[func(string, hierarchy.Limits) error]
 
 	mu      sync.Mutex
 	matches []events.Event
@@ -90,9 +90,9 @@ func openRig(t testing.TB, options Options) *rig {
 		r.matches = append(r.matches, match)
 	}
 	options.Mode, options.StateDir, options.Accounts = Always, t.TempDir(), nss.NewCacheOf(directory{})
-	setsCgroups := options.Caps != nil
+	setsCgroups := options.SetLimits != nil
 	if !setsCgroups {
-		options.Caps = func(cgroup string, caps hierarchy.Caps) error { return (*r.caps.Load())(cgroup, caps) }
+		options.SetLimits = func(cgroup string, ceilings hierarchy.Limits) error { return (*r.ceilings.Load())(cgroup, ceilings) }
 	}
 	if options.Log == nil {
 		options.Log = slog.New(slog.NewTextHandler(os.Stdout, nil))
@@ -223,13 +223,13 @@ func (r *rig) useControllers(t *testing.T, refuse func() error) {
 		defer r.planning.Unlock()
 		r.host.SetsCgroups = allowed
 	}
-	r.caps.Store(new(func(cgroup string, caps hierarchy.Caps) error {
+	r.ceilings.Store(new(func(cgroup string, ceilings hierarchy.Limits) error {
 		if refuse != nil {
 			if err := refuse(); err != nil {
 				return err
 			}
 		}
-		return manager.Tighten(cgroup, caps)
+		return manager.SetLimits(cgroup, ceilings)
 	}))
 	use(true)
 	t.Cleanup(func() {

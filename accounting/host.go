@@ -27,7 +27,7 @@ var errSlowNSS = errors.New("the account database is not answering")
 
 func (e *Engine) fixedFacts() plan.Host {
 	host := plan.Host{
-		DryRun: e.options.DryRun, OnlyUnder: e.options.OnlyUnder, SetsCgroups: e.options.Caps != nil,
+		DryRun: e.options.DryRun, OnlyUnder: e.options.OnlyUnder, SetsCgroups: e.options.SetLimits != nil,
 		SetsRlimits: hook.MaySetRlimits(), CountsIO: unix.Access("/proc/self/io", unix.F_OK) == nil,
 	}
 	if mount := e.jails.Mount; mount != nil {

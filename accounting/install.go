@@ -123,9 +123,9 @@ func (e *Engine) replan() error {
 
 // SliceLimits returns what the rules ask of a cgroup that a user with those groups has to themselves.
 // It never waits.
-func (e *Engine) SliceLimits(uid uint32, groups []uint32) hierarchy.Caps {
+func (e *Engine) SliceLimits(uid uint32, groups []uint32) hierarchy.Limits {
 	if !e.isLoaded() {
-		return hierarchy.Caps{}
+		return hierarchy.Limits{}
 	}
 	return e.cgroups.OfSlice(uid, groups)
 }

@@ -76,7 +76,7 @@ func TestMessagesLeaveTheCountHoweverTheyGo(t *testing.T) {
 func TestPidsMaxHoldsJailsWhereNoHookCan(t *testing.T) {
 	tidy(t)
 	tree := hierarchy.NewManager(hierarchy.Options{})
-	options := Options{Caps: tree.Tighten, hidden: []string{"security_task_alloc", "task_alloc"}}
+	options := Options{SetLimits: tree.SetLimits, hidden: []string{"security_task_alloc", "task_alloc"}}
 	cause := "task_alloc to attach to"
 	if guest.Machine() == "arm64" {
 		options.hidden, cause = nil, "this kernel cannot attach BPF programs to its functions"

@@ -147,7 +147,7 @@ func (c *Classifier) awayFrom(p *matcher.Plan, rule *matcher.Rule, match *matche
 		known, _ := c.kernel.RecordOf(uint32(running.PID))
 		parent, _ := matcher.InspectStartedAs(running.Parent, func() string { return "" })
 		wasMoved := slices.ContainsFunc(known.Steps[:], func(match matcher.Match) bool { return match.RuleId == rule.Candidate.RuleId })
-		return at, true, target.Slot != p.Unified || !p.Judge.InUnit(systemd.Locate(at)) || wasMoved || isIn(parent.InHierarchy[id])
+		return at, true, target.Slot != p.Unified || !p.Systemd.InUnit(systemd.Locate(at)) || wasMoved || isIn(parent.InHierarchy[id])
 	}
 	return "", false, false
 }

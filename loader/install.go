@@ -16,7 +16,7 @@ func (c *Classifier) Install(bound *rules.Bound, mounts cgroupfs.Mounts, ds *sou
 	c.installing.Lock()
 	defer c.installing.Unlock()
 	table := bound.Compile()
-	next, err := matcher.NewPlan(c.kernel.Generation()+1, bound, table, mounts, c.options.Units.Judge(), ds)
+	next, err := matcher.NewPlan(c.kernel.Generation()+1, bound, table, mounts, c.options.Units.Host(), ds)
 	if err != nil {
 		return err
 	}

@@ -31,7 +31,7 @@ const (
 type Limits struct {
 	kernel *hook.Kernel
 	jails  *Jails
-	set    func(cgroup string, caps hierarchy.Caps) error
+	set    func(cgroup string, ceilings hierarchy.Limits) error
 	replan func()
 	// raised has the memory.high of subjects in which a process is held.
 	raised  sync.Map
@@ -47,12 +47,12 @@ type Limits struct {
 
 // written is what a cgroup was last given. It has only its id if that failed.
 type written struct {
-	id   uint32
-	caps hierarchy.Caps
+	id       uint32
+	ceilings hierarchy.Limits
 }
 
 // NewLimits takes what sets a jail's controllers, and what to call when Unwritable has changed.
-func NewLimits(k *hook.Kernel, jails *Jails, set func(cgroup string, caps hierarchy.Caps) error, replan func()) *Limits {
+func NewLimits(k *hook.Kernel, jails *Jails, set func(cgroup string, ceilings hierarchy.Limits) error, replan func()) *Limits {
 	return &Limits{kernel: k, jails: jails, set: set, replan: replan, threads: proc.NewNudge(), written: map[string]written{}}
 }
 
@@ -82,15 +82,15 @@ func (l *Limits) Apply() {
 	for cgroup := range l.written {
 		if _, stays := wanted[cgroup]; !stays {
 			delete(l.written, cgroup)
-			l.note(l.set(cgroup, hierarchy.Caps{}))
+			l.note(l.set(cgroup, hierarchy.Limits{}))
 		}
 	}
 	for cgroup, jail := range wanted {
-		next := written{jail.ID, l.capsOf(plan.SubjectOf(rctl.Jail, jail.ID), jail.Limits)}
+		next := written{jail.ID, l.limitsOf(plan.SubjectOf(rctl.Jail, jail.ID), jail.Limits)}
 		if reflect.DeepEqual(l.written[cgroup], next) {
 			continue
 		}
-		if err := l.set(cgroup, next.caps); err != nil {
+		if err := l.set(cgroup, next.ceilings); err != nil {
 			// Whatever it had before is still to be released.
 			next, unwritable[jail.ID] = written{id: jail.ID}, true
 			if !maps.Equal(jail.Limits, plan.CgroupLimits{rctl.MemoryUse: plan.OnlyCounted}) {
@@ -133,8 +133,8 @@ func (l *Limits) Close() {
 	l.closed = true
 }
 
-// capsOf adds what changes too often for a plan.
-func (l *Limits) capsOf(subject plan.Subject, limits plan.CgroupLimits) hierarchy.Caps {
+// limitsOf adds what changes too often for a plan.
+func (l *Limits) limitsOf(subject plan.Subject, limits plan.CgroupLimits) hierarchy.Limits {
 	var threads int64
 	if _, has := limits[rctl.MaxProc]; has {
 		entry, _ := l.kernel.Account(subject)
@@ -142,33 +142,33 @@ func (l *Limits) capsOf(subject plan.Subject, limits plan.CgroupLimits) hierarch
 	}
 	stored, _ := l.raised.Load(subject)
 	high, _ := stored.(uint64)
-	return toCaps(limits, uint64(max(0, threads)), high)
+	return forControllers(limits, uint64(max(0, threads)), high)
 }
 
-// toCaps gives 1 for an amount of 0, which in Caps is no limit: a jail with a member has a task already.
+// forControllers gives 1 for an amount of 0, which in Limits is no limit: a jail with a member has a task already.
 // pids.max counts threads, so maxproc leaves room for those that there are.
-func toCaps(limits plan.CgroupLimits, threads, raisedHigh uint64) (caps hierarchy.Caps) {
+func forControllers(limits plan.CgroupLimits, threads, raisedHigh uint64) (ceilings hierarchy.Limits) {
 	for resource, amount := range limits {
 		switch resource {
 		case rctl.PCPU:
-			caps.CPUPercent = amount
+			ceilings.CPUPercent = amount
 		case rctl.MemoryUse:
-			caps.MemoryHigh = max(amount, raisedHigh)
+			ceilings.MemoryHigh = max(amount, raisedHigh)
 		case rctl.SwapUse:
-			caps.SwapMax = max(amount, 1)
+			ceilings.SwapMax = max(amount, 1)
 		case rctl.MaxProc:
 			amount += threads
 			fallthrough
 		case rctl.NThr:
-			caps.Tasks = min(cmp.Or(caps.Tasks, mostTasks), max(amount, 1))
+			ceilings.Tasks = min(cmp.Or(ceilings.Tasks, mostTasks), max(amount, 1))
 		}
 	}
-	return caps
+	return ceilings
 }
 
 // OfSlice returns the settings for a cgroup that a user with those groups has to themselves. It never waits.
-func (l *Limits) OfSlice(uid uint32, groups []uint32) hierarchy.Caps {
-	return l.capsOf(plan.SubjectOf(rctl.User, uid), l.kernel.Plan().SliceLimits(uid, groups))
+func (l *Limits) OfSlice(uid uint32, groups []uint32) hierarchy.Limits {
+	return l.limitsOf(plan.SubjectOf(rctl.User, uid), l.kernel.Plan().SliceLimits(uid, groups))
 }
 
 // UpdateSlices follows a change of plan. It can wait for systemd.

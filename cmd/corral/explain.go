@@ -148,7 +148,7 @@ func explainerFor(ctx context.Context, files *daemon.Files, cache *nss.Cache, st
 		e.Leave, _ = matcher.ParseLeave(nil)
 	}
 	if status.OnlyUnder == "" {
-		e.Judge = systemd.NewJudge(ctx, mounts, files.Rules, status.CgroupRoot)
+		e.Systemd = systemd.NewHost(ctx, mounts, files.Rules, status.CgroupRoot)
 	}
 	return e, err
 }

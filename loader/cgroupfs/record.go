@@ -14,7 +14,7 @@ import (
 // can write them.
 const (
 	RecordAttribute = "trusted.corral"
-	CapsAttribute   = "trusted.corral.caps"
+	LimitsAttribute = "trusted.corral.caps"
 	RecordVersion   = 1
 )
 
@@ -98,34 +98,34 @@ func WriteAttribute(dir, name string, data []byte) error {
 	return nil
 }
 
-// CapsRecord is the ceilings that a daemon has put on a cgroup.
-type CapsRecord struct {
+// LimitsRecord is the ceilings that a daemon has put on a cgroup.
+type LimitsRecord struct {
 	Version int `json:"version"`
 	// Owner is the state directory of the daemon.
-	Owner  string       `json:"owner"`
-	Limits []CappedFile `json:"limits,omitempty"`
-	// Enabled lists the controllers that were enabled here for the sake of caps further down.
+	Owner  string  `json:"owner"`
+	Limits []Limit `json:"limits,omitempty"`
+	// Enabled lists the controllers that were enabled here for the sake of limits further down.
 	Enabled []string `json:"enabled,omitempty"`
 }
 
-// CappedFile is the ceiling on one value.
-type CappedFile struct {
+// Limit is the ceiling on one value.
+type Limit struct {
 	cgconfig.Knob
 	// Ceiling is in the file's unit; for a CPU quota, in percent.
 	Ceiling uint64 `json:"ceiling"`
-	// Base is the value without the cap, and Seen what the file held after the last write.
+	// Base is the value without the limit, and Seen what the file held after the last write.
 	Base string `json:"base"`
 	Seen string `json:"seen"`
 }
 
-// LoadCaps reads the caps on a cgroup's directory.
-func LoadCaps(dir string) CapsRecord {
-	return loadAttribute[CapsRecord](dir, CapsAttribute)
+// LoadLimits reads the limits on a cgroup's directory.
+func LoadLimits(dir string) LimitsRecord {
+	return loadAttribute[LimitsRecord](dir, LimitsAttribute)
 }
 
 // Find returns nil for a value without a ceiling.
-func (r *CapsRecord) Find(knob cgconfig.Knob) *CappedFile {
-	if i := slices.IndexFunc(r.Limits, func(l CappedFile) bool { return l.Knob == knob }); i >= 0 {
+func (r *LimitsRecord) Find(knob cgconfig.Knob) *Limit {
+	if i := slices.IndexFunc(r.Limits, func(l Limit) bool { return l.Knob == knob }); i >= 0 {
 		return &r.Limits[i]
 	}
 	return nil

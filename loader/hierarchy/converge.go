@@ -31,7 +31,7 @@ func converge(tx *transaction, nodes []*node) {
 				tx.diagnostics.Errorf(n.at, "%v", err)
 			}
 		}
-		if err := tx.saveCaps(n.mount, n.cgroup, n.caps); err != nil {
+		if err := tx.saveLimits(n.mount, n.cgroup, n.limits); err != nil {
 			tx.diagnostics.Errorf(n.at, "%v", err)
 		}
 		// A parent that was there before stays free of Corral's marks.
@@ -48,7 +48,7 @@ func establish(tx *transaction, n *node) error {
 			return err
 		}
 	}
-	n.record, n.caps, n.changed = cgroupfs.Record{}, cgroupfs.LoadCaps(n.mount.Path(n.cgroup)), tx.made[n.place()]
+	n.record, n.limits, n.changed = cgroupfs.Record{}, cgroupfs.LoadLimits(n.mount.Path(n.cgroup)), tx.made[n.place()]
 	if !tx.additive {
 		n.record = cgroupfs.LoadRecord(n.mount.Path(n.cgroup))
 	}

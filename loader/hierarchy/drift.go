@@ -76,8 +76,8 @@ func (m *Manager) Run(ctx context.Context) {
 			}
 		case <-ticker.C:
 			if ticks++; ticks == 2 {
-				if err := r.tree.releaseUnclaimedCaps(); err != nil {
-					r.log.Error("cannot release the caps of an earlier daemon", "error", err)
+				if err := r.tree.releaseUnclaimed(); err != nil {
+					r.log.Error("cannot release the limits of an earlier daemon", "error", err)
 				}
 			}
 			if ticks%ticksPerGrace == 0 {

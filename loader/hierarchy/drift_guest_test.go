@@ -53,9 +53,9 @@ func TestTheTighterValueHolds(t *testing.T) {
 		return fmt.Sprintf(byVersion("cpu.cfs_quota_us=%d", "cpu.max=%d 50000"), micros)
 	}
 	m := newManager(t, Options{StateDir: guest.Dir(t)}, fmt.Sprintf(config, 25000))
-	guest.Must(t, m.Tighten("/j", Caps{CPUPercent: 80}))
+	guest.Must(t, m.SetLimits("/j", Limits{CPUPercent: 80}))
 	wantValues(t, "j", quota(25000))
-	guest.Must(t, m.Tighten("/j", Caps{CPUPercent: 30}))
+	guest.Must(t, m.SetLimits("/j", Limits{CPUPercent: 30}))
 	wantValues(t, "j", quota(15000))
 	if changes, ds := m.repair(); len(changes)+len(ds) > 0 {
 		t.Errorf("repair fights the cap: %q, %s", changes, ds)
@@ -64,11 +64,11 @@ func TestTheTighterValueHolds(t *testing.T) {
 	wantValues(t, "j", quota(5000))
 	apply(t, m, fmt.Sprintf(config, 40000))
 	wantValues(t, "j", quota(15000))
-	if err := m.Tighten("/j", Caps{CPUPercent: 10, IO: []IOCap{{Device: "250:99", ReadBPS: 4096}}}); err == nil {
+	if err := m.SetLimits("/j", Limits{CPUPercent: 10, IO: []IOLimit{{Device: "250:99", ReadBPS: 4096}}}); err == nil {
 		t.Error("an absent disk was accepted")
 	}
 	wantValues(t, "j", quota(15000))
-	guest.Must(t, m.Tighten("/j", Caps{}))
+	guest.Must(t, m.SetLimits("/j", Limits{}))
 	wantValues(t, "j", quota(40000))
 }
 
@@ -80,10 +80,10 @@ func TestCapsArePutBackAfterACrash(t *testing.T) {
 		guest.Must(t, os.MkdirAll(guest.CgroupDir(controller, "ct/kept"), 0o755))
 		guest.Must(t, os.MkdirAll(guest.CgroupDir(controller, "ct/dropped"), 0o755))
 	}
-	caps := Caps{MemoryMax: 64 << 20, IO: []IOCap{{Device: disk, WriteBPS: 4096}}}
+	ceilings := Limits{MemoryMax: 64 << 20, IO: []IOLimit{{Device: disk, WriteBPS: 4096}}}
 	capped := limit + "=67108864\n" + byVersion("blkio.throttle.write_bps_device="+disk+" 4096", "io.max="+disk+" rbps=max wbps=4096 riops=max wiops=max")
-	guest.Must(t, crashed.Tighten("/ct/kept", caps))
-	guest.Must(t, crashed.Tighten("/ct/dropped", caps))
+	guest.Must(t, crashed.SetLimits("/ct/kept", ceilings))
+	guest.Must(t, crashed.SetLimits("/ct/dropped", ceilings))
 
 	// The container's runtime sets a looser limit, which becomes the one to put back.
 	guest.Must(t, memory.Write("ct/kept", limit, "128M"))
@@ -92,14 +92,14 @@ func TestCapsArePutBackAfterACrash(t *testing.T) {
 
 	next := newManager(t, options, "")
 	wantValues(t, "ct/dropped", capped)
-	guest.Must(t, next.Tighten("/ct/kept", caps))
+	guest.Must(t, next.SetLimits("/ct/kept", ceilings))
 	next.templates.grace = 60 * time.Millisecond
 	stop := run(t, next)
 	waitValues(t, "ct/dropped", limit+"="+byVersion("9223372036854771712", "max"))
 	stop()
 	wantValues(t, "ct/kept", capped)
 
-	guest.Must(t, ReleaseCaps(options.StateDir))
+	guest.Must(t, ReleaseLimits(options.StateDir))
 	wantValues(t, "ct/kept", limit+"=134217728\n"+byVersion("blkio.throttle.write_bps_device=", ""))
 	if !guest.IsV1() {
 		wantValues(t, "ct", "cgroup.subtree_control=memory")

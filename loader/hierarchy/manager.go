@@ -21,7 +21,7 @@ import (
 type Options struct {
 	// Root is the cgroup that every group and destination is relative to.
 	Root string
-	// StateDir tells this daemon's caps from another's.
+	// StateDir tells this daemon's limits from another's.
 	StateDir string
 	// DryRun changes nothing.
 	DryRun bool
@@ -45,7 +45,7 @@ type Manager struct {
 	layout    *layout
 	changes   []string
 	templates *templateGroups
-	caps      *capTable
+	limits    *limitTable
 	// staged lasts until Commit, which has the ceilings of heldBack to lower.
 	staged   bool
 	heldBack []*node
@@ -60,7 +60,7 @@ func NewManager(options Options) *Manager {
 	}
 	m := &Manager{
 		options: options, applied: proc.NewNudge(), layout: newLayout(&cgconfig.Config{}, options.Root),
-		templates: newTemplateGroups(options.Log), caps: &capTable{stateDir: options.StateDir, capped: map[cgroupfs.Place]bool{}},
+		templates: newTemplateGroups(options.Log), limits: &limitTable{stateDir: options.StateDir, limited: map[cgroupfs.Place]bool{}},
 	}
 	// Apply reports a failure to list them.
 	mounts, _ := cgroupfs.Detect()
@@ -121,7 +121,7 @@ func (m *Manager) applyConfig(config *cgconfig.Config, staged bool) source.Diagn
 	m.templates.instances = instances
 	m.staged, m.heldBack = staged, tx.heldBack
 	if !m.options.DryRun {
-		m.caps.adopt(tx.mounts)
+		m.limits.adopt(tx.mounts)
 	}
 	m.applied.Send()
 	return tx.findings()
@@ -204,15 +204,15 @@ func (m *Manager) Prepare(mount *cgroupfs.Mount, controllers []string, pattern, 
 	return m.templates.prepare(m.begin(m.layout), mount, controllers, pattern, expanded, uid)
 }
 
-// Tighten replaces the caps on a cgroup, all or nothing; Caps{} releases it. Each file gets the
-// tighter of the cap and what the configuration or anyone else has set. The cgroup is a full
-// path, whatever the root, and must exist in the hierarchy of each capped controller.
+// SetLimits replaces the limits on a cgroup, all or nothing; Limits{} releases it. Each file gets the
+// tighter of the limit and what the configuration or anyone else has set. The cgroup is a full
+// path, whatever the root, and must exist in the hierarchy of each limited controller.
 //
-// Caps outlive the daemon. Those that the next one does not renew soon after Run are released.
-func (m *Manager) Tighten(cgroup string, caps Caps) error {
+// Limits outlive the daemon. Those that the next one does not renew soon after Run are released.
+func (m *Manager) SetLimits(cgroup string, ceilings Limits) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	return m.caps.tighten(m.begin(m.layout), cgroup, caps)
+	return m.limits.set(m.begin(m.layout), cgroup, ceilings)
 }
 
 func (m *Manager) begin(l *layout) *transaction {

@@ -12,8 +12,8 @@ import (
 	"corral/rules/source"
 )
 
-// underCap returns the tighter of the base and the ceiling. A quota keeps the group's period.
-func (n *node) underCap(l *cgroupfs.CappedFile) string {
+// underLimit returns the tighter of the base and the ceiling. A quota keeps the group's period.
+func (n *node) underLimit(l *cgroupfs.Limit) string {
 	const shortestQuota = 1000
 	base, ceiling, suffix := l.Base, l.Ceiling, ""
 	if l.Controller() == "cpu" {
@@ -56,7 +56,7 @@ type node struct {
 
 	// These are as of the current transaction.
 	record  cgroupfs.Record
-	caps    cgroupfs.CapsRecord
+	limits  cgroupfs.LimitsRecord
 	changed bool
 }
 

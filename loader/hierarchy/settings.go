@@ -130,11 +130,11 @@ func assign(tx *transaction, a *assignment) error {
 	}
 
 	want := a.Value
-	limit := n.caps.Find(a.Knob)
+	limit := n.limits.Find(a.Knob)
 	if limit != nil {
 		planned := *limit
 		planned.Base = a.Value
-		want = n.underCap(&planned)
+		want = n.underLimit(&planned)
 	}
 	old := n.recorded(a.Knob)
 	seen := current

@@ -145,17 +145,17 @@ const (
 	holdAll
 )
 
-// saveCaps removes a record that has nothing left.
-func (tx *transaction) saveCaps(m *cgroupfs.Mount, cgroup string, r cgroupfs.CapsRecord) (err error) {
+// saveLimits removes a record that has nothing left.
+func (tx *transaction) saveLimits(m *cgroupfs.Mount, cgroup string, r cgroupfs.LimitsRecord) (err error) {
 	var data []byte
 	if r.Version = cgroupfs.RecordVersion; len(r.Limits)+len(r.Enabled) > 0 {
 		data, err = json.Marshal(r)
 	}
 	if err == nil {
-		err = tx.store(m, cgroup, cgroupfs.CapsAttribute, data)
+		err = tx.store(m, cgroup, cgroupfs.LimitsAttribute, data)
 	}
 	if err != nil {
-		return fmt.Errorf("record the caps of %s: %w", m.Path(cgroup), err)
+		return fmt.Errorf("record the limits of %s: %w", m.Path(cgroup), err)
 	}
 	return nil
 }

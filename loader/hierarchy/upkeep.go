@@ -16,17 +16,17 @@ import (
 func (m *Manager) size() int {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	return len(m.layout.groups) + len(m.templates.instances.byPlace) + len(m.caps.capped)
+	return len(m.layout.groups) + len(m.templates.instances.byPlace) + len(m.limits.limited)
 }
 
 // repairBatch is how many cgroups are checked before Prepare gets a turn.
 const repairBatch = 32
 
-// repair undoes whatever differs from the configuration and the caps.
+// repair undoes whatever differs from the configuration and the limits.
 func (m *Manager) repair() (changes []string, ds source.Diagnostics) {
 	m.mu.Lock()
 	l := m.layout
-	nodes, capped := m.templates.managedNodes(l, m.Mounts()), m.caps.places()
+	nodes, capped := m.templates.managedNodes(l, m.Mounts()), m.limits.places()
 	m.mu.Unlock()
 
 	locked := func(work func(tx *transaction)) {
@@ -47,7 +47,7 @@ func (m *Manager) repair() (changes []string, ds source.Diagnostics) {
 		})
 	}
 	for _, at := range capped {
-		locked(func(tx *transaction) { m.caps.repair(tx, at) })
+		locked(func(tx *transaction) { m.limits.repair(tx, at) })
 	}
 	return changes, ds
 }
@@ -62,7 +62,7 @@ type watchedFile struct {
 func (m *Manager) filesToWatch() []watchedFile {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	m.templates.unwatched, m.caps.unwatched = false, false
+	m.templates.unwatched, m.limits.unwatched = false, false
 	var structure, settings []watchedFile
 	addParents := func(mount *cgroupfs.Mount, cgroup string) {
 		for _, parent := range cgroupfs.AncestorsOf(cgroup) {
@@ -82,10 +82,10 @@ func (m *Manager) filesToWatch() []watchedFile {
 			settings = append(settings, watchedFile{n.file(w.File), unix.IN_MODIFY})
 		}
 	}
-	for _, at := range m.caps.places() {
+	for _, at := range m.limits.places() {
 		if mount := m.Mounts().ByID(at.Hierarchy); mount != nil {
 			addParents(mount, at.Cgroup)
-			for _, limit := range cgroupfs.LoadCaps(mount.Path(at.Cgroup)).Limits {
+			for _, limit := range cgroupfs.LoadLimits(mount.Path(at.Cgroup)).Limits {
 				structure = append(structure, watchedFile{filepath.Join(mount.Path(at.Cgroup), limit.File), unix.IN_MODIFY})
 			}
 		}
@@ -97,7 +97,7 @@ func (m *Manager) filesToWatch() []watchedFile {
 func (m *Manager) hasUnwatched() bool {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	return m.templates.unwatched || m.caps.unwatched
+	return m.templates.unwatched || m.limits.unwatched
 }
 
 // reapAll removes the template groups that are empty and have not been asked for lately.
@@ -112,22 +112,22 @@ func (m *Manager) reapAll() {
 	}
 }
 
-// releaseUnclaimedCaps releases the caps of an earlier daemon that this one has not asked for.
-func (m *Manager) releaseUnclaimedCaps() error {
+// releaseUnclaimed releases the limits of an earlier daemon that this one has not asked for.
+func (m *Manager) releaseUnclaimed() error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	return m.caps.releaseUnclaimed(func() *transaction { return m.begin(m.layout) })
+	return m.limits.releaseUnclaimed(func() *transaction { return m.begin(m.layout) })
 }
 
-// ReleaseCaps releases those of the stopped daemon with this state directory.
-func ReleaseCaps(stateDir string) error {
+// ReleaseLimits releases those of the stopped daemon with this state directory.
+func ReleaseLimits(stateDir string) error {
 	m := NewManager(Options{StateDir: stateDir})
-	m.caps.adopt(m.Mounts())
-	if err := m.releaseUnclaimedCaps(); err != nil {
+	m.limits.adopt(m.Mounts())
+	if err := m.releaseUnclaimed(); err != nil {
 		return err
 	}
 	// The next daemon then looks for none.
-	if err := os.Remove(filepath.Join(stateDir, cappedMarker)); !errors.Is(err, os.ErrNotExist) {
+	if err := os.Remove(filepath.Join(stateDir, limitsMarker)); !errors.Is(err, os.ErrNotExist) {
 		return err
 	}
 	return nil

@@ -34,7 +34,7 @@ type Plan struct {
 	Mounts cgroupfs.Mounts
 	// Unified is the slot of the v2 tree, or -1.
 	Unified int
-	Judge   *systemd.Judge
+	Systemd *systemd.Host
 	Rules   map[uint64]*Rule
 	Ordered []*Rule
 	Filters []string
@@ -59,12 +59,12 @@ type Target struct {
 }
 
 // NewPlan warns of the controllers that no hierarchy has.
-func NewPlan(generation uint32, bound *rules.Bound, table *rules.Table, mounts cgroupfs.Mounts, judge *systemd.Judge, ds *source.Diagnostics) (*Plan, error) {
+func NewPlan(generation uint32, bound *rules.Bound, table *rules.Table, mounts cgroupfs.Mounts, host *systemd.Host, ds *source.Diagnostics) (*Plan, error) {
 	if len(mounts) > maxHierarchies {
 		return nil, fmt.Errorf("%d cgroup hierarchies are mounted, and Corral handles %d", len(mounts), maxHierarchies)
 	}
 	p := &Plan{
-		Generation: generation, Bound: bound, Mounts: mounts, Filters: table.Filters, Judge: judge, Unified: slices.Index(mounts, mounts.Unified()),
+		Generation: generation, Bound: bound, Mounts: mounts, Filters: table.Filters, Systemd: host, Unified: slices.Index(mounts, mounts.Unified()),
 		Rules: make(map[uint64]*Rule, len(table.Rules)), Groups: indexGroups(table), HasPrograms: len(table.Classes) > 1,
 	}
 	firstWith := map[string]uint32{}
@@ -74,11 +74,11 @@ func NewPlan(generation uint32, bound *rules.Bound, table *rules.Table, mounts c
 			Flags: flagsOf(rule.Rule), Filter: uint8(slices.Index(table.Filters, rule.Filter) + 1),
 		}}
 		p.resolveTargets(planned, ds)
-		if judge.UsesSlice(rule.Rule) {
+		if host.UsesSlice(rule.Rule) {
 			planned.Candidate.Flags |= uint8(classify.ClassifyRuleFlagRULE_SLICE)
 		}
 		places := placesOf(rule.Rule)
-		if judge != nil {
+		if host != nil {
 			// Whether a process may leave its unit depends on which rule takes it.
 			places += fmt.Sprint(rule.NamesProgram(), rule.Slice)
 		}

@@ -42,7 +42,7 @@ func (m *Mover) locate(p *matcher.Plan) *location {
 
 func (m *Mover) examine(p *matcher.Plan, here matcher.Position) *location {
 	found := &location{}
-	if len(m.options.Leave) == 0 && len(p.Filters) == 0 && p.Judge == nil {
+	if len(m.options.Leave) == 0 && len(p.Filters) == 0 && p.Systemd == nil {
 		return found
 	}
 	var cgroups []string
@@ -56,7 +56,7 @@ func (m *Mover) examine(p *matcher.Plan, here matcher.Position) *location {
 			m.reports.Warn("without CAP_DAC_READ_SEARCH, units, --leave and ignore rules protect no cgroup", "error", err)
 		}
 	}
-	found.Leave, found.InUnit = m.options.Leave.Covering(cgroups...) != "", p.Judge.InUnit(found.place)
+	found.Leave, found.InUnit = m.options.Leave.Covering(cgroups...) != "", p.Systemd.InUnit(found.place)
 	for bit, filter := range p.Filters {
 		if rules.FilterCovers(filter, cgroups) {
 			found.Filters |= 1 << bit

@@ -88,7 +88,7 @@ func (m *Mover) ask(p *matcher.Plan, key matcher.MayLeaveKey, at systemd.Place, 
 	// The kernel decides before /proc shows the new ids or program.
 	takes := func(pid int) bool { return pid == int(v.asker.Pid) || p.Takes(m.ctx, m.options.Accounts, rule, pid) }
 	question := systemd.Question{Place: at, Rule: rule.Rule, UID: match.Uid, Takes: takes}
-	if p.Judge.IsPlain(at) {
+	if p.Systemd.IsPlain(at) {
 		_, _ = m.options.Units.Ask(question, key.CgroupId, "", "")
 		m.takeAnswer(key, v, false)
 		return v

@@ -30,8 +30,8 @@ type claim struct {
 	cgroupID uint64
 }
 
-func (c claim) hasCgroup(j *Judge) bool {
-	id, _ := j.unified.CgroupID(c.top)
+func (c claim) hasCgroup(h *Host) bool {
+	id, _ := h.unified.CgroupID(c.top)
 	return id == c.cgroupID
 }
 
@@ -76,14 +76,14 @@ func (b *bounds) add(s *setup, q Question, v Answer, destination string, ceiling
 func (b *bounds) enforce(s *setup, target string) {
 	if !isCgroup(target) {
 		b.updates.request(target)
-	} else if err := b.Cap(target, b.tightest(s, target).caps()); err != nil && s.unified.Exists(target) {
+	} else if err := b.SetLimits(target, b.tightest(s, target).forCgroup()); err != nil && s.unified.Exists(target) {
 		b.Log.Error("cannot bound a cgroup whose processes must stay", "cgroup", target, "error", err)
 	}
 }
 
 func (b *bounds) tightest(s *setup, target string) limits {
 	found := limits{}
-	maps.DeleteFunc(b.claims[target], func(_ string, c claim) bool { return !c.hasCgroup(s.Judge) })
+	maps.DeleteFunc(b.claims[target], func(_ string, c claim) bool { return !c.hasCgroup(s.Host) })
 	for _, c := range b.claims[target] {
 		found.tighten(c.ceilings)
 	}
@@ -115,7 +115,7 @@ func (b *bounds) isEmpty() bool {
 func (b *bounds) dropStale(s *setup) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	stale := func(_ string, c claim) bool { return c.under != s.bound || !c.hasCgroup(s.Judge) }
+	stale := func(_ string, c claim) bool { return c.under != s.bound || !c.hasCgroup(s.Host) }
 	maps.DeleteFunc(b.escaping, stale)
 	for target, claims := range b.claims {
 		before := len(claims)

@@ -26,11 +26,11 @@ type Options struct {
 	StateDir string
 	DryRun   bool
 	Accounts *nss.Cache
-	// Cap replaces the ceilings on a cgroup that is no unit of the system's.
-	Cap func(cgroup string, caps hierarchy.Caps) error
-	// UserCaps returns what rctl rules ask of a user's slice.
-	UserCaps func(uid uint32, groups []uint32) hierarchy.Caps
-	Log      *slog.Logger
+	// SetLimits replaces the ceilings on a cgroup that is no unit of the system's.
+	SetLimits func(cgroup string, ceilings hierarchy.Limits) error
+	// UserLimits returns what rctl rules ask of a user's slice.
+	UserLimits func(uid uint32, groups []uint32) hierarchy.Limits
+	Log        *slog.Logger
 }
 
 // Classifier is the part of the classifier that the Keeper calls.
@@ -65,7 +65,7 @@ type Keeper struct {
 
 // setup is one reading of the files. It never changes.
 type setup struct {
-	*Judge
+	*Host
 	bound         *rules.Bound
 	tree          tree
 	hasSliceRules bool
@@ -111,14 +111,14 @@ func (k *Keeper) Configure(set rules.Set, bound *rules.Bound, config *cgconfig.C
 	}
 	s := k.newSetup(set, bound, config, mounts, root)
 	k.setup.Store(s)
-	if s.Judge != nil && !s.hybrid && slices.ContainsFunc(set, func(rule *rules.Rule) bool { return !rule.Ignore }) {
+	if s.Host != nil && !s.hybrid && slices.ContainsFunc(set, func(rule *rules.Rule) bool { return !rule.Ignore }) {
 		k.connect()
 	}
 }
 
 func (k *Keeper) newSetup(set rules.Set, bound *rules.Bound, config *cgconfig.Config, mounts cgroupfs.Mounts, root string) *setup {
-	s := &setup{Judge: newJudge(mounts, set, root), bound: bound}
-	if s.Judge != nil {
+	s := &setup{Host: newHost(mounts, set, root), bound: bound}
+	if s.Host != nil {
 		s.propertiesOf, s.tree, s.hasSliceRules = k.services.propertiesOf, newTree(config), slices.ContainsFunc(set, s.UsesSlice)
 	}
 	return s
@@ -126,7 +126,7 @@ func (k *Keeper) newSetup(set rules.Set, bound *rules.Bound, config *cgconfig.Co
 
 // Settle gives the slices their limits, and takes off what the rules no longer ask for.
 func (k *Keeper) Settle() {
-	if k == nil || k.Judge() == nil {
+	if k == nil || k.Host() == nil {
 		return
 	}
 	s := k.setup.Load()
@@ -151,33 +151,33 @@ func (k *Keeper) Settle() {
 // Refresh follows the local accounts that no process has made the daemon look up, and forgets
 // cgroups that are gone.
 func (k *Keeper) Refresh() {
-	if k == nil || k.Judge() == nil {
+	if k == nil || k.Host() == nil {
 		return
 	}
 	s := k.setup.Load()
-	k.services.prune(s.Judge)
-	k.leftovers.prune(s.Judge)
+	k.services.prune(s.Host)
+	k.leftovers.prune(s.Host)
 	if k.bounds.dropStale(s); s.hasSliceRules {
 		k.updates.await(k.users.readLocal()...)
 	}
 }
 
-// Judge returns nil where systemd does not run.
-func (k *Keeper) Judge() *Judge {
+// Host returns nil where systemd does not run.
+func (k *Keeper) Host() *Host {
 	if k == nil {
 		return nil
 	}
-	return k.setup.Load().Judge
+	return k.setup.Load().Host
 }
 
 // Ask decides, and does what the answer calls for. The destination is a rule's line on the unified
-// tree, and its expansion. Unless the Judge finds the place plain, this may wait for systemd.
+// tree, and its expansion. Unless the Host finds the place plain, this may wait for systemd.
 func (k *Keeper) Ask(q Question, cgroupID uint64, pattern, destination string) (Answer, error) {
 	s := k.setup.Load()
-	if s.Judge == nil {
+	if s.Host == nil {
 		return Answer{}, nil
 	}
-	v, err := s.Decide(k.ctx, q)
+	v, err := s.MayLeave(k.ctx, q)
 	switch {
 	case err != nil || k.DryRun || v.brief:
 	case v.Stays == "" && q.Cgroup != q.Top:
@@ -232,7 +232,7 @@ func (k *Keeper) limitsFor(unit string) (limits, error) {
 		return nil, err
 	}
 	k.sliced.Store(uid, true)
-	wanted := limitsFromCaps(k.UserCaps(uid, groups))
+	wanted := limitsFromCgroup(k.UserLimits(uid, groups))
 	wanted.tighten(s.tree.forSlice(rule, values))
 	return wanted, nil
 }
@@ -248,7 +248,7 @@ func (k *Keeper) CgroupOf(uid uint32) string {
 	return SliceCgroup(uid)
 }
 
-// Update asks UserCaps again for those users, or with none for all.
+// Update asks UserLimits again for those users, or with none for all.
 func (k *Keeper) Update(uids ...uint32) {
 	if k == nil || !k.setup.Load().hasSliceRules {
 		return
@@ -265,7 +265,7 @@ func (k *Keeper) Update(uids ...uint32) {
 
 // Features says which limits are not in force.
 func (k *Keeper) Features() []probe.Feature {
-	if k.Judge() == nil {
+	if k.Host() == nil {
 		return nil
 	}
 	f := probe.Feature{Name: "systemd_units", Detail: "what has to stay in its unit gets the rule's limits there"}

@@ -61,16 +61,16 @@ func (l *leftovers) track(at Place, cgroupID uint64, settings properties) {
 }
 
 // adopt finds the units that an earlier daemon took processes from.
-func (l *leftovers) adopt(ctx context.Context, j *Judge) {
+func (l *leftovers) adopt(ctx context.Context, h *Host) {
 	for id := range l.homes() {
-		cgroup, err := j.unified.CgroupByID(id)
+		cgroup, err := h.unified.CgroupByID(id)
 		at := Locate(cgroup)
 		if _, isManager := ownerOfManager(at.Unit); err != nil || at.Unit == "" || isManager {
 			continue
 		}
 		var settings properties
 		if isService(at.Unit) {
-			settings, err = j.propertiesOf(ctx, at)
+			settings, err = h.propertiesOf(ctx, at)
 		}
 		if err == nil {
 			l.track(at, id, settings)
@@ -87,12 +87,12 @@ func (l *leftovers) homes() map[uint64]bool {
 }
 
 // prune forgets the cgroups that are gone and have no process left elsewhere.
-func (l *leftovers) prune(j *Judge) {
+func (l *leftovers) prune(h *Host) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	homes := sync.OnceValue(l.homes)
 	for name, u := range l.units {
-		current, _ := j.unified.CgroupID(u.Cgroup)
+		current, _ := h.unified.CgroupID(u.Cgroup)
 		u.cgroupIDs = slices.DeleteFunc(slices.Clone(u.cgroupIDs), func(id uint64) bool { return id != current && !homes()[id] })
 		if len(u.cgroupIDs) == 0 {
 			delete(l.units, name)
@@ -112,7 +112,7 @@ func (u *takenUnit) notePIDs(service properties) {
 	u.mainPID, u.controlPID = int(get[uint32](service, "MainPID")), int(get[uint32](service, "ControlPID"))
 }
 
-func (l *leftovers) noteState(j *Judge, unit string, now state) {
+func (l *leftovers) noteState(h *Host, unit string, now state) {
 	l.mu.Lock()
 	u := l.units[unit]
 	mixed := u != nil && get[string](u.settings, "KillMode") == "mixed"
@@ -127,23 +127,23 @@ func (l *leftovers) noteState(j *Judge, unit string, now state) {
 	switch {
 	case u == nil || !stopping || u.ended:
 	case early:
-		l.each(j, u, now, false, func(process *os.Process) { _ = j.unified.Move(u.Cgroup, process.Pid) })
+		l.each(h, u, now, false, func(process *os.Process) { _ = h.unified.Move(u.Cgroup, process.Pid) })
 	case u.settings == nil && now.hasEnded():
 		// Nobody stopped the scope: it ran empty, perhaps because its processes were moved.
 	case mixed:
-		l.kill(j, u, now)
+		l.kill(h, u, now)
 	default:
-		l.terminate(j, u, now)
+		l.terminate(h, u, now)
 	}
 }
 
-func (l *leftovers) terminate(j *Judge, u *takenUnit, now state) {
+func (l *leftovers) terminate(h *Host, u *takenUnit, now state) {
 	signals := []syscall.Signal{cmp.Or(syscall.Signal(get[int32](u.settings, "KillSignal")), syscall.SIGTERM), syscall.SIGCONT}
 	if get[bool](u.settings, "SendSIGHUP") || isSession(u.Unit) {
 		signals = append(signals, syscall.SIGHUP)
 	}
 	var signalled []int
-	l.each(j, u, now, false, func(process *os.Process) {
+	l.each(h, u, now, false, func(process *os.Process) {
 		if signalled = append(signalled, process.Pid); process.Pid != u.mainPID && process.Pid != u.controlPID {
 			for _, signal := range signals {
 				_ = process.Signal(signal)
@@ -155,13 +155,13 @@ func (l *leftovers) terminate(j *Judge, u *takenUnit, now state) {
 	}
 	l.log.Debug("ending moved processes with their unit", "unit", u.Unit, "pids", signalled)
 	// Back in the unit, they make systemd wait for them, unless it has finished already.
-	l.each(j, u, now, false, func(process *os.Process) { _ = j.unified.Move(u.Cgroup, process.Pid) })
+	l.each(h, u, now, false, func(process *os.Process) { _ = h.unified.Move(u.Cgroup, process.Pid) })
 	if micros := get[uint64](u.settings, "TimeoutStopUSec"); micros < math.MaxInt64/1000 {
-		time.AfterFunc(cmp.Or(time.Duration(micros)*time.Microsecond, defaultStopTimeout), func() { l.kill(j, u, now) })
+		time.AfterFunc(cmp.Or(time.Duration(micros)*time.Microsecond, defaultStopTimeout), func() { l.kill(h, u, now) })
 	}
 }
 
-func (l *leftovers) kill(j *Judge, u *takenUnit, now state) {
+func (l *leftovers) kill(h *Host, u *takenUnit, now state) {
 	if u.settings != nil && !get[bool](u.settings, "SendSIGKILL") {
 		return
 	}
@@ -169,7 +169,7 @@ func (l *leftovers) kill(j *Judge, u *takenUnit, now state) {
 	// Again and again, since one may fork meanwhile.
 	for done, before := map[int]bool{}, -1; len(done) > before; {
 		before = len(done)
-		l.each(j, u, now, true, func(process *os.Process) {
+		l.each(h, u, now, true, func(process *os.Process) {
 			if !done[process.Pid] {
 				done[process.Pid] = true
 				_ = process.Signal(signal)
@@ -180,7 +180,7 @@ func (l *leftovers) kill(j *Judge, u *takenUnit, now state) {
 
 // each visits what had left the unit when it came to that state, and so is not of its next run. It
 // passes over processes that have joined another unit, and unless asked, those that are back.
-func (l *leftovers) each(j *Judge, u *takenUnit, now state, backToo bool, visit func(*os.Process)) {
+func (l *leftovers) each(h *Host, u *takenUnit, now state, backToo bool, visit func(*os.Process)) {
 	for pid, home := range l.classifier.Moved() {
 		if !slices.Contains(u.cgroupIDs, home.CgroupID) || home.LeftNs > now.sinceNs {
 			continue
@@ -192,7 +192,7 @@ func (l *leftovers) each(j *Judge, u *takenUnit, now state, backToo bool, visit 
 		}
 		cgroups, err := cgroupfs.CgroupsOf(pid)
 		at := Locate(cgroups[0])
-		if still, _ := l.classifier.HomeOf(pid); err == nil && still == home && (!j.InUnit(at) || backToo && at.Unit == u.Unit) {
+		if still, _ := l.classifier.HomeOf(pid); err == nil && still == home && (!h.InUnit(at) || backToo && at.Unit == u.Unit) {
 			visit(process)
 		}
 		_ = process.Release()

@@ -169,11 +169,11 @@ func (l limits) beyond(base limits) limits {
 	return extra
 }
 
-func limitsFromCaps(caps hierarchy.Caps) limits {
+func limitsFromCgroup(ceilings hierarchy.Limits) limits {
 	const mostPercent = 1 << 20
 	l := limits{}
 	for name, amount := range map[string]uint64{
-		"CPUQuota": min(caps.CPUPercent, mostPercent) * microseconds / 100, "MemoryHigh": caps.MemoryHigh, "MemorySwapMax": caps.SwapMax,
+		"CPUQuota": min(ceilings.CPUPercent, mostPercent) * microseconds / 100, "MemoryHigh": ceilings.MemoryHigh, "MemorySwapMax": ceilings.SwapMax,
 	} {
 		if p, _ := propertyNamed(name); amount > 0 {
 			l[p] = amounts{"": amount}
@@ -182,18 +182,18 @@ func limitsFromCaps(caps hierarchy.Caps) limits {
 	return l
 }
 
-// caps is for a cgroup that the system's manager has no unit for.
-func (l limits) caps() hierarchy.Caps {
+// forCgroup is for a cgroup that the system's manager has no unit for.
+func (l limits) forCgroup() hierarchy.Limits {
 	amount := func(name, entry string) uint64 {
 		p, _ := propertyNamed(name)
 		if value, set := l[p][entry]; set {
-			// To Caps 0 is no limit, and the kernel rounds 1 byte down.
+			// To Limits 0 is no limit, and the kernel rounds 1 byte down.
 			return max(value, 1)
 		}
 		return 0
 	}
 	const perPercent = microseconds / 100
-	caps := hierarchy.Caps{
+	ceilings := hierarchy.Limits{
 		CPUPercent: (amount("CPUQuota", "") + perPercent - 1) / perPercent, Tasks: amount("TasksMax", ""),
 		MemoryMax: amount("MemoryMax", ""), MemoryHigh: amount("MemoryHigh", ""), SwapMax: amount("MemorySwapMax", ""),
 	}
@@ -204,10 +204,10 @@ func (l limits) caps() hierarchy.Caps {
 		}
 	}
 	for _, disk := range slices.Sorted(maps.Keys(disks)) {
-		caps.IO = append(caps.IO, hierarchy.IOCap{
+		ceilings.IO = append(ceilings.IO, hierarchy.IOLimit{
 			Device: disk, ReadBPS: amount("IOReadBandwidthMax", disk), WriteBPS: amount("IOWriteBandwidthMax", disk),
 			ReadIOPS: amount("IOReadIOPSMax", disk), WriteIOPS: amount("IOWriteIOPSMax", disk),
 		})
 	}
-	return caps
+	return ceilings
 }

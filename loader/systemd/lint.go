@@ -82,18 +82,18 @@ func nearestRules(rule *rules.Rule, settings []cgconfig.Setting) string {
 	add := func(resource, action string, amount any) {
 		nearest = append(nearest, fmt.Sprintf("%s:%s:%s=%v", subject, resource, action, amount))
 	}
-	caps := shared.caps()
-	if weights, _ := propertyNamed("CPUWeight"); caps.CPUPercent > 0 {
-		add("pcpu", "deny", caps.CPUPercent)
+	ceilings := shared.forCgroup()
+	if weights, _ := propertyNamed("CPUWeight"); ceilings.CPUPercent > 0 {
+		add("pcpu", "deny", ceilings.CPUPercent)
 	} else if shared[weights] != nil {
 		add("pcpu", "deny", "PERCENT")
 	}
-	for resource, amount := range []uint64{cmp.Or(caps.MemoryMax, caps.MemoryHigh), caps.SwapMax, caps.Tasks} {
+	for resource, amount := range []uint64{cmp.Or(ceilings.MemoryMax, ceilings.MemoryHigh), ceilings.SwapMax, ceilings.Tasks} {
 		if amount > 0 {
 			add([]string{"memoryuse", "swapuse", "nthr"}[resource], "deny", amount)
 		}
 	}
-	for _, disk := range caps.IO[:min(len(caps.IO), 1)] {
+	for _, disk := range ceilings.IO[:min(len(ceilings.IO), 1)] {
 		for resource, amount := range []uint64{disk.ReadBPS, disk.WriteBPS, disk.ReadIOPS, disk.WriteIOPS} {
 			if amount > 0 {
 				add([]string{"readbps", "writebps", "readiops", "writeiops"}[resource], "throttle", amount)

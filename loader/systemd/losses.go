@@ -8,10 +8,10 @@ import (
 )
 
 // Losses lists what a process no longer has once it is moved from there.
-func (j *Judge) Losses(ctx context.Context, at Place) (losses []string) {
+func (h *Host) Losses(ctx context.Context, at Place) (losses []string) {
 	for cgroup := at.Top; cgroup != "/"; cgroup = path.Dir(cgroup) {
 		unit := path.Base(cgroup)
-		all, _ := j.propertiesOf(ctx, Place{Unit: strings.TrimPrefix(unit, "_")})
+		all, _ := h.propertiesOf(ctx, Place{Unit: strings.TrimPrefix(unit, "_")})
 		settings := limitsOf(all).lines()
 		if policy := get[string](all, "DevicePolicy"); policy != "auto" && policy != "" {
 			settings = append(settings, "DevicePolicy="+policy)

@@ -13,9 +13,9 @@ import (
 
 // missesUnit returns nil for a rule that is for the unit itself, and Answer.Overturns for one that is
 // for some helper. A younger child of systemd may be a job's orphan, and no reason to bound all of cron.
-func (j *Judge) missesUnit(q Question) func(pid int) bool {
+func (h *Host) missesUnit(q Question) func(pid int) bool {
 	var oldest procfs.ProcStat
-	for _, pid := range j.processesIn(q.Top) {
+	for _, pid := range h.processesIn(q.Top) {
 		stat := statOf(pid)
 		if oldest.PID == 0 || stat.PID != 0 && cmp.Or(cmp.Compare(stat.Starttime, oldest.Starttime), stat.PID-oldest.PID) < 0 {
 			oldest = stat
@@ -30,8 +30,8 @@ func (j *Judge) missesUnit(q Question) func(pid int) bool {
 }
 
 // missesEveryChild is missesUnit for a service that lasts as long as any of its processes.
-func (j *Judge) missesEveryChild(q Question) func(pid int) bool {
-	if slices.ContainsFunc(j.processesIn(q.Top), func(pid int) bool { return isSystemdsChild(pid) && q.Takes(pid) }) {
+func (h *Host) missesEveryChild(q Question) func(pid int) bool {
+	if slices.ContainsFunc(h.processesIn(q.Top), func(pid int) bool { return isSystemdsChild(pid) && q.Takes(pid) }) {
 		return nil
 	}
 	return isSystemdsChild
@@ -47,9 +47,9 @@ func statOf(pid int) (stat procfs.ProcStat) {
 	return stat
 }
 
-func (j *Judge) processesIn(top string) (pids []int) {
-	for _, cgroup := range j.unified.Subtree(top) {
-		for _, word := range j.unified.Words(cgroup, cgroupfs.ProcsFile) {
+func (h *Host) processesIn(top string) (pids []int) {
+	for _, cgroup := range h.unified.Subtree(top) {
+		for _, word := range h.unified.Words(cgroup, cgroupfs.ProcsFile) {
 			pid, _ := strconv.Atoi(word)
 			pids = append(pids, pid)
 		}

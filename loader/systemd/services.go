@@ -100,7 +100,7 @@ func (s *services) known(unit string) properties {
 	return nil
 }
 
-func (s *services) noteState(j *Judge, unit string, now state) {
+func (s *services) noteState(h *Host, unit string, now state) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	entry := s.byName[unit]
@@ -111,35 +111,35 @@ func (s *services) noteState(j *Judge, unit string, now state) {
 	}
 	entry = s.entry(unit)
 	entry.activeState = now.active
-	if s.invalidate(j, unit, now.active == "active"); now.hasEnded() && entry.top == "" {
+	if s.invalidate(h, unit, now.active == "active"); now.hasEnded() && entry.top == "" {
 		delete(s.byName, unit)
 	}
 }
 
 // prune is for the services that were asked about, whose next run may have begun when their stop is read.
-func (s *services) prune(j *Judge) {
+func (s *services) prune(h *Host) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	maps.DeleteFunc(s.byName, func(_ string, entry *service) bool {
-		return state{active: entry.activeState}.hasEnded() && !j.unified.Exists(entry.top)
+		return state{active: entry.activeState}.hasEnded() && !h.unified.Exists(entry.top)
 	})
 }
 
-func (s *services) refetch(j *Judge, unit string) {
+func (s *services) refetch(h *Host, unit string) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.entry(unit)
-	s.invalidate(j, unit, true)
+	s.invalidate(h, unit, true)
 }
 
 // invalidate has what stayed for the start of a running service matched again.
-func (s *services) invalidate(j *Judge, unit string, running bool) {
+func (s *services) invalidate(h *Host, unit string, running bool) {
 	entry := s.byName[unit]
 	s.renew(unit, entry)
 	if entry.top != "" {
 		var pids []int
 		if running && entry.heldBack {
-			pids, entry.heldBack = j.processesIn(entry.top), false
+			pids, entry.heldBack = h.processesIn(entry.top), false
 		}
 		s.classifier.Reconsider(unit, pids)
 	}

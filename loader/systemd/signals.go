@@ -52,16 +52,16 @@ func (k *Keeper) hear(signal *dbus.Signal) {
 
 func (k *Keeper) changed(unit string, now state) {
 	s := k.setup.Load()
-	if s.Judge == nil || now.active == "" {
+	if s.Host == nil || now.active == "" {
 		return
 	}
 	if isService(unit) {
-		k.services.noteState(s.Judge, unit, now)
+		k.services.noteState(s.Host, unit, now)
 	}
 	if isSession(unit) {
 		k.scopes.noteSession(k.ctx, unit, now)
 	}
-	k.leftovers.noteState(s.Judge, unit, now)
+	k.leftovers.noteState(s.Host, unit, now)
 	k.checkLimits(unit)
 }
 
@@ -85,13 +85,13 @@ func (k *Keeper) survey() {
 		return
 	}
 	s := k.setup.Load()
-	if s.Judge == nil {
+	if s.Host == nil {
 		return
 	}
 	for _, unit := range listed {
 		now := state{active: unit.ActiveState, sub: unit.SubState}
 		if isService(unit.Name) && !now.hasEnded() {
-			k.services.refetch(s.Judge, unit.Name)
+			k.services.refetch(s.Host, unit.Name)
 		}
 		if isSession(unit.Name) {
 			k.scopes.noteSession(k.ctx, unit.Name, now)
@@ -104,6 +104,6 @@ func (k *Keeper) survey() {
 		}
 	}
 	if !k.DryRun {
-		k.leftovers.adopt(k.ctx, s.Judge)
+		k.leftovers.adopt(k.ctx, s.Host)
 	}
 }

@@ -79,9 +79,9 @@ func TestASliceGetsTheTemplateOrTheUsersOwnGroup(t *testing.T) {
 
 func TestABoundHasTheTightestCeilingsOnThePath(t *testing.T) {
 	_, config := parse(t, "", everySetting)
-	caps := newTree(config).ceilingsOver("s/%u", "s/ann").caps()
-	if caps.Tasks != 60 || caps.CPUPercent != 25 || caps.MemoryMax != 1<<30 || caps.SwapMax != 1 || caps.IO[0].ReadBPS != 4096 {
-		t.Errorf("%+v", caps)
+	ceilings := newTree(config).ceilingsOver("s/%u", "s/ann").forCgroup()
+	if ceilings.Tasks != 60 || ceilings.CPUPercent != 25 || ceilings.MemoryMax != 1<<30 || ceilings.SwapMax != 1 || ceilings.IO[0].ReadBPS != 4096 {
+		t.Errorf("%+v", ceilings)
 	}
 	wantLines(t, newTree(config).ceilingsOver("s", "s"), "TasksMax=60")
 }

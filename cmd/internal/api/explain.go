@@ -26,8 +26,8 @@ type Explainer struct {
 	Leave     matcher.Leave
 	DaemonPID int
 	HoldOn    func(pid int) loader.Hold
-	// Judge is nil where systemd has no say.
-	Judge *systemd.Judge
+	// Systemd is nil where systemd has no say.
+	Systemd *systemd.Host
 	// ByAncestry looks for an inherit rule among a process's ancestors, as a reload would.
 	ByAncestry bool
 }

@@ -28,7 +28,7 @@ type Unit struct {
 
 // heedUnits corrects the placement on the unified tree for what systemd needs.
 func (e Explainer) heedUnits(ctx context.Context, running matcher.Running, rule *rules.Rule, uid uint32, p *Placement) {
-	if e.Judge.UsesSlice(rule) {
+	if e.Systemd.UsesSlice(rule) {
 		groups, _ := e.Accounts.GroupsOf(ctx, uid)
 		suits := systemd.SuitsSlice(p.Current, uid)
 		if suits || systemd.SliceRuleFor(e.Bound, uid, groups) != nil {
@@ -40,16 +40,16 @@ func (e Explainer) heedUnits(ctx context.Context, running matcher.Running, rule 
 		}
 	}
 	at := systemd.Locate(p.Current)
-	if !p.Misplaced() || !e.Judge.InUnit(at) {
+	if !p.Misplaced() || !e.Systemd.InUnit(at) {
 		return
 	}
 	takes := func(pid int) bool {
 		other, _ := matcher.Inspect(pid)
 		return other.PID != 0 && e.Bound.Match(e.identify(ctx, other).Process) == rule
 	}
-	verdict, _ := e.Judge.Decide(ctx, systemd.Question{Place: at, Rule: rule, UID: running.UID, Takes: takes})
-	if p.Stays = verdict.Stays; verdict.Bound != "" {
-		p.Stays += "; the destination's limits go on " + verdict.Bound
+	answer, _ := e.Systemd.MayLeave(ctx, systemd.Question{Place: at, Rule: rule, UID: running.UID, Takes: takes})
+	if p.Stays = answer.Stays; answer.Bound != "" {
+		p.Stays += "; the destination's limits go on " + answer.Bound
 	}
 }
 
@@ -66,14 +66,14 @@ func (e Explainer) countUnit(ctx context.Context, found []Unit, report Report) [
 		from = report.home
 	}
 	at := systemd.Locate(from)
-	if !e.Judge.InUnit(at) || p.Beneath && (systemd.SuitsSlice(from, report.UID) || report.RealUID != report.UID) {
+	if !e.Systemd.InUnit(at) || p.Beneath && (systemd.SuitsSlice(from, report.UID) || report.RealUID != report.UID) {
 		return found
 	}
 	i = slices.IndexFunc(found, func(u Unit) bool { return u.Name == at.Unit && u.at == rule.Position && u.Stays == p.Stays })
 	if i < 0 {
 		unit := Unit{Name: at.Unit, Rule: rule.FileLine(), Stays: p.Stays, at: rule.Position}
 		if p.Stays == "" {
-			unit.Loses = e.Judge.Losses(ctx, at)
+			unit.Loses = e.Systemd.Losses(ctx, at)
 		}
 		i, found = len(found), append(found, unit)
 		found[i].WithSlice = e.withSlice(rule)
@@ -83,7 +83,7 @@ func (e Explainer) countUnit(ctx context.Context, found []Unit, report Report) [
 }
 
 func (e Explainer) withSlice(rule *rules.Rule) string {
-	if !e.Judge.HasSlices() {
+	if !e.Systemd.HasSlices() {
 		return ""
 	}
 	return rule.WithSlice()

@@ -47,7 +47,7 @@ func PlaceByRules(bound *rules.Bound, tree *hierarchy.Manager, leave matcher.Lea
 	values.Group, _ = names.GroupName(subject.GID)
 	ctx, entered := context.WithCancel(context.Background())
 	defer entered()
-	usesSlice := systemd.NewJudge(ctx, tree.Mounts(), nil, "/").UsesSlice(rule)
+	usesSlice := systemd.NewHost(ctx, tree.Mounts(), nil, "/").UsesSlice(rule)
 	for _, target := range rule.Targets {
 		mounts, missing := tree.Mounts().For(target.Controllers)
 		if len(mounts) == 0 {

@@ -178,12 +178,12 @@ func Run(ctx context.Context, options Options) error {
 func (d *daemon) open(kernelTypes *btf.Cache, hasLimits bool) (closeParts func(), err error) {
 	spareCPUController(kernelTypes)
 	d.tree = hierarchy.NewManager(hierarchy.Options{Root: d.CgroupRoot, StateDir: d.StateDir, DryRun: d.DryRun, Log: d.Log})
-	caps := &sharedCaps{tree: d.tree, asked: map[string][capOwners]hierarchy.Caps{}}
+	ceilings := &sharedLimits{tree: d.tree, asked: map[string][limitOwners]hierarchy.Limits{}}
 	// Units are the whole machine's.
 	if d.OnlyUnder == "" {
 		d.units = systemd.NewKeeper(systemd.Options{
-			StateDir: d.StateDir, DryRun: d.DryRun, Accounts: d.accounts, Cap: caps.of(forUnits), Log: d.Log,
-			UserCaps: func(uid uint32, groups []uint32) hierarchy.Caps { return d.limits.SliceLimits(uid, groups) },
+			StateDir: d.StateDir, DryRun: d.DryRun, Accounts: d.accounts, SetLimits: ceilings.of(forUnits), Log: d.Log,
+			UserLimits: func(uid uint32, groups []uint32) hierarchy.Limits { return d.limits.SliceLimits(uid, groups) },
 		})
 	}
 	// Side by side, since the verifier takes a while over each.
@@ -192,7 +192,7 @@ func (d *daemon) open(kernelTypes *btf.Cache, hasLimits bool) (closeParts func()
 	opening.Go(func() {
 		d.limits, limitsErr = accounting.Open(accounting.Options{
 			Mode: d.Accounting, ExpectsRules: hasLimits, KernelTypes: kernelTypes, StateDir: d.StateDir, PinDir: d.PinDir, OnlyUnder: d.OnlyUnder, DryRun: d.DryRun,
-			Caps: caps.of(forLimits), Slices: d.units, Events: d.Events, Bus: &d.bus, Accounts: d.accounts, Log: d.Log,
+			SetLimits: ceilings.of(forLimits), Slices: d.units, Events: d.Events, Bus: &d.bus, Accounts: d.accounts, Log: d.Log,
 		})
 	})
 	d.classifier, err = loader.Open(loader.Options{

@@ -45,7 +45,7 @@ func (d *daemon) explainRoutes(server *control.Server) {
 		files := d.files.Load()
 		report, err := api.Explainer{
 			Rules: files.Rules, Bound: files.Bound, Accounts: d.accounts, Mounts: d.tree.Mounts(), Root: d.tree.Root(),
-			OnlyUnder: d.OnlyUnder, Leave: d.Leave, DaemonPID: os.Getpid(), HoldOn: d.classifier.HoldOn, Judge: d.units.Judge(),
+			OnlyUnder: d.OnlyUnder, Leave: d.Leave, DaemonPID: os.Getpid(), HoldOn: d.classifier.HoldOn, Systemd: d.units.Host(),
 		}.Explain(ctx, query)
 		// The pid may have changed hands meanwhile.
 		if err == nil && !peer.IsRoot() && (report.UID != peer.UID || report.RealUID != peer.UID) {

@@ -13,8 +13,8 @@ import (
 	"corral/rules"
 )
 
-// Judge decides which processes may leave their unit. A nil Judge is a host without systemd.
-type Judge struct {
+// Host decides which processes may leave their unit. A nil Host is a host without systemd.
+type Host struct {
 	unified *cgroupfs.Mount
 	hybrid  bool
 	// ownTrees are the tops of units that are delegated to Corral.
@@ -22,10 +22,10 @@ type Judge struct {
 	propertiesOf func(ctx context.Context, at Place) (properties, error)
 }
 
-// NewJudge returns a Judge that asks systemd until ctx ends. Root is the cgroup that rules are relative to.
-func NewJudge(ctx context.Context, mounts cgroupfs.Mounts, set rules.Set, root string) *Judge {
-	j := newJudge(mounts, set, root)
-	if j == nil {
+// NewHost returns a Host that asks systemd until ctx ends. Root is the cgroup that rules are relative to.
+func NewHost(ctx context.Context, mounts cgroupfs.Mounts, set rules.Set, root string) *Host {
+	h := newHost(mounts, set, root)
+	if h == nil {
 		return nil
 	}
 	// Without a connection, each question fails.
@@ -34,33 +34,33 @@ func NewJudge(ctx context.Context, mounts cgroupfs.Mounts, set rules.Set, root s
 		return &bus{conn: conn}
 	})
 	known := map[string]properties{}
-	j.propertiesOf = func(ctx context.Context, at Place) (all properties, err error) {
+	h.propertiesOf = func(ctx context.Context, at Place) (all properties, err error) {
 		if all = known[at.Unit]; all == nil {
 			all, err = connect().propertiesOf(ctx, at.Unit, everyInterface)
 			known[at.Unit] = all
 		}
 		return all, err
 	}
-	return j
+	return h
 }
 
-func newJudge(mounts cgroupfs.Mounts, set rules.Set, root string) *Judge {
+func newHost(mounts cgroupfs.Mounts, set rules.Set, root string) *Host {
 	unified := mounts.Unified()
 	if unified == nil || !util.IsRunningSystemd() || !unified.Exists("/init.scope") {
 		return nil
 	}
-	return &Judge{unified: unified, hybrid: !slices.Contains(unified.Dirs(), "/sys/fs/cgroup"), ownTrees: ownTrees(set, root)}
+	return &Host{unified: unified, hybrid: !slices.Contains(unified.Dirs(), "/sys/fs/cgroup"), ownTrees: ownTrees(set, root)}
 }
 
 // HasSlices reports whether this host gives the slice option a meaning.
-func (j *Judge) HasSlices() bool { return j != nil && !j.hybrid }
+func (h *Host) HasSlices() bool { return h != nil && !h.hybrid }
 
 // UsesSlice reports whether the rule has that option, on such a host.
-func (j *Judge) UsesSlice(rule *rules.Rule) bool { return j.HasSlices() && rule.Slice }
+func (h *Host) UsesSlice(rule *rules.Rule) bool { return h.HasSlices() && rule.Slice }
 
 // InUnit reports whether a move from this cgroup of the unified tree needs an Answer.
-func (j *Judge) InUnit(at Place) bool {
-	return j != nil && at.Unit != "" && at.Unit != "init.scope" && !isOwnScope(at.Unit) && !slices.Contains(j.ownTrees, at.Top)
+func (h *Host) InUnit(at Place) bool {
+	return h != nil && at.Unit != "" && at.Unit != "init.scope" && !isOwnScope(at.Unit) && !slices.Contains(h.ownTrees, at.Top)
 }
 
 // Question is whether a rule may take a user's process from a Place.
@@ -87,37 +87,37 @@ type Answer struct {
 	brief, escapes bool
 }
 
-// IsPlain reports whether Decide answers at once, and lets any process go.
-func (j *Judge) IsPlain(at Place) bool {
-	return !j.hybrid && !isService(at.Unit) && at.Cgroup == at.Top
+// IsPlain reports whether MayLeave answers at once, and lets any process go.
+func (h *Host) IsPlain(at Place) bool {
+	return !h.hybrid && !isService(at.Unit) && at.Cgroup == at.Top
 }
 
-// Decide may wait for systemd.
-func (j *Judge) Decide(ctx context.Context, q Question) (Answer, error) {
-	if j.IsPlain(q.Place) {
+// MayLeave may wait for systemd.
+func (h *Host) MayLeave(ctx context.Context, q Question) (Answer, error) {
+	if h.IsPlain(q.Place) {
 		return Answer{}, nil
 	}
-	if j.hybrid {
-		return j.onHybrid(q), nil
+	if h.hybrid {
+		return h.onHybrid(q), nil
 	}
 	if owner, isManager := ownerOfManager(q.Unit); isManager {
 		return underManager(q, owner), nil
 	}
 	if q.Cgroup != q.Top {
-		return j.inSubgroup(q), nil
+		return h.inSubgroup(q), nil
 	}
-	service, err := j.propertiesOf(ctx, q.Place)
+	service, err := h.propertiesOf(ctx, q.Place)
 	if err != nil {
 		return Answer{}, err
 	}
-	return j.inService(q, service), nil
+	return h.inService(q, service), nil
 }
 
-func (j *Judge) onHybrid(q Question) Answer {
+func (h *Host) onHybrid(q Question) Answer {
 	v := Answer{Stays: "on a hybrid host systemd follows " + q.Unit + " by the unified tree"}
 	if !q.Rule.NamesProgram() && cgroupfs.IsWithin(q.Cgroup, SliceCgroup(q.UID)) {
 		v.Bound = SliceCgroup(q.UID)
-	} else if v.Overturns = j.missesUnit(q); v.Overturns == nil {
+	} else if v.Overturns = h.missesUnit(q); v.Overturns == nil {
 		v.Bound = q.Top
 	}
 	v.escapes = v.Bound == ""
@@ -134,15 +134,15 @@ func underManager(q Question, owner uint32) Answer {
 		// A desktop's application, or a terminal.
 		return Answer{}
 	case q.Cgroup == q.Top || base == "init.scope":
-		// The manager's own helpers, which a cap on the whole would punish the user for.
+		// The manager's own helpers, which a limit on the whole would punish the user for.
 		v.Bound = ""
 	}
 	return v
 }
 
-func (j *Judge) inSubgroup(q Question) Answer {
+func (h *Host) inSubgroup(q Question) Answer {
 	v := Answer{Stays: q.Unit + " arranges its own cgroups"}
-	if v.Overturns = j.missesUnit(q); v.Overturns == nil {
+	if v.Overturns = h.missesUnit(q); v.Overturns == nil {
 		v.Bound = q.Unit
 	}
 	return v
@@ -164,17 +164,17 @@ func startsByItsCgroup(service properties) bool {
 	return kind == "forking" || strings.HasPrefix(kind, "notify")
 }
 
-func (j *Judge) inService(q Question, service properties) Answer {
+func (h *Host) inService(q Question, service properties) Answer {
 	if doing := isChanging(service); doing != "" {
 		return Answer{Stays: q.Unit + " is " + doing, brief: true}
 	}
 	var need string
-	misses, mainPID := j.missesUnit, int(get[uint32](service, "MainPID"))
+	misses, mainPID := h.missesUnit, int(get[uint32](service, "MainPID"))
 	switch kind := get[string](service, "Type"); {
 	case get[string](service, "ExitType") == "cgroup":
-		need, misses = "ExitType=cgroup", j.missesEveryChild
+		need, misses = "ExitType=cgroup", h.missesEveryChild
 	case kind == "forking" && mainPID == 0, kind == "oneshot" && get[bool](service, "RemainAfterExit"):
-		need, misses = "no main process", j.missesEveryChild
+		need, misses = "no main process", h.missesEveryChild
 	case get[bool](service, "Delegate"):
 		need = "Delegate=yes"
 	case get[string](service, "NotifyAccess") == "all":

@@ -7,29 +7,29 @@ import (
 	"corral/loader/hierarchy"
 )
 
-// The parts of the daemon that cap cgroups.
+// The parts of the daemon that limit cgroups.
 const (
 	forLimits = iota
 	forUnits
-	capOwners
+	limitOwners
 )
 
-// sharedCaps gives a cgroup the tighter of what each owner asks for.
-type sharedCaps struct {
+// sharedLimits gives a cgroup the tighter of what each owner asks for.
+type sharedLimits struct {
 	tree *hierarchy.Manager
 
 	mu    sync.Mutex
-	asked map[string][capOwners]hierarchy.Caps
+	asked map[string][limitOwners]hierarchy.Limits
 }
 
-func (s *sharedCaps) of(owner int) func(cgroup string, caps hierarchy.Caps) error {
-	return func(cgroup string, caps hierarchy.Caps) error {
+func (s *sharedLimits) of(owner int) func(cgroup string, ceilings hierarchy.Limits) error {
+	return func(cgroup string, ceilings hierarchy.Limits) error {
 		s.mu.Lock()
 		defer s.mu.Unlock()
 		asked := s.asked[cgroup]
-		asked[owner] = caps
+		asked[owner] = ceilings
 		both := tighter(asked[forLimits], asked[forUnits])
-		err := s.tree.Tighten(cgroup, both)
+		err := s.tree.SetLimits(cgroup, both)
 		if both.CPUPercent|both.MemoryMax|both.MemoryHigh|both.SwapMax|both.Tasks == 0 && len(both.IO) == 0 {
 			delete(s.asked, cgroup)
 		} else if err == nil {
@@ -39,15 +39,15 @@ func (s *sharedCaps) of(owner int) func(cgroup string, caps hierarchy.Caps) erro
 	}
 }
 
-func tighter(a, b hierarchy.Caps) hierarchy.Caps {
+func tighter(a, b hierarchy.Limits) hierarchy.Limits {
 	// Zero is no limit, and wraps round to the largest.
 	least := func(x, y uint64) uint64 { return min(x-1, y-1) + 1 }
-	both := hierarchy.Caps{
+	both := hierarchy.Limits{
 		CPUPercent: least(a.CPUPercent, b.CPUPercent), Tasks: least(a.Tasks, b.Tasks), IO: slices.Clone(a.IO),
 		MemoryMax: least(a.MemoryMax, b.MemoryMax), MemoryHigh: least(a.MemoryHigh, b.MemoryHigh), SwapMax: least(a.SwapMax, b.SwapMax),
 	}
 	for _, disk := range b.IO {
-		i := slices.IndexFunc(both.IO, func(other hierarchy.IOCap) bool { return other.Device == disk.Device })
+		i := slices.IndexFunc(both.IO, func(other hierarchy.IOLimit) bool { return other.Device == disk.Device })
 		if i < 0 {
 			both.IO = append(both.IO, disk)
 			continue

@@ -7,30 +7,30 @@ import (
 	"corral/rules/cgconfig"
 )
 
-// Caps are ceilings on one cgroup. Zero means none.
-type Caps struct {
+// Limits are ceilings on one cgroup. Zero means none.
+type Limits struct {
 	// CPUPercent is of one CPU.
 	CPUPercent uint64
 	// On v1, MemoryHigh is refused and SwapMax needs MemoryMax.
 	MemoryMax, MemoryHigh, SwapMax uint64
-	IO                             []IOCap
+	IO                             []IOLimit
 	// Tasks counts threads too.
 	Tasks uint64
 }
 
-// IOCap is the ceilings for one disk, such as "8:0".
-type IOCap struct {
+// IOLimit is the ceilings for one disk, such as "8:0".
+type IOLimit struct {
 	Device                                 string
 	ReadBPS, WriteBPS, ReadIOPS, WriteIOPS uint64
 }
 
-// cappedMarker is a file in the state directory that says that caps may exist, so that a start
+// limitsMarker is a file in the state directory that says that limits may exist, so that a start
 // without any need not search every cgroup.
-const cappedMarker = "capped"
+const limitsMarker = "capped"
 
-// limitsOn returns the caps that fall to one hierarchy.
-func (c Caps) limitsOn(m *cgroupfs.Mount, mounts cgroupfs.Mounts) ([]cgroupfs.CappedFile, error) {
-	var limits []cgroupfs.CappedFile
+// filesOn returns the limits that fall to one hierarchy.
+func (c Limits) filesOn(m *cgroupfs.Mount, mounts cgroupfs.Mounts) ([]cgroupfs.Limit, error) {
+	var limits []cgroupfs.Limit
 	var problem error
 	add := func(ceiling uint64, v2 cgconfig.Knob, v1File string) {
 		switch owner := mounts.Owner(v2.Controller()); {
@@ -39,11 +39,11 @@ func (c Caps) limitsOn(m *cgroupfs.Mount, mounts cgroupfs.Mounts) ([]cgroupfs.Ca
 			problem = fmt.Errorf("no mounted hierarchy has the %s controller", v2.Controller())
 		case owner != m:
 		case m.Version == 2:
-			limits = append(limits, cgroupfs.CappedFile{Knob: v2, Ceiling: ceiling})
+			limits = append(limits, cgroupfs.Limit{Knob: v2, Ceiling: ceiling})
 		case v1File == "":
 			problem = fmt.Errorf("cgroup v1 has nothing like %s", v2.File)
 		default:
-			limits = append(limits, cgroupfs.CappedFile{Knob: cgconfig.Knob{File: v1File, Entry: v2.Entry}, Ceiling: ceiling})
+			limits = append(limits, cgroupfs.Limit{Knob: cgconfig.Knob{File: v1File, Entry: v2.Entry}, Ceiling: ceiling})
 		}
 	}
 	add(c.CPUPercent, cgconfig.Knob{File: "cpu.max"}, "cpu.cfs_quota_us")
