@@ -116,3 +116,13 @@ func TestV1EachLackGetsOneSentence(t *testing.T) {
 		}
 	}
 }
+
+//guest:shares
+func TestV2MetricsFollowAUsersNewName(t *testing.T) {
+	r := sharedRig(t, guest.Setup{Limits: "user:2003:maxproc:log=100"})
+	r.run(carol, "actor")
+	for _, name := range []string{"pat", "joe"} {
+		guest.AddUser(t, name, carol)
+		r.WaitMetric(1, "corral_rule_usage", fmt.Sprintf("name=%q", name))
+	}
+}
