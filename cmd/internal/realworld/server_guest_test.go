@@ -28,6 +28,7 @@ echo "127.0.0.1 localhost $(hostname)" >/etc/hosts
 
 ssh-keygen -q -t ed25519 -N '' -f /run/key; install -m 644 /run/key.pub /etc/ssh/test_keys; rm -f /etc/update-motd.d/*
 printf 'AuthorizedKeysFile /etc/ssh/test_keys\nListenAddress 127.0.0.1\nKexAlgorithms curve25519-sha256\n' >/etc/ssh/sshd_config.d/test.conf
+rm -f /etc/systemd/user/sockets.target.wants/*agent*
 printf '[Login]\nUserStopDelaySec=0\n' >>/etc/systemd/logind.conf
 
 mkdir -p /srv/image/bin; cp /bin/busybox /srv/image/bin; for tool in sh sleep id cat; do ln -s busybox /srv/image/bin/$tool; done
