@@ -27,8 +27,6 @@ const (
 	hooksAtOnce    = 4
 	hooksPerSecond = 10
 	hookBacklog    = 256
-	// So that one user's storm leaves room for the notices of others.
-	hookBacklogPerUser = 32
 )
 
 // Devctl runs an administrator's program for each devctl notice. Report never waits for it.
@@ -39,10 +37,7 @@ type Devctl struct {
 	program string
 	timeout time.Duration
 	log     *slog.Logger
-	queue   chan Event
-
-	mu      sync.Mutex
-	waiting map[uint32]int // by real uid
+	backlog *backlog[Event]
 }
 
 // newDevctl returns a Devctl that kills the program, with its process group, after timeout.
@@ -56,19 +51,14 @@ func newDevctl(program string, timeout time.Duration, log *slog.Logger) (*Devctl
 	if timeout <= 0 {
 		return nil, fmt.Errorf("the devctl hook's timeout must be positive, not %v", timeout)
 	}
-	return &Devctl{program: program, timeout: timeout, log: log, queue: make(chan Event, hookBacklog), waiting: map[uint32]int{}}, nil
+	return &Devctl{program: program, timeout: timeout, log: log, backlog: newBacklog[Event](hookBacklog, 0)}, nil
 }
 
 // Report queues a run, or counts it as dropped.
 func (h *Devctl) Report(event Event) {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	if len(h.queue) == hookBacklog || h.waiting[event.RUID] == hookBacklogPerUser {
+	if !h.backlog.add(event.RUID, event) {
 		h.Dropped.Add(1)
-		return
 	}
-	h.waiting[event.RUID]++
-	h.queue <- event
 }
 
 // Run runs the queued hooks until ctx ends.
@@ -79,8 +69,8 @@ func (h *Devctl) Run(ctx context.Context) {
 		workers.Go(func() {
 			for limiter.Wait(ctx) == nil {
 				select {
-				case event := <-h.queue:
-					h.dequeued(event.RUID)
+				case event := <-h.backlog.waiting:
+					h.backlog.taken(event.RUID)
 					h.run(ctx, event)
 				case <-ctx.Done():
 				}
@@ -88,14 +78,6 @@ func (h *Devctl) Run(ctx context.Context) {
 		})
 	}
 	workers.Wait()
-}
-
-func (h *Devctl) dequeued(ruid uint32) {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	if h.waiting[ruid]--; h.waiting[ruid] == 0 {
-		delete(h.waiting, ruid)
-	}
 }
 
 func (h *Devctl) run(ctx context.Context, event Event) {

@@ -76,7 +76,7 @@ func TestOneUsersStormLeavesRoomForOthers(t *testing.T) {
 	for range 1000 {
 		hook.Report(eventOf(t, "user:7:nthr:devctl=10", 99, 7))
 	}
-	if dropped := hook.Dropped.Load(); dropped != 1000-hookBacklogPerUser {
+	if dropped := hook.Dropped.Load(); dropped != 1000-backlogPerUser {
 		t.Errorf("%d dropped", dropped)
 	}
 	for uid := range uint32(1000) {

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"maps"
-	"sync"
 	"time"
 
 	"corral/accounting/cgroup"
@@ -15,9 +14,7 @@ import (
 )
 
 const (
-	backlog = 4096
-	// Past half of the backlog, one user's storm leaves room for the events of others.
-	backlogPerUser = 32
+	queueSize = 4096
 	// burstInterval is how often a rule that goes on denying or pausing a user is told of.
 	burstInterval = 250 * time.Millisecond
 	// maxTold is twice what the kernel's map of tallies holds.
@@ -31,37 +28,21 @@ type Queue struct {
 	kernel  *hook.Kernel
 	jails   *cgroup.Jails
 	report  func(Event)
-	waiting chan hook.Event
+	backlog *backlog[hook.Event]
 	// inherited are the counts that the previous daemon left, and so has told.
 	inherited map[hook.TallyKey]uint64
-
-	mu     sync.Mutex
-	byUser map[uint32]int
 }
 
 // NewQueue has report called from the goroutine of Run.
 func NewQueue(k *hook.Kernel, jails *cgroup.Jails, report func(Event)) (*Queue, error) {
 	inherited, err := k.Tallies()
-	return &Queue{kernel: k, jails: jails, report: report, waiting: make(chan hook.Event, backlog), inherited: inherited, byUser: map[uint32]int{}}, err
+	return &Queue{kernel: k, jails: jails, report: report, backlog: newBacklog[hook.Event](queueSize, queueSize/2), inherited: inherited}, err
 }
 
 // Add counts a failure if there is no room.
 func (q *Queue) Add(event hook.Event) {
-	q.mu.Lock()
-	defer q.mu.Unlock()
-	if len(q.waiting) == backlog || len(q.waiting) >= backlog/2 && q.byUser[event.Ruid] >= backlogPerUser {
+	if !q.backlog.add(event.Ruid, event) {
 		q.kernel.Failures.Note(hook.FailedNotice, errBacklog)
-		return
-	}
-	q.byUser[event.Ruid]++
-	q.waiting <- event
-}
-
-func (q *Queue) taken(uid uint32) {
-	q.mu.Lock()
-	defer q.mu.Unlock()
-	if q.byUser[uid]--; q.byUser[uid] == 0 {
-		delete(q.byUser, uid)
 	}
 }
 
@@ -99,8 +80,8 @@ func (q *Queue) Run(ctx context.Context) {
 		select {
 		case <-ctx.Done():
 			return
-		case event := <-q.waiting:
-			q.taken(event.Ruid)
+		case event := <-q.backlog.waiting:
+			q.backlog.taken(event.Ruid)
 			if event.Kind == account.AccountEventKindEVENT_MATCH || event.Kind == account.AccountEventKindEVENT_SIGNAL {
 				q.tell(&event, 1)
 				continue
