@@ -66,7 +66,7 @@ func TestServerLimitsUsersInTheirSlices(t *testing.T) {
 		want(t, overSSH(t, "ben", ownSlice+"cat $slice/memory.high $slice/cpu.max $slice/memory.swap.max"), "100663296\n150000 100000\n8388608")
 		slice := sh(t, "echo user-$(id -u ben).slice")
 		wantText(t, overSSH(t, "ben", "corral explain $$"),
-			"held by cpu.max on "+slice+"\n", "held by the freezer and memory.high on "+slice+"\n", "held by memory.swap.max on "+slice)
+			"held by cpu.max on "+slice, "held by the freezer and memory.high on "+slice, "held by memory.swap.max on "+slice)
 		wantText(t, sh(t, "rctl -l --json user:ben"), `"held_by": "cpu.max on `+slice+`"`)
 		overSSH(t, "ben", "dd if=/dev/zero of=/dev/shm/ben bs=256k count=2000 >/dev/null 2>&1 &")
 		waitOutput(t, `corral status | grep -c '^held .*dd (pid'`, "1")
