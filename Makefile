@@ -8,11 +8,11 @@ export PATH := $(PATH):/usr/local/go/bin:/usr/sbin:/sbin
 TOOLS := rctl cgexec cgclassify cgconfigparser cgrulesengd cgcreate cgdelete cgset cgget \
          cgxset cgxget cgclear lscgroup lssubsys cgsnapshot
 
-LINT_VERSION := v2.15.0
+LINTER       := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 TOOL_CACHE   := $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/corral/tools
 C_SOURCES     = $(shell git ls-files -co --exclude-standard '*.c' '*.h')
 
-.PHONY: build demo deps test test-wide test-unit test-guest bench bench-hooks soak picture generate format lint clean
+.PHONY: build demo deps download-linter test test-wide test-unit test-guest bench bench-hooks soak picture generate format lint clean
 
 build:
 	go build -trimpath $(BUILD_FLAGS) -ldflags '-s -X main.version=$(VERSION)' -o $(BIN)/corral ./cmd/corral
@@ -23,6 +23,10 @@ demo: build
 
 deps:
 	@.ci/install-packages
+	@go mod download
+
+download-linter:
+	@go install -n $(LINTER) 2>/dev/null
 
 # Each feature once. The unit tests run at idle priority, on what the guests leave of a core.
 test: deps
@@ -69,7 +73,7 @@ lint: $(TOOL_CACHE)/golangci-lint
 
 # Unoptimised, because building it takes far longer than running it.
 $(TOOL_CACHE)/golangci-lint:
-	GOBIN=$(TOOL_CACHE) go install -gcflags='all=-N -l' -ldflags=-s github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
+	GOBIN=$(TOOL_CACHE) go install -gcflags='all=-N -l' -ldflags=-s $(LINTER)
 
 clean:
 	rm -rf bin dist
