@@ -37,18 +37,18 @@ const hybrid = "systemd.unified_cgroup_hierarchy=0"
 
 // Of those that share the host, the longest runs come first.
 var machines = []machine{
-	{name: "v1", layout: job.V1, kernel: "6.1", prefix: "TestV1", general: true, kernelArgs: withoutLSM},
-	{name: "v2", layout: job.V2, kernel: "6.12", prefix: "TestV2", general: true},
 	{name: "server", layout: job.Systemd, kernel: "6.12", root: "bookworm", prefix: "TestServer"},
 	{name: "trixie", layout: job.Systemd, kernel: "newest", root: "trixie", kernelArgs: withoutLSM},
+	{name: "v2", layout: job.V2, kernel: "6.12", prefix: "TestV2", general: true},
+	{name: "v1", layout: job.V1, kernel: "6.1", prefix: "TestV1", general: true, kernelArgs: withoutLSM},
 	{name: "newest", layout: job.V2, kernel: "newest"},
-	{name: "race-detector", layout: job.V2, kernel: "6.12", raceDetector: true},
 	{name: "systemd", layout: job.Systemd, kernel: "6.12", prefix: "TestSystemd"},
-	{name: "counted", layout: job.V2, kernel: "6.12", counted: true},
-	{name: "arm64", layout: job.V2, kernel: "6.1-arm64", root: "arm64"},
 	{name: "hybrid", layout: job.Hybrid, kernel: "6.1", kernelArgs: hybrid},
-	{name: "counted-v1", layout: job.V1, kernel: "6.1", counted: true, kernelArgs: withoutLSM},
+	{name: "arm64", layout: job.V2, kernel: "6.1-arm64", root: "arm64"},
+	{name: "counted", layout: job.V2, kernel: "6.12", counted: true},
+	{name: "race-detector", layout: job.V2, kernel: "6.12", raceDetector: true},
 	{name: "hybrid-memory", layout: job.Hybrid, kernel: "6.12", kernelArgs: hybrid},
+	{name: "counted-v1", layout: job.V1, kernel: "6.1", counted: true, kernelArgs: withoutLSM},
 	{name: "unmounted", layout: job.Unmounted, kernel: "6.1", prefix: "TestUnmounted"},
 
 	{name: "races", layout: job.V2, kernel: "6.12", parallelCPUs: 2, kernelArgs: twoNodes},

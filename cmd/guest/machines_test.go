@@ -11,7 +11,7 @@ func TestEveryRunIsInOneTier(t *testing.T) {
 		name, directives  string
 		quick, wide, soak []string
 	}{
-		{"TestAnything", "", nil, []string{"v1", "v2"}, nil},
+		{"TestAnything", "", nil, []string{"v2", "v1"}, nil},
 		{"TestAnything", "//guest:quick v2\n//guest:also arm64\n", []string{"v2"}, []string{"v1", "arm64"}, nil},
 		{"TestAnything", "//guest:quick systemd\n//guest:only counted\n", []string{"systemd"}, []string{"counted"}, nil},
 		{"TestServerAnything", "//guest:also trixie\n//guest:soak server\n", nil, []string{"trixie"}, []string{"server"}},

@@ -36,7 +36,10 @@ func TestLoggingExamplesAreUnloadedUnderLoad(t *testing.T) { soak(t, "log", unlo
 //guest:only newest-server
 func TestLoggingExamplesAreKilledUnderLoad(t *testing.T) { soak(t, "log", killAndUnload) }
 
+// Beside the loads, an emulated start outlasts what systemd allows.
 const setUpLoads = `
+mkdir -p /run/systemd/system/corral.service.d
+printf '[Service]\nCPUWeight=1000\nTimeoutSec=4min\n' >/run/systemd/system/corral.service.d/emulated.conf; systemctl daemon-reload
 id runner 2>&- || useradd -m -u 4010 runner
 cd ~runner; cp /usr/bin/tcc cc1
 for i in $(seq 16); do echo "int part$i(int n) { return n * $i; }" >part$i.c; done

@@ -11,7 +11,7 @@ import (
 	"corral/internal/guest"
 )
 
-//guest:only systemd hybrid-memory
+//guest:only systemd hybrid-memory trixie
 //guest:quick systemd
 func TestAUnitIsBoundedByTheRuleForItsOwnProcessAlone(t *testing.T) {
 	guest.AddUser(t, "ben", 4002)

@@ -84,7 +84,6 @@ func TestServerRulesWithPathsBreakNoUnit(t *testing.T) {
 	})
 }
 
-//guest:soak trixie
 func TestServerEachKindOfServiceRunsAndStops(t *testing.T) {
 	useServer(t)
 	configure(t, withPaths)

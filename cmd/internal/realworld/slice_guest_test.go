@@ -40,7 +40,6 @@ func cgroupsOf(user, program string) string {
 	return fmt.Sprintf(`for pid in $(pgrep -x -U %s %s); do cut -d: -f3 /proc/$pid/cgroup; done | sed -E 's/-[0-9a-f]+\.scope/-N.scope/' | sort -u`, user, program)
 }
 
-//guest:also trixie
 func TestServerLimitsUsersInTheirSlices(t *testing.T) {
 	useServer(t)
 	stock := sh(t, showLimits("ann"))

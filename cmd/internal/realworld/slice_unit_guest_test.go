@@ -8,6 +8,7 @@ import (
 	"corral/internal/guest"
 )
 
+//guest:also trixie
 //guest:quick systemd
 func TestSystemdHoldsAUserInTheirSlice(t *testing.T) {
 	guest.AddUser(t, "ben", 4002)
