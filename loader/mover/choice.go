@@ -42,8 +42,8 @@ type departure struct {
 	decision *matcher.Decision
 	// unified is the v2 tree's bit, or 0.
 	unified uint16
-	// hasRealUID matters only under the slice option.
-	hasRealUID bool
+	// hasRealUID is asked only where it matters, since it reads /proc.
+	hasRealUID func() bool
 	age        time.Duration
 }
 
@@ -53,7 +53,7 @@ func (d departure) clearance() clearance {
 		return mayLeave
 	case slice && systemd.SuitsSlice(d.from.place.Cgroup, d.uid):
 		return mustStay
-	case slice && !d.hasRealUID:
+	case slice && !d.hasRealUID():
 		// The hook runs before the ids change.
 		if d.decision.Cause == classify.ClassifyCauseCAUSE_CREDENTIALS && d.age < submitTakesAtMost {
 			return awaitIDs

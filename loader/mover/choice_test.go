@@ -62,7 +62,7 @@ func TestWhoMayLeaveOnTheUnifiedTree(t *testing.T) {
 		"while the ids change":          {slice, 1001, service, false, setuid, time.Millisecond, awaitIDs},
 		"sshd with an effective uid":    {slice, 1001, service, false, setuid, submitTakesAtMost, stayForLogin},
 	} {
-		d := departure{c.rule, c.uid, locationOf(c.from), &matcher.Decision{Cause: c.cause}, unifiedBit, c.real, c.age}
+		d := departure{c.rule, c.uid, locationOf(c.from), &matcher.Decision{Cause: c.cause}, unifiedBit, func() bool { return c.real }, c.age}
 		if got := d.clearance(); got != c.want {
 			t.Errorf("%s: %d, want %d", name, got, c.want)
 		}
@@ -73,14 +73,15 @@ func TestNoProcessLeavesAUnitUnasked(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 1))
 	cgroups := []string{plainGroup, service, ownSession, otherSession}
 	for range 10_000 {
+		isReal := random.IntN(2) == 0
 		d := departure{
 			rule: ruleFor(uint16(random.IntN(8)), random.IntN(2) == 0), uid: 1001 * random.Uint32N(2), from: locationOf(cgroups[random.IntN(len(cgroups))]),
 			decision: &matcher.Decision{Taken: uint16(random.IntN(8)), Cause: classify.ClassifyCause(1 + random.IntN(4))},
-			unified:  unifiedBit, hasRealUID: random.IntN(2) == 0, age: time.Duration(random.Int64N(int64(2 * submitTakesAtMost))),
+			unified:  unifiedBit, hasRealUID: func() bool { return isReal }, age: time.Duration(random.Int64N(int64(2 * submitTakesAtMost))),
 		}
 		moves := routes{{destination: &destination{rule: d.rule}}}
 		leaves := d.clearance() == mayLeave && moves.shares(d.decision.Taken)[0]&unifiedBit != 0
-		if leaves && (d.from.InUnit || d.rule.UsesSlice() && (d.uid == 0 || !d.hasRealUID)) {
+		if leaves && (d.from.InUnit || d.rule.UsesSlice() && (d.uid == 0 || !isReal)) {
 			t.Fatalf("%+v leaves %+v", d, d.from.place)
 		}
 		if d.age >= submitTakesAtMost && d.clearance() == awaitIDs {

@@ -27,11 +27,8 @@ type unitAnswer struct {
 
 // clearanceFor returns mayLeave, mustStay, or undecided if the decision has to wait; it then comes back.
 func (m *Mover) clearanceFor(p *matcher.Plan, from *location, rule *matcher.Rule, match *matcher.Match) clearance {
-	d := departure{rule: rule, uid: match.Uid, from: from, decision: &m.decision, unified: p.UnifiedBit()}
-	if rule.UsesSlice() {
-		d.age = m.age()
-		d.hasRealUID = hasRealUID(int(m.key.Pid), match.Uid)
-	}
+	d := departure{rule: rule, uid: match.Uid, from: from, decision: &m.decision, unified: p.UnifiedBit(), age: m.age()}
+	d.hasRealUID = func() bool { return hasRealUID(int(m.key.Pid), match.Uid) }
 	switch found := d.clearance(); found {
 	case askUnit:
 		return m.clearanceOfUnit(p, from, rule, match)
