@@ -8,11 +8,11 @@ export PATH := $(PATH):/usr/local/go/bin:/usr/sbin:/sbin
 TOOLS := rctl cgexec cgclassify cgconfigparser cgrulesengd cgcreate cgdelete cgset cgget \
          cgxset cgxget cgclear lscgroup lssubsys cgsnapshot
 
-LINTER       := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
+LINT_VERSION := 2.12.2
 TOOL_CACHE   := $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/corral/tools
 C_SOURCES     = $(shell git ls-files -co --exclude-standard '*.c' '*.h')
 
-.PHONY: build demo deps download-linter test test-wide test-unit test-guest bench bench-hooks soak picture generate format lint clean
+.PHONY: build demo deps linter test test-wide test-unit test-guest bench bench-hooks soak picture generate format lint clean
 
 build:
 	go build -trimpath $(BUILD_FLAGS) -ldflags '-s -X main.version=$(VERSION)' -o $(BIN)/corral ./cmd/corral
@@ -25,19 +25,18 @@ deps:
 	@.ci/install-packages
 	@go mod download
 
-download-linter:
-	@go install -n $(LINTER) 2>/dev/null
+linter: $(TOOL_CACHE)/golangci-lint
 
 # Each feature once. The unit tests run at idle priority, on what the guests leave of a core.
 test: deps
-	chrt --idle 0 go test -trimpath ./... & $(MAKE) test-guest ARGS="-tier quick $(ARGS)"; status=$$?; wait $$! && exit $$status
+	chrt --idle 0 go test -trimpath -vet=off -short ./... & $(MAKE) test-guest ARGS="-tier quick $(ARGS)"; status=$$?; wait $$! && exit $$status
 
 # Every other run of a test.
 test-wide: deps
 	chrt --idle 0 $(MAKE) test-unit & $(MAKE) test-guest ARGS="-tier wide $(ARGS)"; status=$$?; wait $$! && exit $$status
 
 test-unit:
-	go test -trimpath -race ./...
+	go test -trimpath -vet=off -race ./...
 
 test-guest:
 	go run -trimpath ./cmd/guest $(ARGS)
@@ -66,14 +65,15 @@ format:
 	clang-format-19 -i $(C_SOURCES)
 
 # No -trimpath: the build cache would hand these tools cgo files by their paths in another checkout.
-lint: $(TOOL_CACHE)/golangci-lint
+lint: linter
 	go vet -tags guest,soak,manual ./...
 	$(TOOL_CACHE)/golangci-lint run $(ARGS)
 	clang-format-19 --dry-run --Werror $(C_SOURCES)
 
-# Unoptimised, because building it takes far longer than running it.
+# Building it takes minutes, even unoptimised.
 $(TOOL_CACHE)/golangci-lint:
-	GOBIN=$(TOOL_CACHE) go install -gcflags='all=-N -l' -ldflags=-s $(LINTER)
+	micromamba create -qy -p $(TOOL_CACHE)/conda -c conda-forge golangci-lint=$(LINT_VERSION) && ln -s conda/bin/golangci-lint $@ || \
+	    GOBIN=$(TOOL_CACHE) go install -gcflags='all=-N -l' -ldflags=-s github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v$(LINT_VERSION)
 
 clean:
 	rm -rf bin dist

@@ -22,6 +22,9 @@ func mustRun(t *testing.T, dir, name string, args ...string) string {
 }
 
 func TestInstallFromAFreshClone(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it builds everything, so make test leaves it to make test-wide")
+	}
 	source, _ := filepath.Abs("..")
 	if exec.Command("git", "-C", source, "rev-parse", "HEAD").Run() != nil {
 		t.Skip("not a git checkout")
