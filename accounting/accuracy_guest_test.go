@@ -43,7 +43,6 @@ func (w *worker) bomb(t *testing.T) int {
 }
 
 //guest:only v1 races preempt
-//guest:quick v1
 //guest:soak hybrid counted
 func TestAForkBombGetsExactlyItsAmount(t *testing.T) {
 	r := commonRig(t)
@@ -218,8 +217,8 @@ func (r *rig) waitSteady(t *testing.T, w held) {
 	})
 }
 
-//guest:only counted counted-v1
-//guest:quick counted
+//guest:only counted
+//guest:soak counted-v1
 func TestEveryRateIsHeldForEverySubject(t *testing.T) {
 	r := commonRig(t)
 	tidy(t)
@@ -255,7 +254,8 @@ func TestEveryRateIsHeldForEverySubject(t *testing.T) {
 	checkRates(t, workers, 4*time.Second, 0.25)
 }
 
-//guest:only counted counted-v1
+//guest:only counted
+//guest:soak counted-v1
 func TestBriefProcessesAreHeldToo(t *testing.T) {
 	r, n := commonRig(t), newTenant()
 	tidy(t)
@@ -298,8 +298,8 @@ func checkPeak(t *testing.T, most uint64, workers ...*worker) {
 	}
 }
 
-//guest:only counted counted-v1
-//guest:quick counted
+//guest:only counted
+//guest:soak counted-v1
 func TestMemoryDenyBoundsMemory(t *testing.T) {
 	r := commonRig(t)
 	tidy(t)
@@ -361,7 +361,6 @@ func TestMemoryDenyBoundsMemory(t *testing.T) {
 }
 
 //guest:only counted
-//guest:quick counted
 func TestControllersHoldJails(t *testing.T) {
 	tidy(t)
 	useDisk(t)

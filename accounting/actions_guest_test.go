@@ -188,8 +188,8 @@ func TestAProcessesOwnLocksLeaveItsRlimitAlone(t *testing.T) {
 	locker.must(t, "relock", 10000, 4*mib)
 }
 
-//guest:only v1 races newest
-//guest:soak hybrid preempt
+//guest:only v1
+//guest:soak hybrid preempt newest races
 func TestCrossingsAreSignalledAndToldOnce(t *testing.T) {
 	r := commonRig(t)
 	tidy(t)
@@ -259,6 +259,22 @@ var flowLoads = []struct {
 	{rctl.WriteIOPS, "write", 64 * kib, 20, "throttle"},
 }
 
+//guest:quick v2
+func TestThrottlePausesOnlyItsSubjectUntilTheRuleGoes(t *testing.T) {
+	r, n := commonRig(t), newTenant()
+	tidy(t)
+	useDisk(t)
+	w, bystander := n.start(t), newTenant().start(t)
+	r.set(t, parse(t, "user:%d:writebps:throttle=16k", n.uid))
+	w.begin(t, "write", forever, 64*kib)
+	w.waitPaused(t)
+	if bystander.must(t, "write", 20, 64*kib); bystander.isInLeaf() {
+		t.Error("a bystander was paused")
+	}
+	r.set(t)
+	w.waitRunning(t)
+}
+
 // startSubject starts a worker that is the only process of a subject of that kind.
 func startSubject(t *testing.T, kind rctl.Kind) (*worker, rctl.Subject) {
 	n := newTenant()
@@ -270,7 +286,7 @@ func startSubject(t *testing.T, kind rctl.Kind) (*worker, rctl.Subject) {
 }
 
 //guest:also newest arm64 race-detector
-//guest:quick v1
+//guest:quick v2
 func TestTimesAndRatesAreSignalledAndTold(t *testing.T) {
 	r := commonRig(t)
 	tidy(t)

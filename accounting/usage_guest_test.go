@@ -128,7 +128,7 @@ func TestUsageAgreesWithOtherSources(t *testing.T) {
 	}
 }
 
-//guest:quick v1
+//guest:quick v2
 func TestRatesAgreeWithProc(t *testing.T) {
 	r := bareRig(t)
 	tidy(t)
@@ -237,7 +237,8 @@ func TestZombiesCountUntilReaped(t *testing.T) {
 	r.waitUsage(t, n.subject(rctl.User), map[rctl.Resource]float64{rctl.MaxProc: 1})
 }
 
-//guest:only v1 races
+//guest:only races
+//guest:soak v1
 func TestCountsReturnAfterChurn(t *testing.T) {
 	r, n, cramped := bareRig(t), newTenant(), newTenant()
 	tidy(t)

@@ -116,7 +116,7 @@ func (w world) drawProcess(t *rapid.T) (*exec.Cmd, string, rules.Process) {
 
 // The kernel's choice shows in the rule's hit count, for an exec, and in the move, for a scan.
 //
-//guest:soak arm64
+//guest:soak arm64 v2
 func TestKernelAgreesWithTheReferenceMatcher(t *testing.T) {
 	guest.Must(t, flag.Set("rapid.seed", "20261220"))
 	guest.Must(t, flag.Set("rapid.checks", "30"))

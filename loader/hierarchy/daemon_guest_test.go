@@ -12,6 +12,7 @@ import (
 
 //guest:shares
 //guest:quick v2
+//guest:soak v1
 func TestDaemonBuildsAndReloadsTheTree(t *testing.T) {
 	guest.AddUser(t, "ann", 4001)
 	d := guest.SharedDaemon(t, guest.Setup{

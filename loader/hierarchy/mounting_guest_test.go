@@ -21,7 +21,6 @@ func wantNoMounts(t *testing.T) {
 	}
 }
 
-//guest:quick unmounted
 func TestUnmountedClassFiles(t *testing.T) {
 	guest.AddUser(t, "storage", 4001)
 	dir := guest.Dir(t)
@@ -67,7 +66,6 @@ func TestUnmountedFailureUnmounts(t *testing.T) {
 	wantNoMounts(t)
 }
 
-//guest:quick unmounted
 func TestUnmountedGroupsGetV2(t *testing.T) {
 	t.Cleanup(func() { _ = unix.Unmount(standardDir, 0) })
 	c := newConfigFile(t, "group g { memory { memory.limit_in_bytes = 8M; } }")

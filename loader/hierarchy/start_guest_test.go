@@ -201,7 +201,8 @@ func TestDeviceRules(t *testing.T) {
 	check("rw,rw,rw,")
 }
 
-//guest:only counted counted-v1
+//guest:only counted
+//guest:soak counted-v1
 func TestLimitsBindAWorkload(t *testing.T) {
 	m := newManager(t, Options{}, `group w { cpu { cpu.cfs_quota_us = 10000; } cpuacct { } }
 		group m { memory { memory.limit_in_bytes = 32M; memory.memsw.limit_in_bytes = 32M; } }`)

@@ -239,6 +239,7 @@ func libcgroup3(t *testing.T) reference {
 }
 
 //guest:needs libcgroup3
+//guest:soak v1
 func TestSameAsLibcgroup3(t *testing.T) {
 	compare(t, libcgroup3(t), guest.Read(t, "testdata/commands.txt"), "")
 }

@@ -69,6 +69,7 @@ func wantAfterRescan(t *testing.T, places map[int]string) {
 // forking runs its arguments as a child.
 var forking = []string{"sh", "-c", `"$@" & wait`, "sh"}
 
+//guest:soak v1
 func TestToolsBesideTheDaemon(t *testing.T) {
 	addUsers(t)
 	guest.StartDaemon(t, guest.Setup{PlacesOnly: true, Rules: placeRules, Config: placeTree, Flags: []string{"--leave", "/job"}})

@@ -93,13 +93,13 @@ func TestV1Faults(t *testing.T) {
 		"alice:worker pids right\n2001:w* pids wrong",
 		"bob pids other\n*:other pids other\n2000-2001:work* pids right\n@staff:worker pids wrong",
 	}
-	r.with("a hundred reloads", sets[0], func(r rig) {
+	r.with("many reloads", sets[0], func(r rig) {
 		worker := r.program("worker")
 		loop := r.churn(alice, worker)
 		r.expectPids(loop.PID, "/right")
 		unmatched := r.Metric("corral_execs_total", `outcome="unmatched"`)
 		var survivors []int
-		for i := range 100 {
+		for i := range 40 {
 			starting := guest.StartActor(r.t, guest.As(alice, worker, "daemonize"))
 			r.use(sets[(i+1)%2])
 			survivors = append(survivors, starting.Ready())

@@ -71,6 +71,7 @@ func TestV2AStartOnBadFilesIsSurvivable(t *testing.T) {
 
 //guest:shares
 //guest:quick v2
+//guest:soak v1
 func TestARefusedReloadHarmsNobody(t *testing.T) {
 	const roomy, tight = "group a { memory { memory.limit_in_bytes = 1G; } pids { pids.max = 50; } }\n", "group a { memory { memory.limit_in_bytes = 20M; } pids { pids.max = 1; } }\n"
 	d := guest.SharedDaemon(t, guest.Setup{Config: roomy})

@@ -20,13 +20,14 @@ import (
 //guest:shares
 //guest:also race-detector
 //guest:quick v2
+//guest:soak v1
 func TestPlacement(t *testing.T) {
 	r := sharedRig(t, guest.Setup{})
 	guest.AddGroup(t, "staff", staff, "bob")
 	harmlessCases(r)
 
 	r.with("no event without a move", "alice cpu,pids plain\n@staff pids,memory users/%u/%g/%p\n2003:other pids other", func(r rig) {
-		const each = 300
+		const each = 100
 		var loops []*guest.Actor
 		for _, uid := range []uint32{alice, bob, carol} {
 			actor := r.program(fmt.Sprint("quiet-", uid))

@@ -15,9 +15,9 @@ import (
 )
 
 //guest:shares
-//guest:also newest arm64 hybrid
+//guest:also newest arm64
 //guest:quick v1
-//guest:soak v2 preempt
+//guest:soak v2 hybrid preempt
 func TestRulesPlaceProcesses(t *testing.T) {
 	r := sharedRig(t, guest.Setup{})
 	manualExamples(r)

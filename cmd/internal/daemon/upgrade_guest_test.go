@@ -48,8 +48,8 @@ func endsOf(t *testing.T, listing string) map[string]string {
 }
 
 //guest:needs release
-//guest:only newest hybrid
-//guest:soak arm64 preempt
+//guest:only v2
+//guest:soak newest hybrid arm64 preempt
 func TestUpgradeFromTheRelease(t *testing.T) {
 	current, err := exec.LookPath("corral")
 	guest.Must(t, err)

@@ -63,8 +63,9 @@ func newWaitRig(t *testing.T) (r rig, program string) {
 	return r, program
 }
 
-//guest:only v1 newest
+//guest:only v1
 //guest:quick v1
+//guest:soak newest
 func TestWait(t *testing.T) {
 	r, program := newWaitRig(t)
 	rule := "alice:" + program + " pids first wait"

@@ -19,8 +19,8 @@ func traces(t *testing.T) string {
 		ls -d /tmp/corral-demo* /run/corral 2>&1; grep -lsP '^Uid:\t2000\d{6}' /proc/[0-9]*/status | xargs -r grep -L '^State:.Z'; true`)
 }
 
-//guest:also arm64
 //guest:quick v1
+//guest:soak v2 arm64
 func TestDemoPlaysAndCleansUp(t *testing.T) {
 	guest.ForbidFaults(t)
 	before := traces(t)

@@ -11,8 +11,8 @@ import (
 	"corral/internal/guest"
 )
 
-//guest:only systemd hybrid-memory trixie
-//guest:quick systemd
+//guest:only systemd
+//guest:soak hybrid-memory
 func TestAUnitIsBoundedByTheRuleForItsOwnProcessAlone(t *testing.T) {
 	guest.AddUser(t, "ben", 4002)
 	d := guest.StartDaemon(t, guest.Setup{PlacesOnly: true, Rules: "ben memory small", Config: "group small { memory { memory.max = 50M; } }"})

@@ -27,6 +27,7 @@ func wantText(t *testing.T, text string, parts ...string) {
 }
 
 //guest:also trixie
+//guest:soak server
 func TestServerRulesWithPathsBreakNoUnit(t *testing.T) {
 	useServer(t)
 	configure(t, withPaths)
