@@ -23,8 +23,9 @@ const prometheusAddress = "127.0.0.1:19090"
 
 // startLoadedDaemon gives every metric something to show.
 func startLoadedDaemon(t *testing.T) *guest.Daemon {
+	// In the shared daemon's metrics, the users of earlier tests still have their names.
 	const uid = 3011
-	guest.AddUser(t, "joe", uid)
+	guest.AddUser(t, "mona", uid)
 	daemon := guest.SharedDaemon(t, guest.Setup{
 		Config: `group work {
 			cpu { cpu.max = "20000 100000"; }
@@ -32,8 +33,8 @@ func startLoadedDaemon(t *testing.T) *guest.Daemon {
 			pids { pids.max = 100; }
 			io { }
 		}`,
-		Rules:  "joe cpu,memory,pids,io work\n*:dd cpu,memory,pids,io work",
-		Limits: "user:joe:maxproc:log=1\nloginclass:default:memoryuse:log=1g/user\njail:work:nthr:deny=50",
+		Rules:  "mona cpu,memory,pids,io work\n*:dd cpu,memory,pids,io work",
+		Limits: "user:mona:maxproc:log=1\nloginclass:default:memoryuse:log=1g/user\njail:work:nthr:deny=50",
 	})
 	guest.Start(t, guest.As(uid, "sh", "-c", "while :; do sleep 0.2; done"))
 	guest.Start(t, exec.Command("sh", "-c", "while :; do dd if=/dev/vda of=/dev/null iflag=direct count=50; sleep 0.5; done"))
@@ -81,7 +82,7 @@ func TestV2Monitoring(t *testing.T) {
 			guest.Eventually(t, func() error { return query(expression) })
 		}
 		guest.Eventually(t, func() error {
-			return query(`corral_rule_usage{name="joe", resource="maxproc"} / corral_rule_limit >= 1`)
+			return query(`corral_rule_usage{name="mona", resource="maxproc"} / corral_rule_limit >= 1`)
 		})
 	})
 }

@@ -45,6 +45,13 @@ systemctl start systemd-logind systemd-user-sessions ssh
 
 var serverReady sync.Once
 
+// The service would be in the way of the next package's tests.
+func TestMain(m *testing.M) {
+	status := m.Run()
+	_ = exec.Command("sh", "-c", "systemctl -q stop corral 2>&- && corral unload").Run()
+	os.Exit(status)
+}
+
 // useServer sets the machine up, the first time.
 func useServer(t *testing.T) {
 	serverReady.Do(func() { sh(t, setUpServer) })
