@@ -37,6 +37,8 @@ func (r *rig) hasRecord(t *testing.T, pid int) (found bool) {
 // unrecorded returns an heir that has spun for so many microseconds, and that no pass has seen.
 func (r *rig) unrecorded(t *testing.T, parent *worker, spin int64) (child *worker) {
 	t.Helper()
+	// Where no hook sees a change of user, only a pass finds the parent's.
+	r.now(t, rctl.Subject{Kind: rctl.User, ID: parent.uid})
 	r.kernel.BetweenPasses(func() {
 		child = parent.heir(t)
 		if child.must(t, "spin", 1, spin); r.hasRecord(t, child.pid) {
