@@ -33,7 +33,7 @@ func TestUpgradeOfThePackageWithABadFile(t *testing.T) {
 	guest.MustRun(t, "rctl", "-a", "user:3002:maxproc:deny=1")
 
 	guest.Write(t, "/etc/rctl.conf", "user:3001:maxproc:deny=1O\n")
-	if got := guest.Run(t, exec.Command("dpkg", database, "--install", deb)); got.Status != 0 || !strings.Contains(got.Stderr, "corral check") {
+	if got := guest.Run(t, exec.Command("dpkg", database, "--install", deb)); got.Status != 0 || !strings.Contains(got.Stderr, "rctl.conf:1:24") {
 		t.Errorf("the upgrade: %+v", got)
 	}
 	wantOutput(t, "user:3001:maxproc:deny=1\nuser:3002:maxproc:deny=1\n", "rctl", "-n")
