@@ -8,6 +8,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"slices"
+	"strings"
 
 	"github.com/prometheus/procfs"
 )
@@ -42,6 +43,10 @@ func hasKVM(device, proc string) bool {
 // processors returns QEMU's flags for them.
 func (g guest) processors() []string {
 	cpus := fmt.Sprint(cmp.Or(g.parallelCPUs, 2))
+	if strings.Contains(g.kernelArgs, twoNodes) {
+		// Newer kernels warn of a package whose CPUs are on different nodes.
+		cpus += ",sockets=" + cpus
+	}
 	model := []string{"-cpu", "Nehalem"}
 	if g.arch() == "arm64" {
 		model = []string{"-machine", "virt", "-cpu", "cortex-a72"}
