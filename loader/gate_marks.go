@@ -70,7 +70,7 @@ func (m *marks) follow() {
 			if !event.Has(fsnotify.Create) || !m.concerns(event.Name) {
 				continue
 			}
-		case <-m.watcher.Errors: //nolint:errcheck // Events were lost, and the refresh makes up for them.
+		case <-m.watcher.Errors: // Events were lost, and the refresh makes up for them.
 		case <-tick:
 		}
 		m.mu.Lock()

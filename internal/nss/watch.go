@@ -22,7 +22,7 @@ func Watch(ctx context.Context, changed func()) error {
 			select {
 			case <-ctx.Done():
 				return
-			case <-watcher.Errors: //nolint:errcheck // Events were lost.
+			case <-watcher.Errors: // Events were lost.
 				changed()
 			case event := <-watcher.Events:
 				if (event.Name == "/etc/passwd" || event.Name == "/etc/group") && event.Has(fsnotify.Create|fsnotify.Write) {
