@@ -19,7 +19,7 @@ type machine struct {
 	root string
 	// parallelCPUs each get a thread of the host. Otherwise two CPUs take turns on one.
 	parallelCPUs int
-	// counted has one CPU and a clock that counts its instructions, so a busy host distorts no figure.
+	// counted has one CPU and a clock that counts its instructions, and so stands still while the host keeps it from running them.
 	counted bool
 	// raceDetector is built into Corral and the tests.
 	raceDetector bool
