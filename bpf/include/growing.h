@@ -1,6 +1,6 @@
 /* SPDX-License-Identifier: (MIT OR GPL-2.0-only) */
 /* Hash maps that grow with the rules. A hash map takes memory for its capacity, and cannot be resized, so
- * programs reach it through a holder in which the daemon can put a larger one: see internal/pins/growing.go. */
+ * programs reach it through a holder in which the daemon can put a larger one: see internal/pins. */
 #pragma once
 
 #include "base.h"
