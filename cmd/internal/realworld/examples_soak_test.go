@@ -10,8 +10,6 @@ import (
 	"sync"
 	"testing"
 	"time"
-
-	"corral/internal/guest"
 )
 
 // Four tests make up twenty minutes, so that a death of the emulator's repeats only five.
@@ -52,12 +50,9 @@ sudo -u ben /usr/lib/postgresql/$PGVERSION/bin/pgbench -qi postgres 2>&1
 func soak(t *testing.T, action, end string) {
 	useServer(t)
 	sh(t, setUpLoads)
-	files := loginNode(t)
-	ciHost := func(name string) string {
-		return guest.Read(t, guest.Source("packaging/examples/ci-host/"+name)) + "\n"
-	}
-	files.Rules, files.Config = ciHost("cgrules.conf")+files.Rules, ciHost("cgconfig.conf")+files.Config
-	files.Limits = strings.ReplaceAll(ciHost("rctl.conf")+files.Limits, ":deny=", ":"+action+"=")
+	ciHost, files := example(t, "ci-host"), loginNode(t)
+	files.Rules, files.Config = ciHost.Rules+files.Rules, ciHost.Config+files.Config
+	files.Limits = strings.ReplaceAll(ciHost.Limits+files.Limits, ":deny=", ":"+action+"=")
 	writeFiles(t, files)
 
 	stop := time.Now().Add(soakTime)

@@ -20,9 +20,11 @@ const (
 	ownSlice = "slice=/sys/fs/cgroup/user.slice/user-$(id -u).slice; "
 )
 
-func loginNode(t *testing.T) guest.Setup {
+func loginNode(t *testing.T) guest.Setup { return example(t, "login-node") }
+
+func example(t *testing.T, dir string) guest.Setup {
 	read := func(name string) string {
-		return guest.Read(t, guest.Source("packaging/examples/login-node/"+name)) + "\n"
+		return guest.Read(t, guest.Source("packaging/examples/"+dir+"/"+name)) + "\n"
 	}
 	return guest.Setup{Rules: read("cgrules.conf"), Config: read("cgconfig.conf"), Limits: read("rctl.conf")}
 }
