@@ -9,7 +9,7 @@ TOOLS := rctl cgexec cgclassify cgconfigparser cgrulesengd cgcreate cgdelete cgs
          cgxset cgxget cgclear lscgroup lssubsys cgsnapshot
 
 LINT_VERSION := 2.12.2
-TOOL_CACHE   := $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/corral/tools
+TOOL_CACHE   := $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/corral/lint-$(LINT_VERSION)
 C_SOURCES     = $(shell git ls-files -co --exclude-standard '*.c' '*.h')
 
 .PHONY: build demo deps linter test test-wide test-unit test-guest bench bench-hooks soak picture generate format lint clean

@@ -4,7 +4,6 @@ package accounting
 
 import (
 	"fmt"
-	"math"
 	"strings"
 	"testing"
 	"time"
@@ -124,8 +123,7 @@ func (w held) flow(t *testing.T, resource rctl.Resource) float64 {
 	return sum
 }
 
-// checkRates measures each worker once, over the window. On one CPU a pause now and then lasts a second
-// too long, which is not made up. So one second in each five may be missing, but none may be extra.
+// checkRates measures each worker once, over the window.
 func checkRates(t *testing.T, workers []held, window time.Duration, tolerance float64) {
 	t.Helper()
 	started, before := map[held]time.Time{}, map[held]float64{}
@@ -137,8 +135,8 @@ func checkRates(t *testing.T, workers []held, window time.Duration, tolerance fl
 		seconds := time.Since(started[w]).Seconds()
 		rate := (w.flow(t, w.rule.Resource) - before[w]) / seconds
 		t.Logf("%v, %d processes: %.1f%% of the amount", w.rule, 1+len(w.crowd), 100*rate/float64(w.rule.Amount))
-		amount, served := float64(w.rule.Amount), 1-math.Ceil(window.Seconds()/5)/window.Seconds()
-		if err := within(w.rule, rate, amount*(1-tolerance)*served, amount*(1+tolerance)); err != nil {
+		amount := float64(w.rule.Amount)
+		if err := within(w.rule, rate, amount*(1-tolerance), amount*(1+tolerance)); err != nil {
 			t.Error(err)
 		}
 	}

@@ -70,7 +70,10 @@ func (m *marks) follow() {
 			if !event.Has(fsnotify.Create) || !m.concerns(event.Name) {
 				continue
 			}
-		case <-m.watcher.Errors: // Events were lost, and the refresh makes up for them.
+		case err := <-m.watcher.Errors:
+			if !errors.Is(err, fsnotify.ErrEventOverflow) {
+				continue
+			}
 		case <-tick:
 		}
 		m.mu.Lock()

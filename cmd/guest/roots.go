@@ -21,7 +21,7 @@ type root struct {
 var servers = []string{"--variant=apt", "--include=" + strings.Join([]string{
 	"systemd-sysv", "dbus", "dbus-user-session", "libpam-systemd", "kmod", "procps", "curl", "busybox-static",
 	"openssh-server", "openssh-client", "cron", "sudo", "postgresql", "nginx", "podman", "crun", "uidmap", "stress-ng",
-	"libnss-extrausers", "make", "tcc", "nftables", "strace", "ansible-core",
+	"libnss-extrausers", "make", "tcc", "nftables", "strace", "ansible-core", "php-fpm", "systemd-oomd", "btrfs-progs",
 }, ",")}
 
 var roots = map[string]root{

@@ -22,8 +22,10 @@ func Watch(ctx context.Context, changed func()) error {
 			select {
 			case <-ctx.Done():
 				return
-			case <-watcher.Errors: // Events were lost.
-				changed()
+			case err := <-watcher.Errors:
+				if errors.Is(err, fsnotify.ErrEventOverflow) {
+					changed()
+				}
 			case event := <-watcher.Events:
 				if (event.Name == "/etc/passwd" || event.Name == "/etc/group") && event.Has(fsnotify.Create|fsnotify.Write) {
 					changed()

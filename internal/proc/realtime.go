@@ -10,6 +10,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
+const highestNice, favouredNice, shortestSliceNs = -20, -19, 100_000
+
 var forbidden atomic.Pointer[error]
 
 // changing keeps Favour from undoing takeThread.
@@ -30,28 +32,33 @@ func takeThread(priority uint32) error {
 	if reason := forbidden.Load(); reason != nil {
 		return *reason
 	}
+	attr := unix.SchedAttr{Policy: unix.SCHED_FIFO, Priority: priority, Flags: unix.SCHED_FLAG_RESET_ON_FORK}
+	// Go's runtime waits for another thread by sched_yield, which gives way to no ordinary one. With no
+	// second CPU to run that, the machine would stand still for a second.
+	if runtime.NumCPU() == 1 {
+		attr = unix.SchedAttr{Nice: highestNice, Runtime: shortestSliceNs, Flags: attr.Flags}
+	}
 	changing.Lock()
 	defer changing.Unlock()
-	return unix.SchedSetAttr(0, &unix.SchedAttr{Policy: unix.SCHED_FIFO, Priority: priority, Flags: unix.SCHED_FLAG_RESET_ON_FORK}, 0)
+	return unix.SchedSetAttr(0, &attr, 0)
 }
 
-// Favour gives the process's ordinary threads the highest priority that they can have, or takes that
+// Favour gives the process's ordinary threads a high priority, or takes that
 // back. A real-time goroutine still waits for them, for a lock or a garbage collection. Threads and
 // children that are made later do not inherit it.
 func Favour(on bool) {
-	const highest = -20
 	changing.Lock()
 	defer changing.Unlock()
 	threads, _ := os.ReadDir("/proc/self/task")
 	for _, thread := range threads {
 		id, _ := strconv.Atoi(thread.Name())
 		now, err := unix.SchedGetAttr(id, 0)
-		if err != nil || now.Policy != unix.SCHED_NORMAL || on == (now.Nice == highest) {
+		if err != nil || now.Policy != unix.SCHED_NORMAL || now.Nice == highestNice || on == (now.Nice == favouredNice) {
 			continue
 		}
 		attr := unix.SchedAttr{Flags: unix.SCHED_FLAG_RESET_ON_FORK}
 		if on {
-			attr.Nice = highest
+			attr.Nice = favouredNice
 		}
 		_ = unix.SchedSetAttr(id, &attr, 0)
 	}

@@ -108,7 +108,7 @@ func (m *Mover) startThread(movedByOthers func(pid uint32)) probe.Feature {
 			Remedy: "grant CAP_SYS_NICE, and with CONFIG_RT_GROUP_SCHED run the daemon in the root cgroup or, on v1, in one that has real-time runtime",
 		}
 	}
-	return probe.Feature{Name: "realtime_mover", Detail: "moves run at SCHED_FIFO 1"}
+	return probe.Feature{Name: "realtime_mover", Detail: "moves run at SCHED_FIFO 1, or on a single CPU at nice -20"}
 }
 
 // burst bounds the decisions between two looks at the jobs, which a storm must not starve.

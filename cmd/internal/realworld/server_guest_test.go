@@ -70,6 +70,7 @@ func showJournalIfFailed(t *testing.T) {
 // configure puts the three files in force. The daemon is shared, and has no rules between tests.
 func configure(t *testing.T, files guest.Setup) {
 	t.Helper()
+	guest.RemoveNewCgroups(t)
 	putInForce(t, files)
 	t.Cleanup(func() {
 		writeFiles(t, guest.Setup{})
