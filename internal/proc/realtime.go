@@ -22,24 +22,28 @@ func ForbidRealTime(reason error) { forbidden.Store(&reason) }
 
 // TakeRealTimeThread binds the goroutine to its thread for good, so that the priority ends with it.
 // After an error the thread is an ordinary one.
-func TakeRealTimeThread() error { return takeThread(1) }
+func TakeRealTimeThread() error {
+	// Go's runtime waits for another thread by sched_yield, which gives way to no ordinary one. With no
+	// second CPU to run that, the machine would stand still for a second.
+	if runtime.NumCPU() == 1 {
+		return takeThread(unix.SchedAttr{Nice: highestNice, Runtime: shortestSliceNs})
+	}
+	return takeThread(unix.SchedAttr{Policy: unix.SCHED_FIFO, Priority: 1})
+}
 
-// TakeUrgentThread gives a thread that goes before those of TakeRealTimeThread.
-func TakeUrgentThread() error { return takeThread(2) }
+// TakeUrgentThread gives a thread for C code, which goes before those of TakeRealTimeThread.
+func TakeUrgentThread() error {
+	return takeThread(unix.SchedAttr{Policy: unix.SCHED_FIFO, Priority: 2})
+}
 
-func takeThread(priority uint32) error {
+func takeThread(attr unix.SchedAttr) error {
 	runtime.LockOSThread()
 	if reason := forbidden.Load(); reason != nil {
 		return *reason
 	}
-	attr := unix.SchedAttr{Policy: unix.SCHED_FIFO, Priority: priority, Flags: unix.SCHED_FLAG_RESET_ON_FORK}
-	// Go's runtime waits for another thread by sched_yield, which gives way to no ordinary one. With no
-	// second CPU to run that, the machine would stand still for a second.
-	if runtime.NumCPU() == 1 {
-		attr = unix.SchedAttr{Nice: highestNice, Runtime: shortestSliceNs, Flags: attr.Flags}
-	}
 	changing.Lock()
 	defer changing.Unlock()
+	attr.Flags = unix.SCHED_FLAG_RESET_ON_FORK
 	return unix.SchedSetAttr(0, &attr, 0)
 }
 
