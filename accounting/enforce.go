@@ -18,6 +18,9 @@ const lateKillLifetime = 10 * time.Second
 func (e *Engine) act(ctx context.Context, event *hook.Event) {
 	switch rule, inForce := e.kernel.Plan().ByID[event.Rule]; {
 	case event.Kind == account.AccountEventKindEVENT_SETRLIMIT:
+		if e.kernel.Plan().Suspends {
+			e.freezer.Suspend(&event.Identity, e.queue.Add)
+		}
 		e.jobs.askRlimits(event.Identity)
 	case event.Kind == account.AccountEventKindEVENT_USER:
 		go e.askNSS(nil, []uint32{event.Subject.Id}, 0)
@@ -51,8 +54,12 @@ func (e *Engine) enforce(ctx context.Context, event *hook.Event, rule rctl.Rule)
 			e.failures.Note(hook.FailedSignal, e.kernel.Signal(process, syscall.SIGKILL))
 		}
 	case account.AccountEventKindEVENT_PAUSE:
+		if rule.Suspends() {
+			e.freezer.Suspend(process, e.queue.Add)
+			return false
+		}
 		by := e.cgroups.EnforcerOf(plan.Cover{Rule: rule, Subject: event.Subject}, process).By
-		return by == plan.Cgroup || by == plan.Freezer && e.freezer.Throttle(ctx, event, rule)
+		return by != plan.Nothing && e.freezer.Throttle(ctx, event, rule, by == plan.Cgroup) || by == plan.Cgroup
 	case account.AccountEventKindEVENT_MEMORY:
 		return e.freezer.Hold(ctx, *event, rule)
 	}

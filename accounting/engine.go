@@ -61,6 +61,8 @@ type Options struct {
 	// SetLimits sets the controllers of jails, and Slices those of users. Either may be nil.
 	SetLimits func(cgroup string, ceilings hierarchy.Limits) error
 	Slices    cgroup.Slices
+	// Replanned is called after Plan may have changed, and must not wait. It may be nil.
+	Replanned func()
 
 	Events   events.Options
 	Bus      *eventlog.Bus
@@ -123,6 +125,9 @@ func Open(options Options) (_ *Engine, err error) {
 	options.Log, options.Bus = cmp.Or(options.Log, slog.Default()), cmp.Or(options.Bus, &eventlog.Bus{})
 	if options.Accounts == nil {
 		options.Accounts = nss.NewCache()
+	}
+	if options.Replanned == nil {
+		options.Replanned = func() {}
 	}
 	// The options are kept, and the types are large.
 	types := options.KernelTypes
@@ -207,7 +212,7 @@ func (e *Engine) start(types *btf.Cache) error {
 	e.host = e.fixedFacts()
 	e.cgroups = cgroup.NewLimits(e.kernel, e.jails, o.SetLimits, func() { e.jobs.ask(jobReplan) })
 	e.sampler, e.memory = usage.NewSampler(e.kernel), usage.NewSharedMemory(e.kernel, e.jails)
-	e.freezer = freezer.New(o.PinDir, o.OnlyUnder, e.kernel, e.cgroups, e.memory, o.Log)
+	e.freezer = freezer.New(o.PinDir, o.OnlyUnder, e.kernel, e.cgroups, e.memory, func(event hook.Event) { e.queue.TellHeld(&event) })
 	o.Accounts.OnGroupChange(func() { e.jobs.ask(jobClasses) })
 	report := e.Reporter.Report
 	if o.report != nil {
@@ -239,6 +244,11 @@ func (e *Engine) CountRunning() {
 
 // Run acts on what the kernel reports, until ctx ends.
 func (e *Engine) Run(ctx context.Context) error {
+	ctx, stop := context.WithCancel(ctx)
+	var running sync.WaitGroup
+	defer running.Wait()
+	defer stop()
+	running.Go(func() { e.Reporter.Run(ctx) })
 	select {
 	case <-ctx.Done():
 	case <-e.settled:
@@ -247,20 +257,17 @@ func (e *Engine) Run(ctx context.Context) error {
 		<-ctx.Done()
 		return nil
 	}
-	ctx, stop := context.WithCancel(ctx)
-	var running sync.WaitGroup
-	for _, work := range []func(context.Context){e.Reporter.Run, e.queue.Run, e.runJobs, e.kernel.FollowMisses, e.cgroups.FollowThreads} {
+	for _, work := range []func(context.Context){e.queue.Run, e.runJobs, e.kernel.FollowMisses, e.cgroups.FollowThreads, e.cgroups.FendOffOomd} {
 		running.Go(func() { work(ctx) })
 	}
 	err := e.kernel.ReadEvents(ctx, func(event *hook.Event) { e.act(ctx, event) })
 	stop()
 	e.freezer.Wait()
 	e.memory.Wait()
-	running.Wait()
 	return err
 }
 
-// Close releases whatever is paused, and should follow the end of Run. What is pinned goes on
+// Close releases whatever is paused but not suspended, and should follow the end of Run. What is pinned goes on
 // counting and denying; without pins, every rule is undone.
 func (e *Engine) Close() {
 	e.Rules.Close()
@@ -288,7 +295,7 @@ func Unload(stateDir, pinDir string) error {
 }
 
 func unpin(pinDir string) error {
-	return hook.Unload(pinDir, func() error { return freezer.ThawAll(pinDir, "/") })
+	return hook.Unload(pinDir, func() error { return errors.Join(freezer.ThawAll(pinDir, "/"), freezer.ResumeAll(pinDir)) })
 }
 
 // Features says what this kernel can enforce, and whether the added rules are safe.

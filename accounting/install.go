@@ -8,6 +8,7 @@ import (
 	"corral/accounting/hook"
 	"corral/accounting/plan"
 	"corral/loader/hierarchy"
+	"corral/loader/systemd"
 	"corral/rules/rctl"
 	"corral/rules/source"
 )
@@ -71,6 +72,7 @@ func (e *Engine) install(rules plan.Rules) error {
 		return hook.ErrClosed
 	}
 	defer e.jobs.ask(jobTidy)
+	defer e.options.Replanned()
 	old, next := e.kernel.Plan(), e.build(rules)
 	if next.Refusal != nil {
 		return next.Refusal
@@ -89,6 +91,7 @@ func (e *Engine) install(rules plan.Rules) error {
 		e.jobs.ask(jobReplan)
 	}
 	e.limitCgroups(next)
+	e.freezer.ReviewSuspensions(e.queue.Add)
 	sameExemptions := maps.Equal(old.Exemptions, next.Exemptions)
 	e.failures.Note(hook.FailedBinding, e.kernel.Review(old, func(rule rctl.Rule) bool {
 		// No process has a new process rule yet, and no exemption lifts one.
@@ -118,16 +121,25 @@ func (e *Engine) replan() error {
 	}
 	go e.cgroups.UpdateSlices(old)
 	e.limitCgroups(next)
+	e.freezer.ReviewSuspensions(e.queue.Add)
+	e.options.Replanned()
 	return e.kernel.SetAllRlimits()
 }
 
-// SliceLimits returns what the rules ask of a cgroup that a user with those groups has to themselves.
-// It never waits.
-func (e *Engine) SliceLimits(uid uint32, groups []uint32) hierarchy.Limits {
+// BudgetsOf returns the settings of each budget that a user with those groups draws on. It never waits.
+func (e *Engine) BudgetsOf(uid uint32, groups []uint32) map[systemd.Budget]hierarchy.Limits {
 	if !e.isLoaded() {
-		return hierarchy.Limits{}
+		return nil
 	}
-	return e.cgroups.OfSlice(uid, groups)
+	return e.cgroups.BudgetsOf(uid, groups)
+}
+
+// Plan returns the one in force. It never waits.
+func (e *Engine) Plan() *plan.Plan {
+	if !e.isLoaded() {
+		return &plan.Plan{}
+	}
+	return e.kernel.Plan()
 }
 
 // inKernel stands in for a file and line.

@@ -31,7 +31,7 @@ const (
 const (
 	// sampleInterval is how late a wallclock rule can be.
 	sampleInterval = 500 * time.Millisecond
-	// Hooks see CPU time. A pass is only for real-time tasks, which older kernels do not trace.
+	// Hooks see CPU time. A pass is only for real-time tasks, which older kernels do not trace, and for suspensions.
 	backstopInterval = 2 * time.Second
 	upkeepInterval   = 5 * time.Second
 	// membersInterval is how soon a change in a directory server is noticed.
@@ -100,6 +100,7 @@ func (e *Engine) runJobs(ctx context.Context) {
 		case <-sample:
 			sample = nil
 			throttling, err = e.cgroups.FindThrottling(throttling, e.queue.Add)
+			e.freezer.ReviewSuspensions(e.queue.Add)
 		case <-upkeep:
 			upkeep = nil
 			if files := nss.LocalFilesVersion(); files != membersFiles || time.Since(membersAt) > membersInterval {

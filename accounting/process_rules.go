@@ -38,6 +38,7 @@ func (e *Engine) AddProcessRule(rule rctl.Rule) error {
 	if !e.kernel.IsAlive(&process.Identity) {
 		return e.kernel.Forget(id)
 	}
+	e.freezer.ReviewSuspensions(e.queue.Add)
 	return e.kernel.Review(e.kernel.Plan(), func(rule rctl.Rule) bool { return rule.Subject.Kind == rctl.Process })
 }
 
@@ -101,6 +102,7 @@ func (e *Engine) RemoveProcessRules(match func(rctl.Rule) bool) (total int, _ er
 			break
 		}
 	}
+	e.freezer.ReviewSuspensions(e.queue.Add)
 	// The second look drops what the first found idle, and with it the hooks and pauses.
 	return total, errors.Join(e.collectRuleSets(), e.collectRuleSets(), e.kernel.SetAllRlimits())
 }

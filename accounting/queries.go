@@ -22,6 +22,8 @@ type RuleUsage struct {
 	Amount  uint64       `json:"amount"`
 	// HeldBy is the plan's enforcer, or "nothing:" and the reason. An exemption has none.
 	HeldBy string `json:"held_by,omitempty"`
+	// Setting is the file of a limit that is no rctl rule, but comes from cgconfig.conf. Rule then says the same in rctl's words.
+	Setting string `json:"setting,omitempty"`
 	// Process is set for `corral top`, if the subject is one.
 	Process *Process `json:"process,omitempty"`
 }

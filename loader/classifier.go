@@ -2,6 +2,7 @@
 package loader
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -17,6 +18,7 @@ import (
 	"corral/internal/pins"
 	"corral/internal/probe"
 	"corral/internal/proc"
+	"corral/loader/cgroupfs"
 	"corral/loader/matcher"
 	"corral/loader/mover"
 )
@@ -69,6 +71,7 @@ func Open(options Options) (*Classifier, error) {
 	c.gate = &gate{admit: c.admit, expired: c.noteExpiry, log: options.Log}
 	c.mover, err = mover.New(c.ctx, k, c.reports, mover.Options{
 		Leave: options.Leave, Warm: options.Warm, DryRun: options.DryRun, Prepare: options.Prepare, Accounts: options.Accounts, Units: options.Units,
+		Tag: cgroupfs.TagOf(options.PinDir), HoldTimeout: cmp.Or(options.WaitTimeout, DefaultWaitTimeout),
 	})
 	if err != nil {
 		c.cancel()
@@ -111,7 +114,7 @@ func Unload(pinDir string) error {
 	if err := pins.Remove(classifierPins(pinDir)); err != nil {
 		return fmt.Errorf("unpin the classifier: %w", err)
 	}
-	return nil
+	return cgroupfs.DissolveLeaves(cgroupfs.TagOf(pinDir)+mover.HoldTag, "/")
 }
 
 func classifierPins(pinDir string) string {

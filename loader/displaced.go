@@ -91,7 +91,7 @@ func (c *Classifier) examineMoved(pid uint32, counted bool) {
 		return
 	}
 	rule, match := c.ruleOver(p, running)
-	if rule == nil {
+	if rule == nil || rule.For != "" {
 		return
 	}
 	at, isAway, isCertain := c.awayFrom(p, rule, &match, running)

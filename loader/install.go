@@ -3,6 +3,7 @@ package loader
 import (
 	"errors"
 	"fmt"
+	"slices"
 
 	"corral/loader/cgroupfs"
 	"corral/loader/matcher"
@@ -23,6 +24,11 @@ func (c *Classifier) Install(bound *rules.Bound, mounts cgroupfs.Mounts, ds *sou
 	onlyUnder, err := scopeID(mounts, c.options.OnlyUnder)
 	if err != nil {
 		return err
+	}
+	if slices.ContainsFunc(next.Ordered, (*matcher.Rule).UsesSlice) {
+		if err := c.mover.PrepareHolds(); err != nil {
+			return err
+		}
 	}
 	settings, err := c.kernel.Stage(next, table)
 	if err != nil {

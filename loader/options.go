@@ -23,7 +23,7 @@ type Options struct {
 	Leave     matcher.Leave
 	Warm      mover.Warm
 	DryRun    bool
-	// WaitTimeout bounds a wait under the wait option; 0 means DefaultWaitTimeout.
+	// WaitTimeout bounds a wait under the wait option, or for a place in a slice; 0 means DefaultWaitTimeout.
 	WaitTimeout time.Duration
 	// Root is the cgroup that destinations are beneath.
 	Root string

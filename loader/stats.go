@@ -27,7 +27,7 @@ func (c *Classifier) Stats() (Stats, error) {
 		},
 	}
 	if p := c.kernel.Plan(); p != nil {
-		stats.Rules = len(p.Rules)
+		stats.Rules = len(p.FromFiles())
 	}
 	return stats, err
 }
@@ -49,7 +49,7 @@ func (c *Classifier) Hits(first int) (hits []RuleHits, rest uint64, err error) {
 	if err != nil {
 		return nil, 0, err
 	}
-	for i, rule := range p.Ordered {
+	for i, rule := range p.FromFiles() {
 		if count := byID[rule.Candidate.RuleId]; i < first {
 			hits = append(hits, RuleHits{rule.FileLine(), rule.Selector(), count})
 		} else {

@@ -2,6 +2,7 @@ package metrics
 
 import (
 	"cmp"
+	"slices"
 	"strings"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -46,6 +47,7 @@ var cgroupFamilies = map[cgroupfs.Figure]cgroupFamily{
 	cgroupfs.OOMKills:               newCgroupFamily("corral_cgroup_oom_kills_total", "Processes of a cgroup killed for want of memory.", nil),
 	cgroupfs.Tasks:                  newCgroupFamily("corral_cgroup_tasks", "Threads in a cgroup.", nil),
 	cgroupfs.TaskLimit:              newCgroupFamily("corral_cgroup_task_limit", "A cgroup's limit on threads, if it has one.", nil),
+	cgroupfs.RefusedForks:           newCgroupFamily("corral_cgroup_refused_forks_total", "Forks and threads that a cgroup's limit on threads refused.", nil),
 	cgroupfs.ReadBytes:              ioBytesFamily("read"),
 	cgroupfs.WrittenBytes:           ioBytesFamily("write"),
 	cgroupfs.Reads:                  ioOperationsFamily("read"),
@@ -63,8 +65,8 @@ var (
 	repairsDesc = prometheus.NewDesc("corral_cgroup_repairs_total", "Cgroups and settings put back after something else changed them.", nil, nil)
 )
 
-// NewCgroups exports the managed cgroups. A maxCgroups of 0 is the default.
-func NewCgroups(manager *hierarchy.Manager, maxCgroups int) prometheus.Collector {
+// NewCgroups exports the managed cgroups, and those of the units that have limits. A maxCgroups of 0 is the default.
+func NewCgroups(manager *hierarchy.Manager, units func() []string, maxCgroups int) prometheus.Collector {
 	admitted := &admission[string]{capacity: cmp.Or(max(maxCgroups, 0), DefaultMaxSubjects)}
 	descs := []*prometheus.Desc{cgroupsDesc, repairsDesc}
 	for _, family := range cgroupFamilies {
@@ -72,8 +74,14 @@ func NewCgroups(manager *hierarchy.Manager, maxCgroups int) prometheus.Collector
 	}
 	return collector{descs, func(out chan<- prometheus.Metric) {
 		groups := manager.Groups()
-		out <- prometheus.MustNewConstMetric(cgroupsDesc, prometheus.GaugeValue, float64(len(groups)))
+		managed := len(groups)
+		out <- prometheus.MustNewConstMetric(cgroupsDesc, prometheus.GaugeValue, float64(managed))
 		out <- prometheus.MustNewConstMetric(repairsDesc, prometheus.CounterValue, float64(manager.Repairs()))
+		for _, cgroup := range units() {
+			if !slices.ContainsFunc(groups[:managed], func(g hierarchy.Group) bool { return g.Cgroup == cgroup }) {
+				groups = append(groups, hierarchy.Group{Cgroup: cgroup, Pattern: cgroup, Mounts: cgroupfs.Mounts{manager.Mounts().Unified()}})
+			}
+		}
 		for cgroup, usage := range foldCgroups(groups, admitted, hierarchy.Group.Usage) {
 			for figure, value := range usage {
 				if family, exported := cgroupFamilies[figure]; exported {

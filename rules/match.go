@@ -85,7 +85,7 @@ func (b *Bound) NamedUsers() (spans []Span) {
 	return merged
 }
 
-func (r boundRule) namesUsers() bool { return r.unresolved == nil && r.ids.kind == User }
+func (r boundRule) namesUsers() bool { return r.unresolved == nil && r.ids.kind == User && r.For == "" }
 
 // Match is the reference for the kernel's matcher: the first rule that fits, or nil.
 func (b *Bound) Match(p Process) *Rule {
@@ -113,7 +113,9 @@ func (b *Bound) Explain(p Process) (*Rule, []Miss) {
 		if obstacle == fits {
 			return rule.Rule, misses
 		}
-		misses = append(misses, Miss{rule.Rule, rule.describe(obstacle, p)})
+		if rule.For == "" {
+			misses = append(misses, Miss{rule.Rule, rule.describe(obstacle, p)})
+		}
 	}
 	return nil, misses
 }

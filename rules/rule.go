@@ -48,6 +48,8 @@ type Rule struct {
 	Wait bool
 	// Keep puts the process back when something else moves it.
 	Keep bool
+	// For is the subject of rctl rules that this one is made for. It is "" for a line of cgrules.conf.
+	For string
 
 	ignoredControllers []string
 }
@@ -210,7 +212,15 @@ func (r *Rule) String() string {
 var oneLine = strings.NewReplacer("\t", " ", "\n", "; ")
 
 // OneLine returns the normal form for a message.
-func (r *Rule) OneLine() string { return oneLine.Replace(r.String()) }
+func (r *Rule) OneLine() string {
+	if r.For != "" {
+		return "the limits of " + r.For + " give each user their slice"
+	}
+	return oneLine.Replace(r.String())
+}
+
+// HasSlices reports whether any rule has the slice option.
+func (s Set) HasSlices() bool { return slices.ContainsFunc(s, func(r *Rule) bool { return r.Slice }) }
 
 // String returns the rules in normal form, which parses to the same rules.
 func (s Set) String() string {

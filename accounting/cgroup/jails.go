@@ -3,7 +3,6 @@ package cgroup
 import (
 	"cmp"
 	"os"
-	"strconv"
 	"strings"
 	"sync/atomic"
 
@@ -11,15 +10,22 @@ import (
 	"corral/accounting/plan"
 	"corral/bpf/account"
 	"corral/loader/cgroupfs"
+	"corral/loader/systemd"
 	"corral/rules/rctl"
 )
 
-// Slices gives users cgroups of their own, with the settings of Limits.OfSlice.
+// Slices gives users cgroups of their own, with the settings of Limits.BudgetsOf.
 type Slices interface {
-	// CgroupOf returns "" for a user who has none. It must not block.
-	CgroupOf(uid uint32) string
-	// Update is called when the settings of those users have changed, or with none for everyone's.
-	Update(uids ...uint32)
+	// CgroupsOf returns those of a user or a class. It must not block.
+	CgroupsOf(budget systemd.Budget) []string
+	// UnderMemoryHigh returns those that have that setting from a rule.
+	UnderMemoryHigh() []string
+	// Update is called when the settings of those budgets have changed, or with none for all.
+	Update(budgets ...systemd.Budget)
+}
+
+func budgetOf(subject plan.Subject) systemd.Budget {
+	return systemd.Budget{OfClass: subject.Kind == account.AccountKindLOGINCLASS, ID: subject.Id}
 }
 
 // Jails finds the cgroups of subjects, in one hierarchy. It is safe for concurrent use.
@@ -76,55 +82,38 @@ func (j *Jails) Name(id uint32) string {
 	return j.List()[id]
 }
 
-// CgroupOf returns the v2 cgroup that a subject has to itself, or "".
-func (j *Jails) CgroupOf(subject plan.Subject) string {
+// CgroupsOf returns the v2 cgroups that a subject has to itself.
+func (j *Jails) CgroupsOf(subject plan.Subject) []string {
 	switch {
-	case j.Mount == nil || j.Mount.Version == 1:
-	case subject.Kind == account.AccountKindJAIL && subject.Id != plan.RootCgroup:
-		return j.Name(subject.Id)
-	case subject.Kind == account.AccountKindUSER && j.slices != nil:
-		return j.slices.CgroupOf(subject.Id)
-	}
-	return ""
-}
-
-// IDOf returns the id of that cgroup, or 0.
-func (j *Jails) IDOf(subject plan.Subject) uint32 {
-	cgroup := j.CgroupOf(subject)
-	if cgroup == "" {
-		return 0
-	}
-	id, _ := j.Mount.CgroupID(cgroup)
-	return uint32(id)
-}
-
-// Use reads what the memory controller counts in that cgroup, less what the kernel can drop.
-func (j *Jails) Use(subject plan.Subject, resource rctl.Resource) (use int64, counted bool) {
-	cgroup, file := j.CgroupOf(subject), "memory.current"
-	if cgroup == "" {
-		return 0, false
-	} else if resource == rctl.SwapUse {
-		file = "memory.swap.current"
-	}
-	text, _ := j.Mount.Read(cgroup, file)
-	use, err := strconv.ParseInt(text, 10, 64)
-	if err != nil || resource == rctl.SwapUse {
-		return use, err == nil
-	}
-	stat, _ := j.Mount.Read(cgroup, "memory.stat")
-	return unreclaimable(use, stat), true
-}
-
-// unreclaimable allows for a memory.stat that lags. The difference alone would take new page cache for
-// use, and the sum alone what has just been freed.
-func unreclaimable(current int64, stat string) int64 {
-	sum := func(keys ...string) (total int64) {
-		for _, key := range keys {
-			amount, _ := strconv.ParseInt(cgroupfs.ValueAfter(stat, key), 10, 64)
-			total += amount
+	case j.Mount == nil || j.Mount.Version == 1 || subject.Kind == account.AccountKindPROCESS:
+	case subject.Kind != account.AccountKindJAIL:
+		if j.slices != nil {
+			return j.slices.CgroupsOf(budgetOf(subject))
 		}
-		return total
+	case subject.Id != plan.RootCgroup:
+		if cgroup := j.Name(subject.Id); cgroup != "" {
+			return []string{cgroup}
+		}
 	}
-	kernel := max(sum("kernel")-sum("slab_reclaimable"), sum("kernel_stack", "pagetables", "slab_unreclaimable"))
-	return max(0, min(kernel+sum("anon", "shmem", "sock", "unevictable"), current-sum("active_file", "inactive_file", "slab_reclaimable")))
+	return nil
+}
+
+// IDsOf returns those of them that exist, by their ids.
+func (j *Jails) IDsOf(subject plan.Subject) map[uint32]string {
+	ids := map[uint32]string{}
+	for _, cgroup := range j.CgroupsOf(subject) {
+		if id, err := j.Mount.CgroupID(cgroup); err == nil {
+			ids[uint32(id)] = cgroup
+		}
+	}
+	return ids
+}
+
+// Use reads what the memory controller counts in them, less what the kernel can drop.
+func (j *Jails) Use(subject plan.Subject, resource rctl.Resource) (use int64, counted bool) {
+	for _, cgroup := range j.CgroupsOf(subject) {
+		own, has := j.Mount.UseOf(cgroup, resource.Info().CgroupFile)
+		use, counted = use+int64(own), counted || has
+	}
+	return use, counted
 }

@@ -17,6 +17,7 @@ import (
 	"corral/bpf/account"
 	"corral/internal/proc"
 	"corral/loader/hierarchy"
+	"corral/loader/systemd"
 	"corral/rules/rctl"
 )
 
@@ -59,16 +60,24 @@ func NewLimits(k *hook.Kernel, jails *Jails, set func(cgroup string, ceilings hi
 // EnforcerOf returns what holds a process to a rule. With nil it is for one in its subject's own cgroup.
 func (l *Limits) EnforcerOf(c plan.Cover, process *hook.Identity) plan.Enforcer {
 	p := l.kernel.Plan()
-	if c.Subject.Kind != account.AccountKindUSER {
+	if c.Subject.Kind == account.AccountKindJAIL {
 		return p.EnforcerOf(c, "")
 	}
-	enforcer := p.EnforcerOf(c, l.jails.CgroupOf(c.Subject))
-	if enforcer.Cgroup != "" && process != nil {
-		if sample, _ := l.kernel.LiveProcess(process); !slices.Contains(sample.Owner.Path(), l.jails.IDOf(c.Subject)) {
-			return p.EnforcerOf(c, "")
+	cgroups := l.jails.CgroupsOf(c.Subject)
+	if len(cgroups) == 0 {
+		return p.EnforcerOf(c, "")
+	} else if process == nil {
+		return p.EnforcerOf(c, cgroups[0])
+	}
+	// A class's cgroups are its users', who have far fewer.
+	sample, _ := l.kernel.LiveProcess(process)
+	own := l.jails.IDsOf(plan.SubjectOf(rctl.User, sample.Owner.Uid))
+	for _, id := range sample.Owner.Path() {
+		if slices.Contains(cgroups, own[id]) {
+			return p.EnforcerOf(c, own[id])
 		}
 	}
-	return enforcer
+	return p.EnforcerOf(c, "")
 }
 
 // Apply gives jails the limits of the plan in force, and releases those that it has none for.
@@ -166,14 +175,18 @@ func forControllers(limits plan.CgroupLimits, threads, raisedHigh uint64) (ceili
 	return ceilings
 }
 
-// OfSlice returns the settings for a cgroup that a user with those groups has to themselves. It never waits.
-func (l *Limits) OfSlice(uid uint32, groups []uint32) hierarchy.Limits {
-	return l.limitsOf(plan.SubjectOf(rctl.User, uid), l.kernel.Plan().SliceLimits(uid, groups))
+// BudgetsOf returns the settings of each budget that a user with those groups draws on. It never waits.
+func (l *Limits) BudgetsOf(uid uint32, groups []uint32) map[systemd.Budget]hierarchy.Limits {
+	budgets := map[systemd.Budget]hierarchy.Limits{}
+	for subject, limits := range l.kernel.Plan().BudgetsOf(uid, groups) {
+		budgets[budgetOf(subject)] = l.limitsOf(subject, limits)
+	}
+	return budgets
 }
 
 // UpdateSlices follows a change of plan. It can wait for systemd.
 func (l *Limits) UpdateSlices(old *plan.Plan) {
-	if l.jails.slices != nil && !l.kernel.IsDryRun() && l.kernel.Plan().ChangesSlices(old) {
+	if l.jails.slices != nil && !l.kernel.IsDryRun() && l.kernel.Plan().ChangesBudgets(old) {
 		l.jails.slices.Update()
 	}
 }
@@ -186,13 +199,13 @@ func (l *Limits) RaiseMemoryHigh(subject plan.Subject, high uint64) {
 	} else {
 		old, _ = l.raised.Swap(subject, high)
 	}
-	if was, _ := old.(uint64); was == high || l.jails.CgroupOf(subject) == "" {
+	if was, _ := old.(uint64); was == high || len(l.jails.CgroupsOf(subject)) == 0 {
 		return
 	}
-	if subject.Kind == account.AccountKindUSER {
-		l.jails.slices.Update(subject.Id)
-	} else {
+	if subject.Kind == account.AccountKindJAIL {
 		l.Apply()
+	} else {
+		l.jails.slices.Update(budgetOf(subject))
 	}
 }
 

@@ -1,13 +1,11 @@
 package cgroup
 
 import (
-	"strconv"
 	"time"
 
 	"corral/accounting/hook"
 	"corral/accounting/plan"
 	"corral/bpf/account"
-	"corral/loader/cgroupfs"
 	"corral/rules/rctl"
 )
 
@@ -19,7 +17,7 @@ const (
 )
 
 func isCPUQuota(rule rctl.Rule) bool {
-	return rule.Resource == rctl.PCPU && rule.Action == rctl.Deny && rule.Per != rctl.Process
+	return rule.Resource == rctl.PCPU && rule.Action == rctl.Deny && rule.Per != rctl.Process && !rule.Suspends()
 }
 
 // Throttling is what one look for those whom cpu.max slows leaves for the next. The controller keeps
@@ -28,7 +26,7 @@ type Throttling struct {
 	at      time.Duration
 	cpuTime map[hook.ProcessID]int64
 	// periods is each busy subject's count of throttled periods.
-	periods map[plan.Subject]uint64
+	periods map[plan.Cover]uint64
 }
 
 // quotaUse is the CPU time that a subject used between two passes, and its busiest process.
@@ -44,7 +42,7 @@ func (l *Limits) FindThrottling(before Throttling, report func(hook.Event)) (Thr
 		return before, l.kernel.Pass(nil)
 	}
 	finder, uses := l.kernel.Finder(), map[plan.Cover]*quotaUse{}
-	next := Throttling{now, make(map[hook.ProcessID]int64, len(before.cpuTime)), map[plan.Subject]uint64{}}
+	next := Throttling{now, make(map[hook.ProcessID]int64, len(before.cpuTime)), map[plan.Cover]uint64{}}
 	err := l.kernel.Pass(func(process *hook.Sample) {
 		id := process.Identity.ID()
 		next.cpuTime[id] = process.Usage.CputimeNs
@@ -68,9 +66,11 @@ func (l *Limits) FindThrottling(before Throttling, report func(hook.Event)) (Thr
 		if rate < busyShare*float64(plan.AmountOf(c.Rule)) || enforcer.By != plan.Cgroup {
 			continue
 		}
-		stat, _ := l.jails.Mount.Read(enforcer.Cgroup, "cpu.stat")
-		next.periods[c.Subject], _ = strconv.ParseUint(cgroupfs.ValueAfter(stat, "nr_throttled"), 10, 64)
-		if earlier, wasBusy := before.periods[c.Subject]; wasBusy && next.periods[c.Subject] > earlier {
+		for _, cgroup := range l.jails.CgroupsOf(c.Subject) {
+			periods, _ := l.jails.Mount.Number(cgroup, "cpu.stat", "nr_throttled")
+			next.periods[c] += periods
+		}
+		if earlier, wasBusy := before.periods[c]; wasBusy && next.periods[c] > earlier {
 			jails := use.busiest.Owner.Path()
 			report(hook.Event{
 				Kind: account.AccountEventKindEVENT_MATCH, Rule: p.IDs[c.Rule], Subject: c.Subject, Identity: use.busiest.Identity,

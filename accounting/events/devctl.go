@@ -20,7 +20,7 @@ import (
 
 // Notice is the line that FreeBSD's devd receives for a devctl rule.
 func (e Event) Notice() string {
-	return fmt.Sprintf("!system=RCTL subsystem=rule type=matched rule=%s pid=%d ruid=%d jail=%s", e.Rule, e.PID, e.RUID, e.jail())
+	return fmt.Sprintf("!system=RCTL subsystem=rule type=%s rule=%s pid=%d ruid=%d jail=%s", e.kind(), e.Rule, e.PID, e.RUID, e.jail())
 }
 
 const (

@@ -25,7 +25,19 @@ type Event struct {
 	Count uint64
 	// Refused says that a call failed. The other events of a deny rule are pauses.
 	Refused bool
+	// Held says that the process cannot go on under a memoryuse:deny.
+	Held bool
+	// Setting is the file of a limit from cgconfig.conf, for which Rule stands. The kernel names no process then.
+	Setting string
 	DryRun  bool
+}
+
+// kind is the type of a devctl notice.
+func (e Event) kind() string {
+	if e.Held {
+		return "held"
+	}
+	return "matched"
 }
 
 func (e Event) jail() string { return eventlog.Quote(cmp.Or(e.Jail, plan.HostJail)) }
@@ -34,6 +46,7 @@ func (e Event) jail() string { return eventlog.Quote(cmp.Or(e.Jail, plan.HostJai
 func (e Event) fields() map[string]string {
 	decimal := func(n uint64) string { return strconv.FormatUint(n, 10) }
 	return map[string]string{
+		"RCTL_TYPE":     e.kind(),
 		"RCTL_RULE":     e.Rule.String(),
 		"RCTL_SUBJECT":  e.Rule.Subject.String(),
 		"RCTL_RESOURCE": e.Rule.Resource.String(),

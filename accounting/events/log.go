@@ -43,6 +43,7 @@ type ruleLog struct {
 type logKey struct {
 	rule rctl.Rule
 	ruid uint32
+	held bool
 }
 
 // logTopic is at any time in ready, or waiting out its quiet period.
@@ -77,7 +78,7 @@ func newLog(write func(string, map[string]string)) *ruleLog {
 // Report logs a event, at once or as part of a count.
 func (l *ruleLog) Report(event Event) {
 	// The clones of a process rule are one rule to a reader.
-	key := logKey{event.Rule.CloneFor(0), event.RUID}
+	key := logKey{event.Rule.CloneFor(0), event.RUID, event.Held}
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.topics[key] == nil && len(l.topics) >= maxLogTopics {
@@ -145,6 +146,13 @@ func (l *ruleLog) flush(topic *logTopic) {
 	fields := c.fields()
 	if verb := map[rctl.Action]string{rctl.Deny: "denied", rctl.Throttle: "throttled"}[c.Rule.Action]; verb != "" && !c.DryRun {
 		message = fmt.Sprintf(`rctl: rule "%s" %s pid %d (%s), user %s, jail %s`, c.Rule, verb, c.PID, eventlog.Quote(c.Command), l.describeUser(c.RUID), c.jail())
+	}
+	if c.Held {
+		message = fmt.Sprintf(`rctl: rule "%s" holds pid %d (%s), user %s, jail %s, until memory is freed or the rule is raised`,
+			c.Rule, c.PID, eventlog.Quote(c.Command), l.describeUser(c.RUID), c.jail())
+	} else if c.Setting != "" {
+		fields["RCTL_SETTING"] = c.Setting
+		message = fmt.Sprintf(`%s of %s, user %s: a process %s`, c.Setting, c.jail(), l.describeUser(c.RUID), c.outcome())
 	}
 	if count > 1 {
 		message += fmt.Sprintf(", and %d more", count-1)

@@ -9,19 +9,29 @@ import (
 	"corral/rules/rctl"
 )
 
+// outcome is what became of the process.
+func (e Event) outcome() string {
+	switch _, signals := e.Rule.Action.Signal(); {
+	case signals:
+		return "was sent " + strings.ToUpper(e.Rule.Action.String())
+	case e.Rule.Suspends():
+		return "is suspended"
+	case e.Rule.Resource.IsRate():
+		return "is slowed"
+	case e.Rule.Resource == rctl.MemoryUse && !e.Refused:
+		return "is held back"
+	}
+	return "was refused"
+}
+
 // tellUser posts what a rule did to a process on its user's terminals.
 func (r *Reporter) tellUser(event Event) {
-	rule, what := event.Rule, "was refused"
-	switch _, signals := rule.Action.Signal(); {
-	case signals:
-		what = "was sent " + strings.ToUpper(rule.Action.String())
-	case rule.Resource.IsRate():
-		what = "is slowed"
-	case rule.Resource == rctl.MemoryUse && !event.Refused:
-		what = "is held back"
+	process := fmt.Sprintf("%s (pid %d)", eventlog.Quote(event.Command), event.PID)
+	if event.Setting != "" {
+		process = "a process"
 	}
 	// The clones of a process rule are one rule to a reader.
-	r.Post(event.RUID, rule.CloneFor(0), event.Usage, fmt.Sprintf("%s (pid %d) %s", eventlog.Quote(event.Command), event.PID, what))
+	r.Post(event.RUID, event.Rule.CloneFor(0), event.Usage, process+" "+event.outcome())
 }
 
 // Post writes a line about a rule that binds to a user's terminals, if users are told.

@@ -33,7 +33,7 @@ type Queue struct {
 	inherited map[hook.TallyKey]uint64
 }
 
-// NewQueue has report called from the goroutine of Run.
+// NewQueue has report called by Run and TellHeld.
 func NewQueue(k *hook.Kernel, jails *cgroup.Jails, report func(Event)) (*Queue, error) {
 	inherited, err := k.Tallies()
 	return &Queue{kernel: k, jails: jails, report: report, backlog: newBacklog[hook.Event](queueSize, queueSize/2), inherited: inherited}, err
@@ -46,15 +46,20 @@ func (q *Queue) Add(event hook.Event) {
 	}
 }
 
+// TellHeld reports a process that cannot go on under a memoryuse:deny.
+func (q *Queue) TellHeld(event *hook.Event) { q.tellWith(event, Event{Held: true}) }
+
 func (q *Queue) tell(event *hook.Event, count uint64) {
+	q.tellWith(event, Event{Count: count, Refused: event.Kind == account.AccountEventKindEVENT_DENIAL})
+}
+
+func (q *Queue) tellWith(event *hook.Event, e Event) {
 	process := &event.Identity
 	// The text of an inherited rule may not have been read.
 	if rule := q.kernel.Plan().ByID[event.Rule]; rule.Per != 0 {
-		q.report(Event{
-			Rule: rule.CloneFor(process.Pid), PID: int(process.Pid), RUID: event.Ruid, EUID: process.Euid, Command: pins.Text(process.Comm[:]),
-			Jail: q.jails.Name(event.Jail), Usage: float64(event.Usage) / float64(plan.Scale(rule.Resource)), Count: count,
-			Refused: event.Kind == account.AccountEventKindEVENT_DENIAL, DryRun: q.kernel.IsDryRun(),
-		})
+		e.Rule, e.PID, e.RUID, e.EUID, e.Command = rule.CloneFor(process.Pid), int(process.Pid), event.Ruid, process.Euid, pins.Text(process.Comm[:])
+		e.Jail, e.Usage, e.DryRun = q.jails.Name(event.Jail), float64(event.Usage)/float64(plan.Scale(rule.Resource)), q.kernel.IsDryRun()
+		q.report(e)
 	}
 }
 

@@ -63,16 +63,18 @@ func (r *Reporter) Run(ctx context.Context) {
 func (r *Reporter) Report(event Event) {
 	published := eventlog.Event{
 		Time: time.Now(), Kind: eventlog.Match, PID: uint32(event.PID), UID: event.RUID, Command: event.Command,
-		Rule: event.Rule.String(), Action: event.Rule.Action.String(), Jail: event.Jail, Count: event.Count, DryRun: event.DryRun,
+		Rule: event.Rule.String(), Action: event.Rule.Action.String(), Jail: event.Jail, Count: event.Count, Setting: event.Setting, DryRun: event.DryRun,
 	}
-	switch event.Rule.Action {
-	case rctl.Deny:
+	switch {
+	case event.Held:
+		published.Kind = eventlog.Held
+	case event.Rule.Action == rctl.Deny:
 		published.Kind = eventlog.Denial
-	case rctl.Devctl:
+	case event.Rule.Action == rctl.Devctl:
 		published.Notice = event.Notice()
-		if r.Devctl != nil && !event.DryRun {
-			r.Devctl.Report(event)
-		}
+	}
+	if (event.Held || event.Rule.Action == rctl.Devctl) && r.Devctl != nil && !event.DryRun {
+		r.Devctl.Report(event)
 	}
 	r.bus.Publish(published)
 	if !event.DryRun {

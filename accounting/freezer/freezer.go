@@ -3,17 +3,9 @@
 package freezer
 
 import (
-	"cmp"
-	"crypto/rand"
-	"fmt"
-	"hash/fnv"
-	"log/slog"
-	"path/filepath"
 	"sync"
 	"sync/atomic"
 	"time"
-
-	"golang.org/x/time/rate"
 
 	"corral/accounting/cgroup"
 	"corral/accounting/hook"
@@ -28,11 +20,15 @@ type Freezer struct {
 	kernel     *hook.Kernel
 	cgroups    *cgroup.Limits
 	memory     *usage.SharedMemory
-	log        *slog.Logger
-	lines      *rate.Limiter
+	report     func(hook.Event)
 	running    sync.WaitGroup
 	// pauser is nil unless some rule can pause.
 	pauser atomic.Pointer[pauser]
+
+	// suspensionsMu keeps a suspension from outlasting its rule. Both are nil until they are needed.
+	suspensionsMu sync.Mutex
+	suspender     *cgroupfs.Freezer
+	suspended     map[string]bool
 
 	queuesMu sync.Mutex
 	queues   map[hook.TotalKey]*queue
@@ -43,18 +39,14 @@ type Freezer struct {
 }
 
 // New returns the Freezer of the daemon with that pin directory. Its leaves all lie below the v2 cgroup under.
-func New(pinDir, under string, k *hook.Kernel, cgroups *cgroup.Limits, memory *usage.SharedMemory, log *slog.Logger) *Freezer {
+// report hears of each process that is held.
+func New(pinDir, under string, k *hook.Kernel, cgroups *cgroup.Limits, memory *usage.SharedMemory, report func(hook.Event)) *Freezer {
+	// The previous daemon may have left some.
+	cgroupfs.MaySuspend.Store(true)
 	return &Freezer{
-		tag: tagOf(cmp.Or(pinDir, rand.Text())), under: under, kernel: k, cgroups: cgroups, memory: memory, log: log, lines: rate.NewLimiter(1, 20),
+		tag: cgroupfs.TagOf(pinDir), under: under, kernel: k, cgroups: cgroups, memory: memory, report: report,
 		queues: map[hook.TotalKey]*queue{}, holds: map[hook.ProcessID]*holdRecord{}, excesses: map[hook.TotalKey]*excess{},
 	}
-}
-
-// tagOf tells a daemon's leaves from those of another on the same machine.
-func tagOf(pinDir string) string {
-	hash := fnv.New32a()
-	hash.Write([]byte(filepath.Clean(pinDir)))
-	return fmt.Sprintf("%08x", hash.Sum32())
 }
 
 // ThawAll releases what an earlier daemon with that pin directory left paused.
@@ -62,7 +54,7 @@ func ThawAll(pinDir, under string) error {
 	if pinDir == "" {
 		return nil
 	}
-	return cgroupfs.DissolveLeaves(tagOf(pinDir), under)
+	return cgroupfs.DissolveLeaves(cgroupfs.TagOf(pinDir), under)
 }
 
 // Start makes ready to pause, unless that has been done.

@@ -49,9 +49,9 @@ type Held struct {
 
 type holdRecord struct {
 	// cause is the latest event.
-	cause           hook.Event
-	since, released time.Time
-	active, logged  bool
+	cause            hook.Event
+	since, released  time.Time
+	active, reported bool
 	// A try is a strike if it left the process larger than ever, and did not merely bring its code back in.
 	tries, strikes int
 	largest        int64
@@ -207,20 +207,19 @@ func (f *Freezer) relieve(ctx context.Context, record *holdRecord, over *excess)
 		case time.Since(record.since) >= reportAfter:
 			poll = slowHoldPoll
 			over.noteStuck()
-			f.logHold(record, use)
+			f.reportHold(record, use)
 		}
 	}
 }
 
-func (f *Freezer) logHold(record *holdRecord, use int64) {
+func (f *Freezer) reportHold(record *holdRecord, use int64) {
 	f.holdsMu.Lock()
-	hold, isHeld := f.describeHold(record)
-	due := isHeld && !record.logged && f.lines.Allow()
-	record.logged = record.logged || due
+	_, isHeld := f.describeHold(record)
+	due, event := isHeld && !record.reported, record.cause
+	record.reported = record.reported || due
 	f.holdsMu.Unlock()
-	if due {
-		f.log.Warn("limits: a process is held until memory is freed or the rule is raised",
-			"command", hold.Command, "pid", hold.PID, "uid", hold.UID, "rule", hold.Rule.String(), "usage", use)
+	if event.Usage = use; due {
+		f.report(event)
 	}
 }
 

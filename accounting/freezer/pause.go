@@ -33,7 +33,7 @@ const (
 // pauser holds processes still for a time. A guard process thaws them if this one dies.
 type pauser struct {
 	freezer *cgroupfs.Freezer
-	guard   *guard
+	unguard func()
 	kernel  *hook.Kernel
 	urgent  chan func()
 	// arrived says that there are arrivals.
@@ -66,7 +66,7 @@ func newPauser(tag, under string, k *hook.Kernel) (*pauser, error) {
 	if err != nil {
 		return nil, err
 	}
-	guard, err := startGuard(tag, under, func(err error) { k.Failures.Note(hook.FailedPause, err) })
+	unguard, err := cgroupfs.Guard(tag, under, func(err error) { k.Failures.Note(hook.FailedPause, err) })
 	if err != nil {
 		freezer.Close()
 		return nil, err
@@ -75,7 +75,7 @@ func newPauser(tag, under string, k *hook.Kernel) (*pauser, error) {
 		runtime.GOMAXPROCS(minProcessors)
 	}
 	p := &pauser{
-		freezer: freezer, guard: guard, kernel: k,
+		freezer: freezer, unguard: unguard, kernel: k,
 		urgent: make(chan func()), arrived: proc.NewNudge(), closing: make(chan struct{}), pauses: map[hook.ProcessID]*pause{},
 	}
 	go func() {
@@ -188,7 +188,7 @@ func (p *pauser) Close() {
 	p.running.Wait()
 	close(p.urgent)
 	close(p.arrived)
-	p.guard.close()
+	p.unguard()
 	p.freezer.Close()
 }
 
@@ -262,7 +262,7 @@ func (p *pauser) tend(id hook.ProcessID, target *hook.Pidfd, err error, state *p
 			err = os.ErrProcessDone
 		}
 	}
-	if target == nil || !target.Exited() {
+	if !errors.Is(err, cgroupfs.ErrSuspended) && (target == nil || !target.Exited()) {
 		p.kernel.Failures.Note(hook.FailedPause, err)
 	}
 	p.leave(state)

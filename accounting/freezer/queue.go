@@ -71,8 +71,10 @@ type queue struct {
 type waiter struct {
 	process hook.Identity
 	credit  credit
-	// pausedAt is 0 while it runs. Past its deadline it is let run, debt or not.
-	pausedAt, deadline    time.Duration
+	// hasQuota means that cpu.max holds it too.
+	hasQuota bool
+	// pausedAt is 0 while it runs.
+	pausedAt              time.Duration
 	releasedAt, checkedAt time.Duration
 	graceUntil            time.Duration
 	interruptions         interruptions
@@ -103,9 +105,8 @@ func newQueue(rule rctl.Rule, now time.Duration, isAlive func(*hook.Identity) bo
 	return q
 }
 
-// catch takes a process that has run up a debt until paid, and reports whether to pause it. inVain means
-// that the debt may never be paid.
-func (q *queue) catch(process *hook.Identity, paid, now time.Duration, inVain bool) bool {
+// catch takes a process that has run up a debt until paid, and reports whether to pause it.
+func (q *queue) catch(process *hook.Identity, paid, now time.Duration, hasQuota bool) bool {
 	used, fresh := max(0, paid-max(q.paid, now)), q.paid <= now+cpuSlack
 	q.paid = max(q.paid, paid)
 	if q.newcomers > 0 && paid-now > longDebt && used > 0 && q.grantsArrears && q.crowded {
@@ -116,6 +117,7 @@ func (q *queue) catch(process *hook.Identity, paid, now time.Duration, inVain bo
 		t = &waiter{process: *process, credit: credit{q.allowance, now}}
 		q.waiters[process.ID()] = t
 	}
+	t.hasQuota = hasQuota
 	// Nobody was told of for the first of a debt, which a process that has been idle will not have made.
 	if fresh && now-t.releasedAt > time.Second {
 		used = max(0, min(used, paid-now-cpuSlack))
@@ -126,14 +128,18 @@ func (q *queue) catch(process *hook.Identity, paid, now time.Duration, inVain bo
 	}
 	if t.pausedAt == 0 {
 		q.add(t, now)
-		if t.deadline = now + untilItsTurn; inVain {
-			t.deadline = paid
-		}
 	} else if now-t.pausedAt < turnPoll {
 		return false
 	}
 	t.pausedAt = now
 	return true
+}
+
+// waitsForOutsider reports whether a process without a quota is paused. Its turn would never come while those
+// with one use the whole rate.
+func (q *queue) waitsForOutsider() bool {
+	isOutsider := func(t *waiter) bool { return !t.hasQuota }
+	return slices.ContainsFunc(q.lines[0], isOutsider) || slices.ContainsFunc(q.lines[1], isOutsider)
 }
 
 // isCrowded tells a crowd from a series of brief processes, whose parent can be made to wait.

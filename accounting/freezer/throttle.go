@@ -3,6 +3,7 @@ package freezer
 import (
 	"context"
 	"maps"
+	"runtime"
 	"slices"
 	"time"
 
@@ -12,23 +13,33 @@ import (
 )
 
 // Throttle takes a process that has run in debt, and reports whether it pauses it.
-func (f *Freezer) Throttle(ctx context.Context, event *hook.Event, rule rctl.Rule) bool {
-	// A controller lets the rest of the subject use the whole rate.
-	inVain := f.cgroups.EnforcerOf(plan.Cover{Rule: rule, Subject: event.Subject}, nil).By == plan.Cgroup
+//
+// One that cpu.max holds is left to that, unless the controller is not all that the subject has: it binds no
+// real-time task, and lets those inside use the whole amount beside those outside.
+func (f *Freezer) Throttle(ctx context.Context, event *hook.Event, rule rctl.Rule, hasQuota bool) bool {
 	f.queuesMu.Lock()
 	defer f.queuesMu.Unlock()
 	key, now := hook.TotalOf(event), hook.BootTime()
 	q := f.queues[key]
+	if hasQuota && event.PaidAt()-now < quotaSlack(rule) && (q == nil || !q.waitsForOutsider()) {
+		return false
+	}
 	if q == nil {
 		q = newQueue(rule, now, f.kernel.IsAlive, func(process *hook.Identity) { f.pause(*process, key.Rule, time.Now()) })
 		f.queues[key] = q
 		f.running.Go(func() { f.serve(ctx, key, q) })
 	}
-	caught := q.catch(&event.Identity, event.PaidAt(), now, inVain)
+	caught := q.catch(&event.Identity, event.PaidAt(), now, hasQuota)
 	if caught {
 		f.pause(event.Identity, key.Rule, time.Now().Add(untilItsTurn))
 	}
 	return caught
+}
+
+// quotaSlack is the most debt that cpu.max lets pass: some periods, and a tick on each CPU.
+func quotaSlack(rule rctl.Rule) time.Duration {
+	const longestTick = 10 * time.Millisecond
+	return time.Second + time.Duration(runtime.NumCPU())*longestTick*100/time.Duration(plan.AmountOf(rule))
 }
 
 func (f *Freezer) serve(ctx context.Context, key hook.TotalKey, q *queue) {
@@ -55,7 +66,7 @@ func (f *Freezer) step(key hook.TotalKey, q *queue) time.Duration {
 	return wait
 }
 
-// heedSignals lets run those that are interrupted or past their deadline, and forgets the idle.
+// heedSignals lets run those that are interrupted, and forgets the idle.
 func (f *Freezer) heedSignals(q *queue) {
 	now := hook.BootTime()
 	if now-q.signalsChecked < turnPoll {
@@ -68,9 +79,9 @@ func (f *Freezer) heedSignals(q *queue) {
 	f.queuesMu.Unlock()
 	slices.SortFunc(waiting, func(a, b *waiter) int { return int(a.checkedAt - b.checkedAt) })
 	for _, t := range waiting[:min(len(waiting), signalChecks)] {
-		if t.checkedAt = now; now > t.deadline || t.interruptions.heed(&t.process) {
+		if t.checkedAt = now; t.interruptions.heed(&t.process) {
 			f.queuesMu.Lock()
-			if q.release(t, now); now <= t.deadline && t.interruptions.count <= maxGraces {
+			if q.release(t, now); t.interruptions.count <= maxGraces {
 				t.graceUntil = hook.BootTime() + q.grace
 			}
 			f.queuesMu.Unlock()

@@ -2,7 +2,6 @@ package plan
 
 import (
 	"fmt"
-	"maps"
 	"math"
 	"path"
 	"slices"
@@ -50,16 +49,16 @@ func (e Enforcer) String() string {
 	return strings.Join(slices.DeleteFunc(parts, func(part string) bool { return part == "" }), " and ")
 }
 
-// EnforcerOf returns what holds the processes of a cover. slice is the cgroup that their user has to
-// themselves, if they are in it: that changes with each login, and so is no part of a plan.
-func (p *Plan) EnforcerOf(c Cover, slice string) Enforcer {
+// EnforcerOf returns what holds the processes of a cover. own is the cgroup of their budget that they are
+// in, if any: that changes with each login, and so is no part of a plan.
+func (p *Plan) EnforcerOf(c Cover, own string) Enforcer {
 	if e, has := p.jailEnforcers[Cover{Rule: c.Rule, Subject: c.Subject}]; has {
 		return e
 	}
 	e := p.enforcers[c.Rule]
 	switch {
-	case e.By != Nothing && slice != "" && isForSlice(c.Rule):
-		return e.withCgroup(c.Rule, slice)
+	case e.By != Nothing && own != "" && isBudget(c.Rule) && suitsController(c.Rule):
+		return e.withCgroup(c.Rule, own)
 	case c.isCrowdedOut && e.Rlimit != "":
 		return Enforcer{By: Rlimit, Rlimit: e.Rlimit}
 	case c.isCrowdedOut:
@@ -103,10 +102,6 @@ func suitsController(rule rctl.Rule) bool {
 	return rule.Action == rctl.Deny && (rule.Resource == rctl.SwapUse || rule.Amount > 0 && (rule.Resource == rctl.PCPU || rule.Resource == rctl.MemoryUse))
 }
 
-func isForSlice(rule rctl.Rule) bool {
-	return rule.Per == rctl.User && (rule.Subject.Kind == rctl.User || rule.Subject.Kind == rctl.LoginClass) && suitsController(rule)
-}
-
 // CgroupLimits has the least amount of each resource that a cgroup's controllers are to hold.
 type CgroupLimits map[rctl.Resource]uint64
 
@@ -148,21 +143,4 @@ func (p *Plan) giveToCgroup(rule rctl.Rule, jail Subject, h *Host) {
 	} else if h.NeedsPids(rule) {
 		p.jailEnforcers[cover] = nothing("pids.max could not be set")
 	}
-}
-
-// SliceLimits returns what the rules ask of a cgroup that a user with those groups has to themselves.
-func (p *Plan) SliceLimits(uid uint32, groups []uint32) CgroupLimits {
-	limits := CgroupLimits{}
-	for _, c := range p.CoversOfUser(uid, groups) {
-		if isForSlice(c.Rule) {
-			limits.tighten(c.Rule.Resource, c.Rule.Amount)
-		}
-	}
-	return limits
-}
-
-// ChangesSlices reports whether SliceLimits may differ from the old plan's.
-func (p *Plan) ChangesSlices(old *Plan) bool {
-	return p.AnyNotIn(old, isForSlice) || old.AnyNotIn(p, isForSlice) ||
-		p.Any(isForSlice) && (!maps.Equal(p.Classes, old.Classes) || !maps.Equal(p.Exemptions, old.Exemptions))
 }

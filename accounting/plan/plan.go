@@ -50,8 +50,8 @@ type Plan struct {
 	// Hooks are to be attached, and the limits of Cgroups set.
 	Hooks   Hooks
 	Cgroups map[string]JailCgroup
-	// Pauses says that the freezer may be needed, and CountsThreads that a pids.max stands in for maxproc.
-	Pauses, CountsThreads bool
+	// Pauses and Suspends say what the freezer may be needed for, and CountsThreads that a pids.max stands in for maxproc.
+	Pauses, Suspends, CountsThreads bool
 
 	enforcers     map[rctl.Rule]Enforcer
 	jailEnforcers map[Cover]Enforcer
@@ -92,7 +92,8 @@ func (p *Plan) add(rule rctl.Rule, host *Host, subjects []Subject) {
 	}
 	// A class or jail may appear at any moment, so its enforcers stand ready.
 	p.Hooks |= hooks
-	p.Pauses = p.Pauses || enforcer.By == Freezer
+	suspends := enforcer.By == Freezer && rule.Suspends()
+	p.Pauses, p.Suspends = p.Pauses || enforcer.By == Freezer && !suspends, p.Suspends || suspends
 	if len(subjects) == 0 && rule.Subject.Kind == rctl.Jail {
 		enforcer = nothing("no cgroup, unit or container has that name")
 	} else if len(subjects) == 0 {
@@ -104,7 +105,7 @@ func (p *Plan) add(rule rctl.Rule, host *Host, subjects []Subject) {
 	for _, subject := range subjects {
 		key := KeyOf(subject, rule.Resource)
 		p.Limits[key] = append(p.Limits[key], limit)
-		if enforcer.Rlimit != "" {
+		if enforcer.Rlimit != "" || suspends {
 			p.Limits[KeyOf(subject, Rlimits)] = []Limit{{Action: account.AccountActionRESHAPE, Per: account.AccountKindPROCESS}}
 		}
 		if err == nil && rule.Subject.Kind == rctl.Jail && rule.Per == rctl.Jail {

@@ -167,7 +167,7 @@ func TestThePlanDependsOnNeitherOrderNorHistory(t *testing.T) {
 		}
 		s.Shuffle(len(shuffled), func(i, j int) { shuffled[i], shuffled[j] = shuffled[j], shuffled[i] })
 		other := s.build(shuffled...)
-		if !maps.Equal(first.IDs, other.IDs) || !maps.Equal(first.jailEnforcers, other.jailEnforcers) || !reflect.DeepEqual(first.Cgroups, other.Cgroups) || other.ChangesSlices(first) {
+		if !maps.Equal(first.IDs, other.IDs) || !maps.Equal(first.jailEnforcers, other.jailEnforcers) || !reflect.DeepEqual(first.Cgroups, other.Cgroups) || other.ChangesBudgets(first) {
 			t.Errorf("in another order, %+v became %+v", first, other)
 		}
 	})

@@ -33,7 +33,7 @@ const (
 	AnyUser = ^uint32(0)
 	// RootCgroup is the inode number of the root of every hierarchy.
 	RootCgroup = 1
-	// Rlimits follows the real resources, and marks the subjects whose processes are given rlimits.
+	// Rlimits follows the real resources, and marks the subjects whose processes are given rlimits, or suspended, as they arrive.
 	Rlimits = rctl.NumResources
 )
 

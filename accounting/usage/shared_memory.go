@@ -159,13 +159,15 @@ func threadTime() time.Duration {
 	return time.Duration(used.Nano())
 }
 
-// outsideCgroup drops the members whose pages the subject's own cgroup counts.
+// outsideCgroup drops the members whose pages the subject's own cgroups count.
 func (sm *SharedMemory) outsideCgroup(subject plan.Subject, resource rctl.Resource, members []Member) []Member {
 	if _, counted := sm.jails.Use(subject, resource); !counted {
 		return members
 	}
-	id := sm.jails.IDOf(subject)
-	return slices.DeleteFunc(slices.Clone(members), func(m Member) bool { return slices.Contains(m.owner.Path(), id) })
+	own := sm.jails.IDsOf(subject)
+	return slices.DeleteFunc(slices.Clone(members), func(m Member) bool {
+		return slices.ContainsFunc(m.owner.Path(), func(id uint32) bool { return own[id] != "" })
+	})
 }
 
 // FindRealUse replaces the sums of a measurement's subjects.
@@ -188,7 +190,7 @@ func (sm *SharedMemory) FindRealUse(m *Measurement, wanted map[plan.LimitKey]boo
 	defer cancel()
 	for key := range wanted {
 		resource := rctl.Resource(key.Resource)
-		if entry := m.Accounts[key.Subject]; entry == nil || hook.CountersOf(&entry.Usage)[resource] == 0 && sm.jails.CgroupOf(key.Subject) == "" {
+		if entry := m.Accounts[key.Subject]; entry == nil || hook.CountersOf(&entry.Usage)[resource] == 0 && len(sm.jails.CgroupsOf(key.Subject)) == 0 {
 			continue
 		}
 		t := sm.of(key.Subject, resource)
@@ -209,7 +211,7 @@ func (sm *SharedMemory) LookAtCgroups(p *plan.Plan) {
 	for rule := range p.IDs {
 		if rule.IsOnSharedPages() && rule.IsOnOwnTotal() {
 			for _, subject := range p.Subjects[rule.Subject] {
-				if sm.jails.CgroupOf(subject) != "" {
+				if len(sm.jails.CgroupsOf(subject)) > 0 {
 					sm.Look(subject, rule.Resource, time.Second)
 				}
 			}

@@ -51,8 +51,8 @@ GLOBAL int place(struct scratch *s, struct process *known)
 	/* Before a move into a slice, the daemon looks at the real uid. */
 	bool plain = s->facts_known && s->cause != CAUSE_SCAN && !(s->match.flags & RULE_SLICE);
 
-	if (s->facts_known && s->facts.in_unit && spared == MAX_HIERARCHIES &&
-	    s->match.hierarchies >> unified_slot(s) & 1) {
+	if (s->facts_known && (s->facts.in_unit || s->match.flags & RULE_SLICE) &&
+	    spared == MAX_HIERARCHIES && s->match.hierarchies >> unified_slot(s) & 1) {
 		int leaving = may_leave_unit(s);
 
 		if (leaving == LEAVING_REFUSED && in_destination(s, unified_slot(s)))

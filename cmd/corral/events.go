@@ -29,7 +29,7 @@ func newEventsCommand() *cobra.Command {
 	}
 	var filter eventlog.Filter
 	flags := command.Flags()
-	kinds := flags.StringSlice("kind", nil, "only these kinds: placement, failure, displacement, match, denial")
+	kinds := flags.StringSlice("kind", nil, "only these kinds: placement, failure, displacement, match, denial, held")
 	user := flags.String("user", "", "only this user's processes")
 	flags.Uint32Var(&filter.PID, "pid", 0, "only this process")
 	flags.StringVar(&filter.Rule, "rule", "", "only rules that contain this text, such as maxproc or cgrules.conf:3")
@@ -107,6 +107,7 @@ func writeEvent(out io.Writer, event eventlog.Event, timeLayout string, asJSON b
 		line += fmt.Sprintf(" pid=%d uid=%d", event.PID, event.UID)
 		add("command", event.Command)
 		add("rule", event.Rule)
+		add("setting", event.Setting)
 		add("destination", event.Destination)
 		add("jail", event.Jail)
 		add("error", event.Error)

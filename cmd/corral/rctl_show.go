@@ -2,6 +2,7 @@ package main
 
 import (
 	"io"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -29,6 +30,7 @@ func (r *rctlRun) showLimits(args []string) error {
 	usages := []accounting.RuleUsage{}
 	var text strings.Builder
 	err := askEach(r, "failed to get limits for", api.ApplicableRoute, args, func(_ rctl.Subject, found []accounting.RuleUsage) {
+		found = slices.DeleteFunc(found, func(u accounting.RuleUsage) bool { return u.Setting != "" })
 		usages = append(usages, found...)
 		for i, u := range found {
 			// A rule with several totals is still one rule.

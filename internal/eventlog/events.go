@@ -20,6 +20,7 @@ const (
 	Displacement Kind = "displacement" // something else moved a process away, to Destination
 	Match        Kind = "match"        // an rctl rule acted, other than by denying
 	Denial       Kind = "denial"       // an rctl rule refused a request
+	Held         Kind = "held"         // a process cannot go on under a memoryuse:deny
 	Lost         Kind = "lost"         // this listener was too slow and missed Count events
 )
 
@@ -36,6 +37,8 @@ type Event struct {
 	Action      string `json:"action,omitempty"`
 	Destination string `json:"destination,omitempty"`
 	Jail        string `json:"jail,omitempty"`
+	// Setting is the file of a limit from cgconfig.conf, for which Rule stands.
+	Setting string `json:"setting,omitempty"`
 	// Notice is the devctl notice in FreeBSD's wording.
 	Notice string `json:"notice,omitempty"`
 	Error  string `json:"error,omitempty"`

@@ -24,7 +24,7 @@ type Filter struct {
 }
 
 // Kinds lists what a Filter can select. Lost is always sent.
-var Kinds = []Kind{Placement, Failure, Displacement, Match, Denial}
+var Kinds = []Kind{Placement, Failure, Displacement, Match, Denial, Held}
 
 func (f Filter) matches(event Event) bool {
 	return (len(f.Kinds) == 0 || slices.Contains(f.Kinds, event.Kind)) &&

@@ -95,6 +95,8 @@ type journalLine struct {
 	Microseconds int64  `json:"__REALTIME_TIMESTAMP,string"`
 	Message      string `json:"MESSAGE"`
 	Rule         string `json:"RCTL_RULE"`
+	Type         string `json:"RCTL_TYPE"`
+	Setting      string `json:"RCTL_SETTING"`
 	PID          uint32 `json:"RCTL_PID,string"`
 	UID          uint32 `json:"RCTL_RUID,string"`
 	Command      string `json:"RCTL_COMMAND"`
@@ -106,9 +108,11 @@ func (l journalLine) event() Event {
 	action, _, _ := strings.Cut(l.Rule[strings.LastIndexByte(l.Rule, ':')+1:], "=")
 	event := Event{
 		Time: time.UnixMicro(l.Microseconds), Kind: Match, PID: l.PID, UID: l.UID, Command: unquote(l.Command), Rule: l.Rule,
-		Action: action, Jail: unquote(l.Jail), Count: l.Count, DryRun: strings.HasSuffix(l.Message, " (dry run)"),
+		Action: action, Jail: unquote(l.Jail), Count: l.Count, Setting: l.Setting, DryRun: strings.HasSuffix(l.Message, " (dry run)"),
 	}
-	if action == "deny" {
+	if l.Type == string(Held) {
+		event.Kind = Held
+	} else if action == "deny" {
 		event.Kind = Denial
 	}
 	return event

@@ -1,13 +1,19 @@
 package cgroupfs
 
 import (
+	"cmp"
+	"crypto/rand"
 	"errors"
 	"fmt"
+	"hash/fnv"
 	"io/fs"
 	"os"
 	"path"
+	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
+	"sync"
 
 	"golang.org/x/sys/unix"
 )
@@ -22,6 +28,15 @@ type Freezer struct {
 	prefix string
 	// private keeps alive a mount that is attached nowhere.
 	private *os.File
+	// threadLeaves has, for a leaf in a threaded subtree, those of the process's other threads.
+	threadLeaves sync.Map
+}
+
+// TagOf tells the leaves of the daemon with that pin directory from those of another on the same machine.
+func TagOf(pinDir string) string {
+	hash := fnv.New32a()
+	hash.Write([]byte(filepath.Clean(cmp.Or(pinDir, rand.Text()))))
+	return fmt.Sprintf("%08x", hash.Sum32())
 }
 
 // OpenFreezer returns a Freezer whose leaves carry the tag. The v2 freezer needs no controller,
@@ -83,8 +98,82 @@ func (f *Freezer) Make(leaf string) error {
 	return nil
 }
 
-// Move moves a process into a leaf.
-func (f *Freezer) Move(leaf string, pid int) error { return f.mount.Move(leaf, pid) }
+// Move moves a process into a leaf of its own cgroup. It fails with fs.ErrNotExist if the process has
+// left that, and with ErrSuspended.
+func (f *Freezer) Move(leaf string, pid int) error {
+	moving.Lock()
+	defer moving.Unlock()
+	cgroups, err := CgroupsOf(pid)
+	switch {
+	case err != nil:
+		return err
+	case isSuspension(cgroups[0]) && !isSuspension(leaf):
+		return ErrSuspended
+	case OutsidePauseLeaf(cgroups[0]) != path.Dir(leaf):
+		return fmt.Errorf("process %d has left %s: %w", pid, path.Dir(leaf), fs.ErrNotExist)
+	case f.isThreaded(leaf):
+		return f.moveThreads(leaf, pid)
+	}
+	return f.mount.Move(leaf, pid)
+}
+
+// Freeze is Make, SetFrozen and Move. The process stops as it arrives.
+func (f *Freezer) Freeze(leaf string, pid int) error {
+	if err := cmp.Or(f.Make(leaf), f.SetFrozen(leaf, true)); err != nil {
+		return err
+	}
+	return f.Move(leaf, pid)
+}
+
+// isThreaded includes "domain invalid", which a new cgroup in a threaded subtree is.
+func (f *Freezer) isThreaded(leaf string) bool {
+	kind, err := f.mount.Read(leaf, "cgroup.type")
+	return err == nil && kind != "domain"
+}
+
+// moveThreads gives each thread a leaf below its own cgroup, which may pin it to a CPU.
+func (f *Freezer) moveThreads(leaf string, pid int) error {
+	stored, _ := f.threadLeaves.LoadOrStore(leaf, new(sync.Map))
+	// Again and again, since one may start another meanwhile.
+	for moved := true; moved; {
+		moved = false
+		threads, _ := os.ReadDir(fmt.Sprintf("/proc/%d/task", pid))
+		for _, thread := range threads {
+			id, _ := strconv.Atoi(thread.Name())
+			cgroups, err := CgroupsOf(id)
+			own := path.Join(OutsidePauseLeaf(cgroups[0]), path.Base(leaf))
+			if err != nil {
+				continue
+			}
+			if _, tried := stored.(*sync.Map).Swap(own, true); own == cgroups[0] {
+				continue
+			} else if !tried {
+				err = f.Make(own)
+				frozen, _ := f.mount.Read(leaf, "cgroup.freeze")
+				err = cmp.Or(err, f.mount.Write(own, "cgroup.type", "threaded"), f.mount.Write(own, "cgroup.freeze", frozen))
+			}
+			if err = cmp.Or(err, f.mount.Write(own, f.mount.TaskFile(), thread.Name())); err != nil && !errors.Is(err, unix.ESRCH) {
+				return err
+			}
+			// One that is exiting stays where it is.
+			now, _ := CgroupsOf(id)
+			moved = moved || now[0] == own
+		}
+	}
+	return nil
+}
+
+// withThreads calls do for the leaves of a process's other threads, and then for the leaf itself.
+func (f *Freezer) withThreads(leaf string, do func(leaf string) error) error {
+	if others, has := f.threadLeaves.Load(leaf); has {
+		for other := range others.(*sync.Map).Range {
+			if other != leaf {
+				_ = do(other.(string))
+			}
+		}
+	}
+	return do(leaf)
+}
 
 // WarmLock waits for the kernel's cgroup lock, by moving this process to where it is.
 func (f *Freezer) WarmLock() {
@@ -95,19 +184,31 @@ func (f *Freezer) WarmLock() {
 
 // SetFrozen freezes or thaws a leaf.
 func (f *Freezer) SetFrozen(leaf string, frozen bool) error {
+	value := "0"
 	if frozen {
-		return f.mount.Write(leaf, "cgroup.freeze", "1")
+		value = "1"
 	}
-	return f.mount.Write(leaf, "cgroup.freeze", "0")
+	return f.withThreads(leaf, func(leaf string) error { return f.mount.Write(leaf, "cgroup.freeze", value) })
 }
 
 // Dissolve thaws a leaf, returns its processes to its parent and removes it.
 func (f *Freezer) Dissolve(leaf string) error {
-	err := f.SetFrozen(leaf, false)
+	defer f.threadLeaves.Delete(leaf)
+	_ = f.SetFrozen(leaf, false)
+	return f.withThreads(leaf, f.remove)
+}
+
+func (f *Freezer) remove(leaf string) (err error) {
+	file := ProcsFile
+	if f.isThreaded(leaf) {
+		file = f.mount.TaskFile()
+	}
 	for range dissolveAttempts {
-		for _, pid := range f.mount.Words(leaf, ProcsFile) {
-			_ = f.mount.Write(path.Dir(leaf), ProcsFile, pid)
+		moving.Lock()
+		for _, id := range f.mount.Words(leaf, file) {
+			_ = f.mount.Write(path.Dir(leaf), file, id)
 		}
+		moving.Unlock()
 		if err = os.Remove(f.mount.Path(leaf)); !errors.Is(err, unix.EBUSY) {
 			break
 		}
@@ -118,6 +219,11 @@ func (f *Freezer) Dissolve(leaf string) error {
 		return nil
 	}
 	return err
+}
+
+// Leaves returns the Freezer's own at or below a cgroup.
+func (f *Freezer) Leaves(under string) []string {
+	return slices.DeleteFunc(f.mount.Subtree(under), func(cgroup string) bool { return !strings.HasPrefix(path.Base(cgroup), f.prefix) })
 }
 
 // DissolveLeaves dissolves every leaf with the tag at or below a cgroup.
@@ -131,13 +237,10 @@ func DissolveLeaves(tag, under string) error {
 		return err
 	}
 	defer f.Close()
-	var leaves []string
-	for _, cgroup := range f.mount.Subtree(under) {
-		if strings.HasPrefix(path.Base(cgroup), f.prefix) {
-			// All run again before the slow moves begin.
-			_ = f.SetFrozen(cgroup, false)
-			leaves = append(leaves, cgroup)
-		}
+	leaves := f.Leaves(under)
+	// All run again before the slow moves begin.
+	for _, leaf := range leaves {
+		_ = f.SetFrozen(leaf, false)
 	}
 	for _, leaf := range leaves {
 		err = errors.Join(err, f.Dissolve(leaf))

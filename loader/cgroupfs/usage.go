@@ -19,6 +19,7 @@ const (
 	OOMKills
 	Tasks
 	TaskLimit
+	RefusedForks
 	ReadBytes
 	WrittenBytes
 	Reads
@@ -49,7 +50,10 @@ func ReadUsage(mounts Mounts, cgroup string) Usage {
 		}
 		if m.Has("pids") {
 			u.add(Tasks, read("pids.current"), 1)
-			u.add(TaskLimit, read("pids.max"), 1)
+			if u.add(TaskLimit, read("pids.max"), 1); u[TaskLimit] > 0 {
+				refused, _ := m.RefusedForks(cgroup)
+				u[RefusedForks] = float64(refused)
+			}
 		}
 	}
 	return u

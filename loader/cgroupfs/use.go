@@ -49,3 +49,50 @@ func ValueAfter(table, key string) string {
 func (m *Mount) CountProcesses(cgroup string) int {
 	return len(m.Words(m.EntryOf(cgroup), ProcsFile))
 }
+
+// Number reads a file that holds one, or with a key that line's.
+func (m *Mount) Number(cgroup, file, key string) (uint64, bool) {
+	text, _ := m.Read(cgroup, file)
+	if key != "" {
+		text = ValueAfter(text, key)
+	}
+	number, err := strconv.ParseUint(text, 10, 64)
+	return number, err == nil
+}
+
+// UseOf reads what a v2 cgroup has of what such a file bounds. Memory is less what the kernel can drop.
+func (m *Mount) UseOf(cgroup, file string) (use uint64, counted bool) {
+	use, counted = m.Number(cgroup, CeilingUses[file], "")
+	if counted && CeilingUses[file] == "memory.current" {
+		stat, _ := m.Read(cgroup, "memory.stat")
+		use = uint64(unreclaimable(int64(use), stat))
+	}
+	return use, counted
+}
+
+// RefusedForks counts those that a cgroup's pids.max has failed. Before Linux 6.11 they are counted only
+// where the process was, whichever limit it met, and are lost with that cgroup.
+func (m *Mount) RefusedForks(cgroup string) (count uint64, counted bool) {
+	if count, counted = m.Number(cgroup, "pids.events.local", "max"); counted {
+		return count, true
+	}
+	for _, inner := range m.Subtree(cgroup) {
+		own, has := m.Number(inner, "pids.events", "max")
+		count, counted = count+own, counted || has
+	}
+	return count, counted
+}
+
+// unreclaimable allows for a memory.stat that lags. The difference alone would take new page cache for
+// use, and the sum alone what has just been freed.
+func unreclaimable(current int64, stat string) int64 {
+	sum := func(keys ...string) (total int64) {
+		for _, key := range keys {
+			amount, _ := strconv.ParseInt(ValueAfter(stat, key), 10, 64)
+			total += amount
+		}
+		return total
+	}
+	kernel := max(sum("kernel")-sum("slab_reclaimable"), sum("kernel_stack", "pagetables", "slab_unreclaimable"))
+	return max(0, min(kernel+sum("anon", "shmem", "sock", "unevictable"), current-sum("active_file", "inactive_file", "slab_reclaimable")))
+}

@@ -80,7 +80,7 @@ func NewPlan(generation uint32, bound *rules.Bound, table *rules.Table, mounts c
 		places := placesOf(rule.Rule)
 		if host != nil {
 			// Whether a process may leave its unit depends on which rule takes it.
-			places += fmt.Sprint(rule.NamesProgram(), rule.Slice)
+			places += fmt.Sprint(rule.NamesProgram(), rule.Slice, rule.For != "")
 		}
 		firstWith[places] = cmp.Or(firstWith[places], rule.Order)
 		planned.Candidate.Destination = firstWith[places]
@@ -89,6 +89,14 @@ func NewPlan(generation uint32, bound *rules.Bound, table *rules.Table, mounts c
 		p.HasPrograms = p.HasPrograms || rule.Uses()&rules.UsesProgram != 0
 	}
 	return p, nil
+}
+
+// FromFiles returns the rules of cgrules.conf, which come first.
+func (p *Plan) FromFiles() []*Rule {
+	if i := slices.IndexFunc(p.Ordered, func(rule *Rule) bool { return rule.For != "" }); i >= 0 {
+		return p.Ordered[:i]
+	}
+	return p.Ordered
 }
 
 // UnifiedBit is the v2 tree's bit in a set of hierarchies, or 0.
@@ -144,7 +152,7 @@ func flagsOf(rule *rules.Rule) uint8 {
 	set(classify.ClassifyRuleFlagRULE_REAL_TIME_ONLY, rule.RealTimeOnly)
 	set(classify.ClassifyRuleFlagRULE_INHERIT, rule.Inherit)
 	// Where %p leads depends on the user too, who may have used up their share of groups.
-	set(classify.ClassifyRuleFlagRULE_BY_UID, uses&(rules.UsesUID|rules.UsesProgram) != 0)
+	set(classify.ClassifyRuleFlagRULE_BY_UID, uses&(rules.UsesUID|rules.UsesProgram) != 0 || rule.Slice)
 	set(classify.ClassifyRuleFlagRULE_BY_GID, uses&rules.UsesGID != 0)
 	set(classify.ClassifyRuleFlagRULE_BY_PID, uses&rules.UsesPID != 0)
 	set(classify.ClassifyRuleFlagRULE_BY_PROGRAM, uses&rules.UsesProgram != 0)

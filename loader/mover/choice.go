@@ -59,7 +59,7 @@ func (d departure) clearance() clearance {
 			return awaitIDs
 		}
 		return stayForLogin
-	case d.from.InUnit:
+	case slice || d.from.InUnit:
 		return askUnit
 	}
 	return mayLeave

@@ -56,7 +56,7 @@ func TestWhoMayLeaveOnTheUnifiedTree(t *testing.T) {
 		"a rule for v1 alone":           {onlyV1, 1001, service, false, exec, 0, mayLeave},
 		"already in the slice":          {slice, 1001, ownSession, true, exec, 0, mustStay},
 		"in another slice":              {slice, 1001, otherSession, true, exec, 0, askUnit},
-		"into the slice from no unit":   {slice, 1001, plainGroup, true, exec, 0, mayLeave},
+		"into the slice from no unit":   {slice, 1001, plainGroup, true, exec, 0, askUnit},
 		"root, who opens sessions":      {slice, 0, service, true, exec, 0, mustStay},
 		"a setuid program":              {slice, 1001, service, false, exec, 0, stayForLogin},
 		"while the ids change":          {slice, 1001, service, false, setuid, time.Millisecond, awaitIDs},

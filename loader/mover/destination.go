@@ -30,7 +30,9 @@ const (
 
 // destination is where the rules that place alike put processes with one set of template values.
 type destination struct {
-	key matcher.DestinationKey
+	key destinationKey
+	// from is where the processes are, if the key has an origin.
+	from systemd.Place
 	// rule is any one of those rules.
 	rule     *matcher.Rule
 	groups   []cgroup
@@ -38,6 +40,12 @@ type destination struct {
 	broken   bool
 	// waiting is nil once the destination is prepared.
 	waiting []matcher.PendingKey
+}
+
+// destinationKey has an origin, the id of a v2 cgroup, for processes that go to a scope or take a sandbox along.
+type destinationKey struct {
+	matcher.DestinationKey
+	origin uint64
 }
 
 // cgroup is a destination's place in one hierarchy.
@@ -52,8 +60,7 @@ type cgroup struct {
 func (d *destination) stale() bool { return time.Since(d.prepared) > retryDestinationAfter }
 
 // destinationFor returns nil while the destination is being prepared; the decision then comes back.
-func (m *Mover) destinationFor(p *matcher.Plan, rule *matcher.Rule, match *matcher.Match) *destination {
-	key := p.KeyFor(rule, match)
+func (m *Mover) destinationFor(p *matcher.Plan, key destinationKey, from systemd.Place, rule *matcher.Rule, match *matcher.Match) *destination {
 	d := m.destinations[key]
 	if d != nil && d.broken && d.stale() {
 		m.dropDestination(d)
@@ -61,7 +68,7 @@ func (m *Mover) destinationFor(p *matcher.Plan, rule *matcher.Rule, match *match
 	}
 	switch {
 	case d == nil:
-		d = &destination{key: key, rule: rule, waiting: []matcher.PendingKey{m.key}}
+		d = &destination{key: key, from: from, rule: rule, waiting: []matcher.PendingKey{m.key}}
 		m.destinations[key] = d
 		go m.askForPreparation(p, d, *match)
 	case d.waiting == nil:
@@ -88,8 +95,8 @@ type preparation struct {
 // user's many destinations must not delay another's first.
 func (m *Mover) askForPreparation(p *matcher.Plan, d *destination, match matcher.Match) {
 	next := preparation{destination: d, plan: p, values: d.rule.Values(m.ctx, m.options.Accounts, &match)}
-	if next.ctx, next.done = context.WithCancel(m.ctx); d.rule.UsesSlice() {
-		next.scope, next.scopeErr = m.options.Units.Scope(next.ctx, match.Uid)
+	if next.ctx, next.done = context.WithCancel(m.ctx); d.rule.UsesSlice() && d.key.origin != 0 {
+		next.scope, next.scopeErr = m.options.Units.Scope(next.ctx, match.Uid, d.from)
 	}
 	m.Do(func() {
 		if m.preparations[match.Uid] = append(m.preparations[match.Uid], next); len(m.preparations[match.Uid]) == 1 {
@@ -134,7 +141,7 @@ func (m *Mover) prepareAndResume(next preparation) {
 		// It can be removed just as it is made, and a scope ends with its last process.
 		if groups[i] = m.prepare(next, target); errors.Is(groups[i].err, fs.ErrNotExist) || errors.Is(groups[i].err, unix.ENODEV) {
 			if next.isScope(target) {
-				next.scope, next.scopeErr = m.options.Units.Scope(next.ctx, values.UID)
+				next.scope, next.scopeErr = m.options.Units.Scope(next.ctx, values.UID, d.from)
 			}
 			groups[i] = m.prepare(next, target)
 		}
@@ -149,14 +156,17 @@ func (m *Mover) prepareAndResume(next preparation) {
 }
 
 func (next *preparation) isScope(target matcher.Target) bool {
-	return target.Slot == next.plan.Unified && (next.scope != "" || next.scopeErr != nil)
+	return target.Slot == next.plan.Unified && (next.scope != "" || next.scopeErr != nil || next.rule.For != "")
 }
 
 func (m *Mover) prepare(next preparation, target matcher.Target) cgroup {
 	mount, values := next.plan.Mounts[target.Slot], next.values
 	if next.isScope(target) {
 		group := cgroup{slot: target.Slot, cgroup: cmp.Or(next.scope, systemd.SliceCgroup(values.UID)), err: next.scopeErr}
-		m.open(mount, &group)
+		if next.scope == "" && group.err == nil {
+			group.err = errors.New("the user's rules have just been removed")
+		}
+		m.open(next, &group)
 		return group
 	}
 	path := m.options.Leave.Expand(target.Destination, values)
@@ -169,11 +179,18 @@ func (m *Mover) prepare(next preparation, target matcher.Target) cgroup {
 	if created && target.Destination.Uses() == 0 {
 		m.reports.Warn("created a destination that cgconfig.conf does not declare", "rule", target.FileLine(), "cgroup", mount.Path(name))
 	}
-	m.open(mount, &group)
+	m.open(next, &group)
 	return group
 }
 
-func (m *Mover) open(mount *cgroupfs.Mount, group *cgroup) {
+func (m *Mover) open(next preparation, group *cgroup) {
+	mount := next.plan.Mounts[group.slot]
+	if group.err == nil && next.key.origin != 0 && group.slot == next.plan.Unified && !m.options.DryRun {
+		var inside string
+		if inside, group.err = next.plan.Systemd.Sandbox(next.from, group.cgroup); group.err == nil {
+			group.cgroup = inside
+		}
+	}
 	switch {
 	case group.err != nil:
 	case m.options.DryRun:
@@ -218,8 +235,8 @@ func (m *Mover) teachDestination(d *destination) {
 	for _, group := range d.groups {
 		place.CgroupIds[group.slot] = group.id
 	}
-	if !d.broken {
-		m.kernel.TeachDestination(&d.key, &place)
+	if !d.broken && d.key.origin == 0 {
+		m.kernel.TeachDestination(&d.key.DestinationKey, &place)
 	}
 }
 
@@ -235,12 +252,12 @@ func (m *Mover) closeDestinations() {
 	for _, d := range m.destinations {
 		m.closeFiles(d)
 	}
-	m.destinations, m.opened = map[matcher.DestinationKey]*destination{}, 0
+	m.destinations, m.opened = map[destinationKey]*destination{}, 0
 }
 
 func (m *Mover) lendFiles(d *destination) {
 	for _, group := range d.groups {
-		if group.procs != nil {
+		if group.procs != nil && d.key.origin == 0 {
 			m.express.lend(expressFile{generation: d.key.Generation, slot: group.slot, cgroupID: group.id, fd: group.procs.FD()})
 		}
 	}

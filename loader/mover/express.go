@@ -43,7 +43,7 @@ func (m *Mover) countExpressMove(p *matcher.Plan) bool {
 	m.countPlacement(time.Duration(completion.movedNs - m.key.SeenNs))
 	// A reload may have come between.
 	if rule := p.Rules[match.RuleId]; rule != nil {
-		if d := m.destinations[p.KeyFor(rule, match)]; d != nil && d.waiting == nil {
+		if d := m.destinations[destinationKey{DestinationKey: p.KeyFor(rule, match)}]; d != nil && d.waiting == nil {
 			m.reportPlacement(d, match)
 		}
 	}

@@ -56,7 +56,7 @@ func (m *Mover) examine(p *matcher.Plan, here matcher.Position) *location {
 			m.reports.Warn("without CAP_DAC_READ_SEARCH, units, --leave and ignore rules protect no cgroup", "error", err)
 		}
 	}
-	found.Leave, found.InUnit = m.options.Leave.Covering(cgroups...) != "", p.Systemd.InUnit(found.place)
+	found.Leave, found.InUnit = m.options.Leave.Covering(cgroups...) != "", p.Systemd.InUnit(found.place) || p.Systemd != nil && found.place.Sandbox != ""
 	for bit, filter := range p.Filters {
 		if rules.FilterCovers(filter, cgroups) {
 			found.Filters |= 1 << bit

@@ -25,6 +25,7 @@ func (m *Mover) handle(key matcher.PendingKey) {
 	}
 	if !m.isPending() {
 		m.counts.withdrawn.Add(1)
+		m.release(key)
 		return
 	}
 	switch {
@@ -50,6 +51,7 @@ func (m *Mover) handle(key matcher.PendingKey) {
 	_ = m.pending.Delete(&m.key)
 	// Or it may have begun just now, and leave a completion.
 	m.express.claim(key.Pid, key.SeenNs)
+	m.release(key)
 }
 
 func (m *Mover) isPending() bool { return m.pending.Lookup(&m.key, &m.decision) == nil }
@@ -82,7 +84,9 @@ func (m *Mover) route(p *matcher.Plan, found *routes) bool {
 		if isMoot(rule, m.decision.Taken) {
 			continue
 		}
-		switch m.clearanceFor(p, m.locations[m.decision.Position], rule, match) {
+		from := m.locations[m.decision.Position]
+		cleared, carries := m.clearanceFor(p, from, rule, match)
+		switch cleared {
 		case undecided:
 			return false
 		case mustStay:
@@ -90,8 +94,14 @@ func (m *Mover) route(p *matcher.Plan, found *routes) bool {
 				continue
 			}
 		}
-		found[i].destination = m.destinationFor(p, rule, match)
-		ready = found[i].destination != nil
+		key := destinationKey{DestinationKey: p.KeyFor(rule, match)}
+		if carries {
+			key.origin = m.decision.Position.CgroupIds[p.Unified]
+		}
+		found[i].destination = m.destinationFor(p, key, from.place, rule, match)
+		if ready = found[i].destination != nil; !ready && carries {
+			m.hold(rule)
+		}
 	}
 	return ready
 }
@@ -152,7 +162,7 @@ func (m *Mover) enter(p *matcher.Plan, d *destination, match *matcher.Match, sha
 		switch err := m.write(group); {
 		case err == nil:
 			moved = moved || elsewhere
-		case errors.Is(err, unix.ESRCH):
+		case errors.Is(err, unix.ESRCH), errors.Is(err, cgroupfs.ErrSuspended):
 			m.counts.withdrawn.Add(1)
 			return true
 		case m.retries(d, err):
@@ -187,7 +197,11 @@ func (m *Mover) write(group *cgroup) error {
 		return errTaken
 	}
 	began := time.Now()
-	err := group.procs.Move(int(m.key.Pid))
+	move := group.procs.Move
+	if group.slot == m.cached.Unified {
+		move = group.procs.Place
+	}
+	err := move(int(m.key.Pid))
 	m.counts.lockWait.Add(int64(time.Since(began)))
 	return err
 }

@@ -27,6 +27,9 @@ type Options struct {
 	Prepare  func(m *cgroupfs.Mount, controllers []string, pattern, path string, uid uint32) (cgroup string, created bool, err error)
 	Accounts *nss.Cache
 	Units    *systemd.Keeper
+	// Tag is cgroupfs.TagOf the pin directory, and HoldTimeout bounds a hold.
+	Tag         string
+	HoldTimeout time.Duration
 }
 
 // Mover is the one thread that finishes decisions, so moves keep their order and its caches need no
@@ -42,6 +45,7 @@ type Mover struct {
 	pending *ebpf.Map
 	warmer  *warmer
 	express expressPool
+	holder  atomic.Pointer[holder]
 
 	jobsLock sync.Mutex
 	jobs     []func()
@@ -55,7 +59,7 @@ type Mover struct {
 
 	// The rest belongs to the thread.
 	cached       *matcher.Plan
-	destinations map[matcher.DestinationKey]*destination
+	destinations map[destinationKey]*destination
 	opened       int
 	// preparations has each user's destinations that are still to be made, the one in progress first.
 	preparations map[uint32][]preparation
@@ -63,6 +67,7 @@ type Mover struct {
 	answers      map[matcher.MayLeaveKey]*unitAnswer
 	// usersAsked has the uids being looked up, and whether more than one process waits for each.
 	usersAsked map[uint32]bool
+	holds      map[uint64]*hold
 	lossesSeen uint64
 	key        matcher.PendingKey
 	decision   matcher.Decision
@@ -73,7 +78,7 @@ func New(ctx context.Context, k *matcher.Objects, reports *matcher.Reporter, opt
 	m := &Mover{
 		ctx: ctx, options: options, kernel: k, reports: reports, pending: k.Table(classify.ClassifyMapPending),
 		settler: settler{kernel: k, reports: reports, wanted: proc.NewNudge()},
-		Losses:  proc.NewNudge(), LossesAtStart: k.Losses(), usersAsked: map[uint32]bool{},
+		Losses:  proc.NewNudge(), LossesAtStart: k.Losses(), usersAsked: map[uint32]bool{}, holds: map[uint64]*hold{},
 		preparing: make(chan struct{}, MaxPreparing), preparations: map[uint32][]preparation{},
 	}
 	m.lossesSeen = m.LossesAtStart.Total()
@@ -151,6 +156,7 @@ func (m *Mover) Stop() {
 	m.ring.RingDoorbell()
 	m.threads.Wait()
 	m.ring.Close()
+	m.stopHolding()
 }
 
 // Do runs a job on the mover's thread, between two moves.

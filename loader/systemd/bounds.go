@@ -6,6 +6,7 @@ import (
 	"strings"
 	"sync"
 
+	"corral/internal/proc"
 	"corral/rules"
 )
 
@@ -13,6 +14,7 @@ import (
 type bounds struct {
 	Options
 	updates *updates
+	changed proc.Nudge
 
 	mu sync.Mutex
 	// claims is by Answer.Bound, and then by destination.
@@ -26,6 +28,7 @@ type claim struct {
 	ceilings limits
 	under    *rules.Bound
 	rule     *rules.Rule
+	uid      uint32
 	top      string
 	cgroupID uint64
 }
@@ -35,18 +38,15 @@ func (c claim) hasCgroup(h *Host) bool {
 	return id == c.cgroupID
 }
 
-func newBounds(u *updates, options Options) *bounds {
-	return &bounds{Options: options, updates: u, claims: map[string]map[string]claim{}, escaping: map[string]claim{}}
+func newBounds(u *updates, changed proc.Nudge, options Options) *bounds {
+	return &bounds{Options: options, updates: u, changed: changed, claims: map[string]map[string]claim{}, escaping: map[string]claim{}}
 }
 
 func isCgroup(target string) bool { return strings.HasPrefix(target, "/") }
 
 func (b *bounds) add(s *setup, q Question, v Answer, destination string, ceilings limits) {
-	maps.DeleteFunc(ceilings, func(p property, _ amounts) bool {
-		controller, _, _ := strings.Cut(p.file, ".")
-		return !s.unified.Has(controller)
-	})
-	c := claim{ceilings: ceilings, under: s.bound, rule: q.Rule, top: q.Top}
+	maps.DeleteFunc(ceilings, func(p property, _ amounts) bool { return !s.unified.Has(p.controller()) })
+	c := claim{ceilings: ceilings, under: s.bound, rule: q.Rule, uid: q.UID, top: q.Top}
 	if isCgroup(v.Bound) {
 		c.top = v.Bound
 	}
@@ -69,6 +69,7 @@ func (b *bounds) add(s *setup, q Question, v Answer, destination string, ceiling
 		}
 		b.claims[v.Bound][destination] = c
 		b.enforce(s, v.Bound)
+		b.changed.Send()
 	}
 }
 
@@ -103,12 +104,6 @@ func (b *bounds) has(unit string) bool {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	return b.claims[unit] != nil
-}
-
-func (b *bounds) isEmpty() bool {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return len(b.claims) == 0
 }
 
 // dropStale is for after a scan, which has renewed every claim that still holds.

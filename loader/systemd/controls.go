@@ -1,6 +1,7 @@
 package systemd
 
 import (
+	"maps"
 	"os"
 	"path/filepath"
 	"strings"
@@ -14,9 +15,6 @@ const controlsInterval = 2 * time.Second
 func (k *Keeper) followControls() {
 	var before map[string]time.Time
 	for tick := time.Tick(controlsInterval); k.ctx.Err() == nil; <-tick {
-		if !k.setup.Load().hasSliceRules && k.bounds.isEmpty() {
-			continue
-		}
 		now := map[string]time.Time{}
 		for _, top := range []string{persistentControl, runtimeControl} {
 			entries, _ := os.ReadDir(top)
@@ -29,6 +27,9 @@ func (k *Keeper) followControls() {
 					k.checkLimits(strings.TrimSuffix(entry.Name(), ".d"))
 				}
 			}
+		}
+		if !maps.EqualFunc(before, now, time.Time.Equal) {
+			k.noteSettings()
 		}
 		before = now
 	}

@@ -69,8 +69,10 @@ func (d *dropIns) apply(ctx context.Context, unit string, wanted limits) error {
 		return nil
 	}
 
-	inForce := d.administratorsLimits(ctx, unit)
-	own := wanted.beyond(inForce)
+	base := d.administratorsLimits(ctx, unit)
+	inForce, own := base.limits, base.tightenedBy(wanted)
+	// systemd shows a legacy setting under its own name.
+	maps.DeleteFunc(inForce, func(p property, _ amounts) bool { return base.legacy[p] != nil })
 	maps.Copy(inForce, own)
 	maps.Copy(touched, own)
 	var err error
@@ -93,18 +95,29 @@ func (d *dropIns) apply(ctx context.Context, unit string, wanted limits) error {
 	return errors.Join(err, failure)
 }
 
-func (d *dropIns) administratorsLimits(ctx context.Context, unit string) limits {
-	found := limits{}
-	if p, _ := propertyNamed("TasksMax"); !strings.HasSuffix(unit, ".slice") {
-		if value := p.fromBus(d.bus.property(ctx, managerPath, "Manager", "DefaultTasksMax")); len(value) > 0 {
-			found[p] = value
+// tightenedBy returns what a drop-in has to say for the tighter of the two to hold.
+func (s settings) tightenedBy(wanted limits) limits {
+	own := wanted.beyond(s.limits)
+	for p, value := range s.legacy {
+		if own.cancels(p) && own[p] == nil {
+			own[p] = value
+		}
+	}
+	return own
+}
+
+func (d *dropIns) administratorsLimits(ctx context.Context, unit string) settings {
+	var texts [][]byte
+	if !strings.HasSuffix(unit, ".slice") {
+		if tasks, is := d.bus.property(ctx, managerPath, "Manager", "DefaultTasksMax").(uint64); is && tasks != infinity {
+			texts = append(texts, fmt.Appendf(nil, "[%s]\nTasksMax=%d\n", kindOf(unit), tasks))
 		}
 	}
 	for _, file := range filesOf(unitDirs, unit) {
 		text, _ := os.ReadFile(file)
-		found.read(text)
+		texts = append(texts, text)
 	}
-	return found
+	return readSettings(texts...)
 }
 
 func (d *dropIns) text(unit string, own limits) []byte {

@@ -2,12 +2,16 @@ package systemd
 
 import (
 	"context"
+	"errors"
+	"io/fs"
+	"os"
 	"path"
 	"slices"
 	"strings"
 	"sync"
 
 	"github.com/coreos/go-systemd/v22/util"
+	"github.com/godbus/dbus/v5"
 
 	"corral/loader/cgroupfs"
 	"corral/rules"
@@ -68,7 +72,7 @@ type Question struct {
 	Place
 	Rule *rules.Rule
 	UID  uint32
-	// Takes reports whether the rule is the one for a process of the unit.
+	// Takes reports whether the rule is the one for a process of the unit. A rule with the slice option needs none.
 	Takes func(pid int) bool
 }
 
@@ -83,20 +87,80 @@ type Answer struct {
 	// Overturns is set if the rule is not for the unit itself. It reports whether a match of that
 	// process may change this, which only one of systemd's children can.
 	Overturns func(pid int) bool
+	// HasSandbox means that a process which goes needs the place that Keeper.Sandbox gives.
+	HasSandbox bool
+	// Own means that the unit is wholly the user's, and so gets a share of their budget.
+	Own bool
 	// brief holds only until the unit's state changes, and escapes means that nothing can be bounded.
 	brief, escapes bool
 }
 
-// IsPlain reports whether MayLeave answers at once, and lets any process go.
-func (h *Host) IsPlain(at Place) bool {
-	return !h.hybrid && !isService(at.Unit) && at.Cgroup == at.Top
+// IsPlain reports whether MayLeave answers at once, and bounds nothing.
+func (h *Host) IsPlain(q Question) bool {
+	return !h.UsesSlice(q.Rule) && (!h.InUnit(q.Place) || !h.hybrid && !isService(q.Unit) && q.Cgroup == q.Top)
 }
 
 // MayLeave may wait for systemd.
-func (h *Host) MayLeave(ctx context.Context, q Question) (Answer, error) {
-	if h.IsPlain(q.Place) {
-		return Answer{}, nil
+func (h *Host) MayLeave(ctx context.Context, q Question) (v Answer, err error) {
+	switch {
+	case h.IsPlain(q):
+	case h.UsesSlice(q.Rule):
+		v, err = h.forSlice(ctx, q)
+	default:
+		v, err = h.forPath(ctx, q)
 	}
+	if v.HasSandbox = q.Sandbox != ""; err == nil && v.Stays == "" && h.InUnit(q.Place) {
+		// Only root may look, and only the daemon needs to know.
+		if v.HasSandbox, err = h.unified.HasSandbox(q.Cgroup); errors.Is(err, fs.ErrPermission) && os.Geteuid() != 0 {
+			err = nil
+		}
+	}
+	return v, err
+}
+
+// forSlice takes a process only from a unit that it shares with others.
+func (h *Host) forSlice(ctx context.Context, q Question) (v Answer, err error) {
+	if !h.InUnit(q.Place) {
+		if q.Rule.For != "" && q.Cgroup != "/" && !isOwnScope(q.Unit) {
+			v.Stays = "it would lose the settings of " + q.Cgroup
+		}
+		return v, nil
+	}
+	if _, isManager := ownerOfManager(q.Unit); isManager {
+		return Answer{Stays: "it belongs to another user's systemd"}, nil
+	}
+	var service properties
+	if isService(q.Unit) {
+		if service, err = h.propertiesOf(ctx, q.Place); err != nil {
+			return v, err
+		}
+	}
+	q.Takes = func(pid int) bool { return IsOnlyUser(pid, q.UID) }
+	mainPID := int(get[uint32](service, "MainPID"))
+	switch {
+	case h.isWhollyUsers(q, mainPID):
+		return Answer{Stays: q.Unit + " is wholly the user's, and has a share of their budget", Own: true}, nil
+	case q.Cgroup != q.Top:
+		v.Stays = q.Unit + " arranges its own cgroups"
+	case service == nil:
+	case startsEarly(service):
+		v.Stays = q.Unit + " must stop after users' slices"
+	default:
+		v = h.inService(q, service)
+	}
+	// The main process may yet become the user's.
+	v.Bound, v.Overturns = "", func(pid int) bool { return isSystemdsChild(pid) && (pid == mainPID || statOf(mainPID).PID == 0) }
+	return v, nil
+}
+
+// startsEarly reports whether a scope that stops after the service would make a cycle at shutdown.
+func startsEarly(service properties) bool {
+	return !get[bool](service, "DefaultDependencies") || slices.ContainsFunc(get[[]string](service, "Before"), func(unit string) bool {
+		return slices.Contains([]string{"systemd-user-sessions.service", "network.target", "nss-user-lookup.target", "remote-fs.target"}, unit)
+	})
+}
+
+func (h *Host) forPath(ctx context.Context, q Question) (Answer, error) {
 	if h.hybrid {
 		return h.onHybrid(q), nil
 	}
@@ -164,9 +228,31 @@ func startsByItsCgroup(service properties) bool {
 	return kind == "forking" || strings.HasPrefix(kind, "notify")
 }
 
+// bindsByID names a part of the service's sandbox that is no program on its cgroup.
+func bindsByID(service properties) string {
+	var filesystems struct {
+		Allows bool
+		Names  []string
+	}
+	if value := service["RestrictFileSystems"].Value(); value != nil && dbus.Store([]any{value}, &filesystems) == nil && len(filesystems.Names) > 0 {
+		return "RestrictFileSystems="
+	}
+	if len(get[[][]any](service, "NFTSet")) > 0 {
+		return "NFTSet="
+	}
+	return ""
+}
+
 func (h *Host) inService(q Question, service properties) Answer {
 	if doing := isChanging(service); doing != "" {
 		return Answer{Stays: q.Unit + " is " + doing, brief: true}
+	}
+	if byID := bindsByID(service); byID != "" {
+		v := Answer{Stays: q.Unit + " has " + byID + ", which no other cgroup can be given"}
+		if v.Overturns = h.missesUnit(q); v.Overturns == nil {
+			v.Bound = q.Unit
+		}
+		return v
 	}
 	var need string
 	misses, mainPID := h.missesUnit, int(get[uint32](service, "MainPID"))

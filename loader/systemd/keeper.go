@@ -2,7 +2,6 @@ package systemd
 
 import (
 	"context"
-	"errors"
 	"log/slog"
 	"path"
 	"slices"
@@ -12,6 +11,7 @@ import (
 
 	"corral/internal/nss"
 	"corral/internal/probe"
+	"corral/internal/proc"
 	"corral/loader/cgroupfs"
 	"corral/loader/hierarchy"
 	"corral/rules"
@@ -28,14 +28,23 @@ type Options struct {
 	Accounts *nss.Cache
 	// SetLimits replaces the ceilings on a cgroup that is no unit of the system's.
 	SetLimits func(cgroup string, ceilings hierarchy.Limits) error
-	// UserLimits returns what rctl rules ask of a user's slice.
-	UserLimits func(uid uint32, groups []uint32) hierarchy.Limits
-	Log        *slog.Logger
+	Rules     Rules
+	// Hit hears that the kernel has held a cgroup to a Ceiling, so many times.
+	Hit func(c Ceiling, cgroup string, count uint64)
+	Log *slog.Logger
+}
+
+// Rules are rctl's. Neither method may wait.
+type Rules interface {
+	// BudgetsOf returns those that a user with those groups draws on.
+	BudgetsOf(uid uint32, groups []uint32) map[Budget]hierarchy.Limits
+	// JailLeft returns a jail whose rules a move between those cgroups would escape, or "".
+	JailLeft(from, to string) string
 }
 
 // Classifier is the part of the classifier that the Keeper calls.
 type Classifier interface {
-	// Reconsider drops the answers on a unit, and matches those processes again.
+	// Reconsider drops the answers on a unit, or with "" on all, and matches those processes again.
 	Reconsider(unit string, pids []int)
 	// Moved returns the processes that were taken from a unit, and their descendants.
 	Moved() map[int]Home
@@ -53,14 +62,20 @@ type Keeper struct {
 	bus     *bus
 	connect func()
 
-	services  *services
-	leftovers *leftovers
-	bounds    *bounds
-	users     *users
-	scopes    *scopes
-	updates   *updates
-	// sliced has the uids that a slice rule covers.
-	sliced sync.Map
+	services   *services
+	leftovers  *leftovers
+	bounds     *bounds
+	users      *users
+	scopes     *scopes
+	updates    *updates
+	budgets    *budgets
+	hits       hits
+	classifier Classifier
+	running    sync.WaitGroup
+	// following lets followOrigins run once at a time.
+	following sync.Mutex
+	// isSettled is set by the first Settle, when every unit has been asked about.
+	isSettled atomic.Bool
 }
 
 // setup is one reading of the files. It never changes.
@@ -75,22 +90,27 @@ type setup struct {
 func NewKeeper(options Options) *Keeper {
 	k := &Keeper{Options: options, bus: &bus{replaced: make(chan struct{})}}
 	k.ctx, k.cancel = context.WithCancel(context.Background())
+	forShares, forHits := proc.NewNudge(), proc.NewNudge()
 	k.connect = sync.OnceFunc(func() {
 		go k.bus.follow(k.ctx, func() { go k.survey() }, k.hear)
 		go k.followControls()
+		if !k.DryRun {
+			k.running.Go(func() { k.followDemand(k.ctx, forShares) })
+			k.running.Go(func() { k.followHits(k.ctx, forHits) })
+		}
 	})
 	k.setup.Store(&setup{})
 	k.services = newServices(k.ctx, k.bus)
 	k.users = newUsers(options.Accounts)
 	k.updates = newUpdates(k.ctx, newDropIns(k.bus, options.StateDir), k.limitsFor, options)
-	k.bounds = newBounds(k.updates, options)
+	k.bounds, k.budgets, k.hits.seen = newBounds(k.updates, forHits, options), newBudgets(forShares, forHits), map[sight]reading{}
 	return k
 }
 
 // Serve connects the Keeper to the classifier.
 func (k *Keeper) Serve(classifier Classifier) {
 	if k != nil {
-		k.services.classifier = classifier
+		k.classifier, k.services.classifier = classifier, classifier
 		k.leftovers = &leftovers{classifier: classifier, log: k.Log, units: map[string]*takenUnit{}}
 		k.scopes = newScopes(k.bus, classifier)
 	}
@@ -101,14 +121,17 @@ func (k *Keeper) Close() {
 	if k != nil {
 		k.updates.finish()
 		k.cancel()
+		k.running.Wait()
 	}
 }
 
-// Configure comes before the classifier gets the rules, and Settle after it has applied them.
-func (k *Keeper) Configure(set rules.Set, bound *rules.Bound, config *cgconfig.Config, mounts cgroupfs.Mounts, root string) {
+// Configure comes before the classifier gets the rules. Begin follows once the Rules are in force too, and Settle
+// after the classifier has applied them.
+func (k *Keeper) Configure(bound *rules.Bound, config *cgconfig.Config, mounts cgroupfs.Mounts, root string) {
 	if k == nil {
 		return
 	}
+	set := bound.Set()
 	s := k.newSetup(set, bound, config, mounts, root)
 	k.setup.Store(s)
 	if s.Host != nil && !s.hybrid && slices.ContainsFunc(set, func(rule *rules.Rule) bool { return !rule.Ignore }) {
@@ -124,15 +147,26 @@ func (k *Keeper) newSetup(set rules.Set, bound *rules.Bound, config *cgconfig.Co
 	return s
 }
 
+// Begin lets units be changed. Any sooner, they would lose the previous daemon's limits for a moment.
+func (k *Keeper) Begin() {
+	if k != nil {
+		k.updates.begin()
+	}
+}
+
 // Settle gives the slices their limits, and takes off what the rules no longer ask for.
 func (k *Keeper) Settle() {
 	if k == nil || k.Host() == nil {
 		return
 	}
 	s := k.setup.Load()
+	k.isSettled.Store(true)
 	k.bounds.dropStale(s)
-	units := k.updates.files.units()
-	if len(units) > 0 || !s.hybrid && len(k.leftovers.classifier.Moved()) > 0 {
+	units := append(k.updates.files.units(), k.budgets.ownUnits()...)
+	for _, m := range k.budgets.all(func(*member) bool { return true }) {
+		units = append(units, m.unit)
+	}
+	if len(units) > 0 || !s.hybrid && len(k.classifier.Moved()) > 0 {
 		k.connect()
 	}
 	if s.hasSliceRules {
@@ -146,6 +180,7 @@ func (k *Keeper) Settle() {
 		units = append(units, k.users.slices()...)
 	}
 	k.updates.await(units...)
+	k.followOrigins()
 }
 
 // Refresh follows the local accounts that no process has made the daemon look up, and forgets
@@ -158,7 +193,7 @@ func (k *Keeper) Refresh() {
 	k.services.prune(s.Host)
 	k.leftovers.prune(s.Host)
 	if k.bounds.dropStale(s); s.hasSliceRules {
-		k.updates.await(k.users.readLocal()...)
+		k.updates.await(append(k.users.readLocal(), k.budgets.ownUnits()...)...)
 	}
 }
 
@@ -171,96 +206,63 @@ func (k *Keeper) Host() *Host {
 }
 
 // Ask decides, and does what the answer calls for. The destination is a rule's line on the unified
-// tree, and its expansion. Unless the Host finds the place plain, this may wait for systemd.
+// tree, and its expansion. Unless the Host finds the question plain, this may wait for systemd.
 func (k *Keeper) Ask(q Question, cgroupID uint64, pattern, destination string) (Answer, error) {
 	s := k.setup.Load()
 	if s.Host == nil {
 		return Answer{}, nil
 	}
-	v, err := s.MayLeave(k.ctx, q)
+	v, err := k.Predict(k.ctx, q)
 	switch {
 	case err != nil || k.DryRun || v.brief:
-	case v.Stays == "" && q.Cgroup != q.Top:
-		// The scope is one of a user's own systemd.
+	case v.Own:
+		id, _ := s.unified.CgroupID(q.Top)
+		k.budgets.own(q.Unit, owner{q.UID, q.Top, id, get[uint32](k.services.known(q.Unit), "MainPID")})
+		k.updates.request(sliceOf(q.UID))
+		k.updates.request(q.Unit)
+	case v.Stays == "" && (q.Cgroup != q.Top || !s.InUnit(q.Place)):
+		// The scope is one of a user's own systemd, or the process has left its unit already.
 	case v.Stays == "":
 		k.leftovers.track(q.Place, cgroupID, k.services.known(q.Unit))
-	default:
+	case !s.UsesSlice(q.Rule):
 		k.bounds.add(s, q, v, destination, s.tree.ceilingsOver(pattern, destination))
 	}
 	return v, err
 }
 
+// Predict is Host.MayLeave, with what only the daemon knows: who has a budget, and where rctl has jails.
+func (k *Keeper) Predict(ctx context.Context, q Question) (Answer, error) {
+	s := k.setup.Load()
+	v, err := s.MayLeave(ctx, q)
+	if err != nil || !s.UsesSlice(q.Rule) {
+		return v, err
+	}
+	k.users.noteSeen(q.UID)
+	// A rule of cgrules.conf that matches a process but not its account leads to its path.
+	if allowed, err := k.allowanceOf(s, q.UID); err != nil || allowed == nil && q.Rule.For == "" {
+		v.Own = false
+		return v, err
+	} else if allowed == nil || v.Stays == "" {
+		if why, err := k.keepsOutOfSlice(s, q.Cgroup, q.UID); why != "" {
+			return Answer{Stays: why, Overturns: v.Overturns}, err
+		}
+	}
+	return v, nil
+}
+
 // Expect has a user's slice get its limits, ahead of a login that may be on its way.
 func (k *Keeper) Expect(uid uint32) {
-	if k == nil {
-		return
-	}
-	if _, isSliced := k.sliced.Load(uid); !isSliced {
+	if k != nil && !k.budgets.has(sliceOf(uid)) {
 		k.checkLimits(sliceOf(uid))
 	}
 }
 
-// Scope returns a cgroup in the user's slice for their processes from elsewhere, once the slice has
-// its limits. It returns "" if no slice rule is for that account. End ctx once they have entered.
-func (k *Keeper) Scope(ctx context.Context, uid uint32) (string, error) {
-	if k == nil {
-		return "", errors.New("only the daemon can put a process in a user's slice")
-	}
-	s := k.setup.Load()
-	k.users.noteSeen(uid)
-	if rule, _, _, err := k.users.sliceRule(k.ctx, s, uid); rule == nil {
-		return "", err
-	}
-	if k.DryRun {
-		return SliceCgroup(uid), nil
-	}
-	<-k.updates.request(sliceOf(uid))
-	return k.scopes.open(ctx, s.unified, uid)
-}
-
 func (k *Keeper) limitsFor(unit string) (limits, error) {
 	s := k.setup.Load()
-	uid, isSlice := ownerOfSlice(unit)
-	if !isSlice {
-		return k.bounds.on(s, unit), nil
-	}
-	rule, values, groups, err := k.users.sliceRule(k.ctx, s, uid)
-	if rule == nil {
-		if err == nil {
-			k.sliced.Delete(uid)
-		}
-		return nil, err
-	}
-	k.sliced.Store(uid, true)
-	wanted := limitsFromCgroup(k.UserLimits(uid, groups))
-	wanted.tighten(s.tree.forSlice(rule, values))
-	return wanted, nil
-}
-
-// CgroupOf returns the slice of a user whom a slice rule covers, unless its limits could not be set.
-func (k *Keeper) CgroupOf(uid uint32) string {
-	if k == nil || k.DryRun {
-		return ""
-	}
-	if _, isSliced := k.sliced.Load(uid); !isSliced || !k.setup.Load().hasSliceRules || k.updates.hasFailed(sliceOf(uid)) {
-		return ""
-	}
-	return SliceCgroup(uid)
-}
-
-// Update asks UserLimits again for those users, or with none for all.
-func (k *Keeper) Update(uids ...uint32) {
-	if k == nil || !k.setup.Load().hasSliceRules {
-		return
-	}
-	var units []string
-	for _, uid := range uids {
-		units = append(units, sliceOf(uid))
-	}
-	if len(uids) == 0 {
-		units = k.users.slices()
-	}
-	k.updates.await(units...)
+	wanted := k.bounds.on(s, unit)
+	ofMember, err := k.limitsOfMember(s, unit)
+	wanted.tighten(ofMember)
+	return wanted, err
 }
 
 // Features says which limits are not in force.

@@ -8,6 +8,7 @@ import (
 	"strconv"
 	"strings"
 
+	"corral/loader/cgroupfs"
 	"corral/loader/hierarchy"
 	"corral/rules/cgconfig"
 )
@@ -63,11 +64,24 @@ func propertyNamed(name string) (property, bool) {
 
 func (p property) isByDisk() bool { return p.kind == diskWeight || p.kind == diskRate }
 
+func (p property) isRate() bool { return p.kind == quota || p.kind == diskRate }
+
+// rounded returns the nearest rate at or below that can be set, or else the least.
+func (p property) rounded(rate uint64) uint64 {
+	if p.kind == quota {
+		return max(rate-rate%quotaStep, shortestQuota)
+	}
+	// io.max refuses 1.
+	return max(rate, 2)
+}
+
 const (
 	infinity = math.MaxUint64
 	// A quota is in microseconds a second, and a unit file gives it in hundredths of a percent.
 	microseconds, quotaStep = 1_000_000, 100
 	defaultPeriod           = 100_000
+	// The kernel takes no less in a period, and no period over a second.
+	shortestQuota = 1000
 )
 
 // amounts is a property's value: one under "", one for each disk, or a set's members. Empty is unset.
@@ -93,6 +107,28 @@ func (l limits) add(w cgconfig.Write) (known bool) {
 	}
 	return known
 }
+
+// ceilingsIn reads those that the kernel has on a cgroup.
+func ceilingsIn(unified *cgroupfs.Mount, cgroup string) limits {
+	found := limits{}
+	for _, p := range knownProperties {
+		if p.kind < size {
+			continue
+		}
+		text, _ := unified.Read(cgroup, p.file)
+		for line := range strings.Lines(text) {
+			knob, value := cgconfig.Knob{File: p.file, Field: p.field}, strings.TrimSpace(line)
+			if p.isByDisk() {
+				knob.Entry, _, _ = strings.Cut(line, " ")
+				value = knob.Pick(line)
+			}
+			found.add(cgconfig.Write{Knob: knob, Value: value})
+		}
+	}
+	return found
+}
+
+func (p property) controller() string { return cgconfig.Knob{File: p.file}.Controller() }
 
 func (p property) fromCgroup(disk, text string) amounts {
 	if p.kind == numberSet {

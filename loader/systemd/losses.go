@@ -3,24 +3,17 @@ package systemd
 import (
 	"context"
 	"path"
-	"reflect"
 	"strings"
+
+	"corral/rules"
 )
 
-// Losses lists what a process no longer has once it is moved from there.
-func (h *Host) Losses(ctx context.Context, at Place) (losses []string) {
-	for cgroup := at.Top; cgroup != "/"; cgroup = path.Dir(cgroup) {
-		unit := path.Base(cgroup)
-		all, _ := h.propertiesOf(ctx, Place{Unit: strings.TrimPrefix(unit, "_")})
+// Losses lists what a process no longer has once the rule has moved it from there.
+func (h *Host) Losses(ctx context.Context, at Place, rule *rules.Rule) (losses []string) {
+	for cgroup := at.Top; cgroup != "/" && !h.UsesSlice(rule); cgroup = path.Dir(cgroup) {
+		unit := unitOf(cgroup)
+		all, _ := h.propertiesOf(ctx, Place{Unit: unit})
 		settings := limitsOf(all).lines()
-		if policy := get[string](all, "DevicePolicy"); policy != "auto" && policy != "" {
-			settings = append(settings, "DevicePolicy="+policy)
-		}
-		for _, name := range []string{"DeviceAllow", "IPAddressDeny", "SocketBindDeny"} {
-			if list := reflect.ValueOf(all[name].Value()); list.Kind() == reflect.Slice && list.Len() > 0 {
-				settings = append(settings, name)
-			}
-		}
 		for _, setting := range settings {
 			if cgroup != at.Top {
 				setting += " of " + unit

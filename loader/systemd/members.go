@@ -8,6 +8,7 @@ import (
 	"github.com/prometheus/procfs"
 	"golang.org/x/sys/unix"
 
+	"corral/internal/proc"
 	"corral/loader/cgroupfs"
 )
 
@@ -35,6 +36,22 @@ func (h *Host) missesEveryChild(q Question) func(pid int) bool {
 		return nil
 	}
 	return isSystemdsChild
+}
+
+// isWhollyUsers goes by the main process, and without one by all.
+func (h *Host) isWhollyUsers(q Question, mainPID int) bool {
+	if statOf(mainPID).PPID == 1 {
+		return q.Takes(mainPID)
+	}
+	pids := h.processesIn(q.Top)
+	return slices.ContainsFunc(pids, q.Takes) && !slices.ContainsFunc(pids, func(pid int) bool { return !q.Takes(pid) && statOf(pid).PID != 0 })
+}
+
+// IsOnlyUser reports whether a process has that real uid for good. A server that has only borrowed it will
+// go on to work for others.
+func IsOnlyUser(pid int, uid uint32) bool {
+	status, err := proc.ReadStatus(pid)
+	return err == nil && status.UIDs[0] == uid && status.UIDs[2] == uid
 }
 
 func isSystemdsChild(pid int) bool { return statOf(pid).PPID == 1 }

@@ -1,6 +1,6 @@
 // Package systemd fits placement to systemd. It says which processes can leave their unit, bounds the
-// units of those that cannot, ends moved processes with their unit, and gives users' slices the
-// settings of slice rules. docs/systemd.md has the reasons.
+// units of those that cannot, keeps moved processes tied to their unit, and shares each user's budget
+// out among their slice and their own services. docs/systemd.md has the reasons.
 package systemd
 
 import (
@@ -20,13 +20,19 @@ type Place struct {
 	Cgroup string
 	// Unit is "" outside every service and scope. Top is its cgroup.
 	Unit, Top string
+	// Sandbox is the leaf in which a moved process has the sandbox of its unit, or "".
+	Sandbox string
 }
 
 var holdsProcesses = regexp.MustCompile(`\.(service|scope|socket|mount|swap)$`)
 
 // Locate reads a path of the unified tree as systemd does.
 func Locate(cgroup string) Place {
+	sandbox := ""
 	for strings.HasPrefix(path.Base(cgroup), cgconfig.ReservedPrefix) && !holdsProcesses.MatchString(cgroup) {
+		if cgroupfs.SandboxOrigin(cgroup) != 0 {
+			sandbox = cgroup
+		}
 		cgroup = path.Dir(cgroup)
 	}
 	top := ""
@@ -34,13 +40,13 @@ func Locate(cgroup string) Place {
 		top += "/" + level
 		if holdsProcesses.MatchString(level) {
 			// systemd escapes a name that could be a control file's.
-			return Place{cgroup, strings.TrimPrefix(level, "_"), top}
+			return Place{cgroup, unitOf(top), top, sandbox}
 		}
 		if !strings.HasSuffix(level, ".slice") {
 			break
 		}
 	}
-	return Place{Cgroup: cgroup}
+	return Place{Cgroup: cgroup, Sandbox: sandbox}
 }
 
 // kindOf returns the name of a unit's own section and interface, such as "Slice".
@@ -58,6 +64,9 @@ func isSession(unit string) bool {
 func isOwnScope(unit string) bool {
 	return strings.HasPrefix(unit, "corral-user-") && strings.HasSuffix(unit, ".scope")
 }
+
+// unitOf undoes systemd's escape of a cgroup's name.
+func unitOf(cgroup string) string { return strings.TrimPrefix(path.Base(cgroup), "_") }
 
 const userSlice = "/user.slice"
 

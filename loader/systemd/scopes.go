@@ -1,22 +1,23 @@
 package systemd
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"math/rand/v2"
-	"os"
 	"os/exec"
 	"path"
+	"regexp"
+	"slices"
+	"strconv"
 	"strings"
-	"sync"
 	"syscall"
 	"time"
 
 	systemd "github.com/coreos/go-systemd/v22/dbus"
 	"github.com/godbus/dbus/v5"
 
-	"corral/internal/nss"
 	"corral/loader/cgroupfs"
 )
 
@@ -25,43 +26,80 @@ const (
 	placeholderStays = time.Second
 	// maxStarting bounds the placeholders of a scan that finds many users at once.
 	maxStarting = 16
-	// logind asks for all the stops of terminate-user within this time, even of a busy systemd. After a
-	// last session it waits ten seconds by default.
-	terminationTakes = 8 * time.Second
-	lingerDir        = "/var/lib/systemd/linger"
+	// maxStem leaves room in a name of 255 bytes.
+	maxStem = 128
 )
 
-// scopes holds users' processes from elsewhere in their slice. Each ends when it is empty.
+// scopes holds users' processes from elsewhere in their slice, in one scope for each run of each unit that
+// they came from. Each ends when it is empty.
 type scopes struct {
 	bus        *bus
 	classifier Classifier
 	starting   chan struct{}
-
-	mu sync.Mutex
-	// sessions has the owner of each running one, and stopAsked when a user's was last told to stop.
-	sessions  map[string]uint32
-	stopAsked map[uint32]time.Time
 }
 
 func newScopes(b *bus, classifier Classifier) *scopes {
-	return &scopes{
-		bus: b, classifier: classifier, starting: make(chan struct{}, maxStarting),
-		sessions: map[string]uint32{}, stopAsked: map[uint32]time.Time{},
-	}
+	return &scopes{bus: b, classifier: classifier, starting: make(chan struct{}, maxStarting)}
 }
 
-func scopesOf(unified *cgroupfs.Mount, uid uint32) (cgroups []string) {
-	for _, child := range unified.Children(SliceCgroup(uid)) {
-		if events, _ := unified.Read(child, "cgroup.events"); isOwnScope(path.Base(child)) && strings.Contains(events, "populated 1") {
-			cgroups = append(cgroups, child)
-		}
+// origin is a cgroup of a unit that processes are taken from. The zero value is no unit.
+type origin struct {
+	Place
+	id uint64
+}
+
+// A name ends in the origin's id and four random digits, since the last one's may still be taken.
+var scopeName = regexp.MustCompile(`^corral-user-\d+-.+-([0-9a-f]+)[0-9a-f]{4}\.scope$`)
+
+func originOfScope(unit string) (id uint64) {
+	if parts := scopeName.FindStringSubmatch(unit); parts != nil {
+		id, _ = strconv.ParseUint(parts[1], 16, 64)
 	}
-	return cgroups
+	return id
+}
+
+func (o origin) newScopeName(uid uint32) string {
+	stem := strings.ReplaceAll(cmp.Or(strings.TrimSuffix(o.Unit, path.Ext(o.Unit)), "other"), "@", "-")
+	return fmt.Sprintf("corral-user-%d-%.*s-%x%04x.scope", uid, maxStem, stem, o.id, uint16(rand.Uint32()))
+}
+
+func scopesOf(unified *cgroupfs.Mount, uid uint32, from origin) []string {
+	return slices.DeleteFunc(unified.Children(SliceCgroup(uid)), func(child string) bool {
+		return !isOwnScope(path.Base(child)) || originOfScope(path.Base(child)) != from.id || unified.IsEmpty(child)
+	})
+}
+
+// ties make a scope stop when its processes would have ended in that unit. service is nil for any other kind.
+func ties(from origin, service properties) []systemd.Property {
+	tie := func(name string, value any) systemd.Property {
+		return systemd.Property{Name: name, Value: dbus.MakeVariant(value)}
+	}
+	if from.Unit == "" {
+		return []systemd.Property{tie("SendSIGHUP", true)}
+	}
+	unit := []string{from.Unit}
+	if service == nil {
+		// A scope also ends by running empty, perhaps because its processes were moved. That must end nothing.
+		return []systemd.Property{tie("SendSIGHUP", isSession(from.Unit)), tie("PartOf", unit)}
+	}
+	// The main process gets to end its workers, and what the service needs outlasts them.
+	all := []systemd.Property{tie("Before", unit), tie("After", get[[]string](service, "After"))}
+	for _, name := range []string{"KillSignal", "SendSIGHUP", "SendSIGKILL", "FinalKillSignal", "TimeoutStopUSec"} {
+		all = append(all, tie(name, service[name].Value()))
+	}
+	switch get[string](service, "KillMode") {
+	case "process", "none":
+		return all
+	case "mixed":
+		all = append(all, tie("KillSignal", service["FinalKillSignal"].Value()))
+	}
+	// BindsTo= would also start a service that has just stopped.
+	return append(all, tie("StopPropagatedFrom", unit))
 }
 
 // open keeps a scope that it starts until ctx ends: systemd removes one that is empty.
-func (s *scopes) open(ctx context.Context, unified *cgroupfs.Mount, uid uint32) (string, error) {
-	if running := scopesOf(unified, uid); len(running) > 0 {
+func (s *scopes) open(ctx context.Context, unified *cgroupfs.Mount, uid uint32, from origin, settings func() []systemd.Property) (string, error) {
+	if running := scopesOf(unified, uid, from); len(running) > 0 {
 		return running[0], nil
 	}
 	s.starting <- struct{}{}
@@ -82,10 +120,10 @@ func (s *scopes) open(ctx context.Context, unified *cgroupfs.Mount, uid uint32) 
 		_ = input.Close()
 		_ = placeholder.Wait()
 	})
-	// The name of the last one may still be taken.
-	name := fmt.Sprintf("corral-user-%d-%08x.scope", uid, rand.Uint32())
+	name := from.newScopeName(uid)
 	if err = s.classifier.Exempt(placeholder.Process.Pid); err == nil {
-		err = s.start(ctx, name, uid, placeholder.Process.Pid)
+		description := systemd.PropDescription(fmt.Sprintf("Processes of UID %d from %s", uid, cmp.Or(from.Unit, "outside any unit")))
+		err = s.start(ctx, name, uid, placeholder.Process.Pid, append(settings(), description))
 	}
 	if err != nil {
 		return "", fmt.Errorf("start a scope in %s: %w", sliceOf(uid), err)
@@ -93,22 +131,20 @@ func (s *scopes) open(ctx context.Context, unified *cgroupfs.Mount, uid uint32) 
 	return path.Join(SliceCgroup(uid), name), nil
 }
 
-func (s *scopes) start(ctx context.Context, name string, uid uint32, pid int) error {
+func (s *scopes) start(ctx context.Context, name string, uid uint32, pid int, settings []systemd.Property) error {
 	type auxiliary struct {
 		Name       string
 		Properties []systemd.Property
 	}
 	var job dbus.ObjectPath
-	err := s.bus.manage(ctx, "StartTransientUnit", name, "fail", []systemd.Property{
-		systemd.PropDescription(fmt.Sprintf("Processes of UID %d from outside its sessions", uid)),
+	err := s.bus.manage(ctx, "StartTransientUnit", name, "fail", append([]systemd.Property{
 		systemd.PropSlice(sliceOf(uid)),
 		systemd.PropPids(uint32(pid)),
 		// Delegated, so that Corral may add processes, and one out-of-memory kill does not stop the rest.
 		{Name: "DelegateControllers", Value: dbus.MakeVariant([]string{})},
 		{Name: "TasksMax", Value: dbus.MakeVariant(uint64(infinity))},
-		{Name: "SendSIGHUP", Value: dbus.MakeVariant(true)},
 		{Name: "CollectMode", Value: dbus.MakeVariant("inactive-or-failed")},
-	}, []auxiliary{}).Store(&job)
+	}, settings...), []auxiliary{}).Store(&job)
 	// After a restart of systemd the request may have been made twice.
 	if refusal, _ := errors.AsType[dbus.Error](err); err != nil && refusal.Name != busName+".UnitExists" {
 		return err
@@ -123,65 +159,4 @@ func (s *scopes) start(ctx context.Context, name string, uid uint32, pid int) er
 		}
 		time.Sleep(pause)
 	}
-}
-
-func (s *scopes) noteSession(ctx context.Context, unit string, now state) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if _, known := s.sessions[unit]; now.hasEnded() {
-		delete(s.sessions, unit)
-	} else if !known && now.active == "active" {
-		const unknown = ^uint32(0)
-		s.sessions[unit] = unknown
-		go func() {
-			slice, _ := s.bus.property(ctx, objectOf(unit), "Scope", "Slice").(string)
-			s.mu.Lock()
-			defer s.mu.Unlock()
-			if uid, isUsers := ownerOfSlice(slice); isUsers && s.sessions[unit] == unknown {
-				s.sessions[unit] = uid
-			}
-		}()
-	}
-}
-
-// noteJob makes `loginctl terminate-user` reach the scopes. logind announces no such thing, and stops
-// only the sessions and the user's manager. A logout stops no session, and no manager that lingers.
-func (s *scopes) noteJob(ctx context.Context, unified *cgroupfs.Mount, unit string, job dbus.ObjectPath, names *nss.Cache) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if uid, isRunning := s.sessions[unit]; isRunning {
-		s.stopAsked[uid] = time.Now()
-	}
-	uid, isManager := ownerOfManager(unit)
-	if !isManager {
-		return
-	}
-	withSessions := time.Since(s.stopAsked[uid]) < terminationTakes
-	delete(s.stopAsked, uid)
-	go func() {
-		running := scopesOf(unified, uid)
-		if len(running) == 0 || !withSessions && !lingers(ctx, names, uid) || !s.stops(ctx, job, unit) {
-			return
-		}
-		for _, cgroup := range running {
-			s.bus.manage(ctx, "StopUnit", path.Base(cgroup), "replace")
-		}
-	}()
-}
-
-func lingers(ctx context.Context, names *nss.Cache, uid uint32) bool {
-	name, err := names.UserName(ctx, uid)
-	if err == nil {
-		_, err = os.Stat(path.Join(lingerDir, name))
-	}
-	return err == nil
-}
-
-// stops goes by the outcome if the job is over already.
-func (s *scopes) stops(ctx context.Context, job dbus.ObjectPath, unit string) bool {
-	if kind := s.bus.property(ctx, job, "Job", "JobType"); kind != nil {
-		return kind == "stop"
-	}
-	active, _ := s.bus.property(ctx, objectOf(unit), "Unit", "ActiveState").(string)
-	return state{active: active}.hasEnded()
 }

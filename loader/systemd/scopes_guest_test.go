@@ -9,6 +9,8 @@ import (
 	"testing"
 	"time"
 
+	systemd "github.com/coreos/go-systemd/v22/dbus"
+
 	"corral/internal/guest"
 	"corral/loader/cgroupfs"
 )
@@ -26,11 +28,11 @@ func TestSystemdKeepsANewScopeForASlowMover(t *testing.T) {
 	guest.Must(t, err)
 	waiting, entered := context.WithCancel(t.Context())
 	defer entered()
-	scope, err := newScopes(&bus{conn: conn}, withoutRules{}).open(waiting, unified, uid)
+	scope, err := newScopes(&bus{conn: conn}, withoutRules{}).open(waiting, unified, uid, origin{}, func() []systemd.Property { return nil })
 	guest.Must(t, err)
 
 	time.Sleep(2 * placeholderStays)
-	if running := scopesOf(unified, uid); !slices.Equal(running, []string{scope}) {
+	if running := scopesOf(unified, uid, origin{}); !slices.Equal(running, []string{scope}) {
 		t.Errorf("the running scopes are %q, want %s", running, scope)
 	}
 	entered()

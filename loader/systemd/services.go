@@ -34,7 +34,8 @@ type service struct {
 
 // keptProperties are all that answers and leftovers need, of several hundred.
 var keptProperties = strings.Fields(`Type ActiveState Delegate NotifyAccess ExitType RemainAfterExit MainPID ControlPID
-	KillMode KillSignal SendSIGHUP SendSIGKILL FinalKillSignal TimeoutStopUSec`)
+	KillMode KillSignal SendSIGHUP SendSIGKILL FinalKillSignal TimeoutStopUSec
+	User After Before DefaultDependencies RestrictFileSystems NFTSet`)
 
 func newServices(ctx context.Context, b *bus) *services {
 	return &services{ctx: ctx, bus: b, byName: map[string]*service{}}

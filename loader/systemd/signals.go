@@ -31,16 +31,13 @@ func (k *Keeper) hear(signal *dbus.Signal) {
 			})
 		} else if kind == busName+".Service" {
 			k.leftovers.notePIDs(unit, changed)
+			k.noteMainPID(unit, get[uint32](changed, "MainPID"))
 		}
 	case busName + ".Manager.JobNew":
-		var job dbus.ObjectPath
 		var unit string
-		if dbus.Store(signal.Body, new(uint32), &job, &unit) == nil {
+		if dbus.Store(signal.Body, new(uint32), new(dbus.ObjectPath), &unit) == nil {
 			// The earliest word of a login.
 			k.checkLimits(unit)
-			if k.setup.Load().hasSliceRules && !k.DryRun {
-				k.scopes.noteJob(k.ctx, k.setup.Load().unified, unit, job, k.Accounts)
-			}
 		}
 	case busName + ".Manager.Reloading":
 		var begins bool
@@ -58,11 +55,23 @@ func (k *Keeper) changed(unit string, now state) {
 	if isService(unit) {
 		k.services.noteState(s.Host, unit, now)
 	}
-	if isSession(unit) {
-		k.scopes.noteSession(k.ctx, unit, now)
-	}
 	k.leftovers.noteState(s.Host, unit, now)
 	k.checkLimits(unit)
+}
+
+// noteMainPID asks again whose a service is, unless User= says so: its next command may be root's.
+func (k *Keeper) noteMainPID(unit string, pid uint32) {
+	if get[string](k.services.known(unit), "User") == "" && k.budgets.disown(unit, pid) {
+		k.services.refetch(k.Host(), unit)
+		k.classifier.Reconsider(unit, []int{int(pid)})
+		k.updates.request(unit)
+	}
+}
+
+// noteSettings follows a change to any unit's.
+func (k *Keeper) noteSettings() {
+	k.classifier.Reconsider("", nil)
+	k.followOrigins()
 }
 
 // checkLimits is for whenever a unit's limits may have changed, or be needed.
@@ -70,7 +79,7 @@ func (k *Keeper) checkLimits(unit string) {
 	if uid, isSlice := ownerOfSlice(unit); isSlice && k.setup.Load().hasSliceRules {
 		k.users.noteSeen(uid)
 		k.updates.request(unit)
-	} else if k.bounds.has(unit) {
+	} else if k.bounds.has(unit) || k.budgets.has(unit) {
 		k.updates.request(unit)
 	}
 }
@@ -93,9 +102,6 @@ func (k *Keeper) survey() {
 		if isService(unit.Name) && !now.hasEnded() {
 			k.services.refetch(s.Host, unit.Name)
 		}
-		if isSession(unit.Name) {
-			k.scopes.noteSession(k.ctx, unit.Name, now)
-		}
 		k.checkLimits(unit.Name)
 	}
 	for _, unit := range k.updates.files.units() {
@@ -105,5 +111,6 @@ func (k *Keeper) survey() {
 	}
 	if !k.DryRun {
 		k.leftovers.adopt(k.ctx, s.Host)
+		k.noteSettings()
 	}
 }

@@ -13,9 +13,11 @@ import (
 	"time"
 
 	"github.com/coreos/go-systemd/v22/unit"
+	"github.com/prometheus/procfs"
 	"golang.org/x/sys/unix"
 
 	"corral/internal/proc"
+	"corral/loader/cgroupfs"
 )
 
 const (
@@ -70,11 +72,55 @@ func filesOf(dirs []string, name string) (files []string) {
 	return files
 }
 
+// legacyNames are settings of cgroup v1. Up to version 257, systemd translates those of a controller only while
+// the unit has no newer one for it.
+var legacyNames = map[string]string{
+	"MemoryLimit": "MemoryMax", "CPUShares": "CPUWeight", "BlockIOWeight": "IOWeight", "BlockIODeviceWeight": "IODeviceWeight",
+	"BlockIOReadBandwidth": "IOReadBandwidthMax", "BlockIOWriteBandwidth": "IOWriteBandwidthMax",
+}
+
+// settings are what a unit's files give it.
+type settings struct {
+	// limits includes those of legacy that are in force.
+	limits, legacy limits
+}
+
+func readSettings(texts ...[]byte) settings {
+	s := settings{limits{}, limits{}}
+	for _, text := range texts {
+		s.limits.read(text)
+		s.legacy.readAs(text, func(name string) string { return legacyNames[name] })
+	}
+	maps.DeleteFunc(s.legacy, func(p property, _ amounts) bool { return s.limits.cancels(p) })
+	for p, value := range s.legacy {
+		for entry, amount := range value {
+			// The default was 1024 shares, or a weight of 500, and is now 100.
+			if scale := map[string]uint64{"cpu.weight": 1024, "io.weight": 500}[p.file]; scale != 0 {
+				value[entry] = min(max(amount*100/scale, 1), 10000)
+			}
+		}
+		s.limits[p] = value
+	}
+	return s
+}
+
+// cancels reports whether systemd ignores the legacy form of a property beside these.
+func (l limits) cancels(legacy property) bool {
+	for p := range l {
+		if p.controller() == legacy.controller() && (p.controller() != "cpu" || p == legacy) {
+			return true
+		}
+	}
+	return false
+}
+
 // read applies the text of a unit file. Like systemd, it passes over what it cannot parse.
-func (l limits) read(text []byte) {
+func (l limits) read(text []byte) { l.readAs(text, func(name string) string { return name }) }
+
+func (l limits) readAs(text []byte, rename func(string) string) {
 	options, _ := unit.DeserializeOptions(bytes.NewReader(text))
 	for _, option := range options {
-		p, known := propertyNamed(strings.Replace(option.Name, "MemoryLimit", "MemoryMax", 1))
+		p, known := propertyNamed(rename(option.Name))
 		if !known {
 			continue
 		}
@@ -163,6 +209,11 @@ func diskOf(file string) string {
 		}
 		if stat.Mode&unix.S_IFMT == unix.S_IFBLK {
 			stat.Dev = stat.Rdev
+		} else if unix.Major(stat.Dev) == 0 {
+			stat.Dev = sourceOf(file)
+		}
+		if stat.Dev == 0 {
+			return ""
 		}
 		disk = fmt.Sprintf("%d:%d", unix.Major(stat.Dev), unix.Minor(stat.Dev))
 	}
@@ -171,6 +222,21 @@ func diskOf(file string) string {
 		return string(bytes.TrimSpace(whole))
 	}
 	return disk
+}
+
+// sourceOf returns the device that a file's filesystem was mounted from. btrfs gives its files numbers that are no disk's.
+func sourceOf(file string) uint64 {
+	file, _ = filepath.EvalSymlinks(file)
+	mounts, _ := procfs.GetMounts()
+	var innermost procfs.MountInfo
+	for _, mount := range mounts {
+		if cgroupfs.IsWithin(file, mount.MountPoint) && len(mount.MountPoint) >= len(innermost.MountPoint) {
+			innermost = *mount
+		}
+	}
+	var stat unix.Stat_t
+	_ = unix.Stat(innermost.Source, &stat)
+	return stat.Rdev
 }
 
 // lines returns the settings as a unit file has them.

@@ -32,12 +32,13 @@ func wantLines(t *testing.T, l limits, want string) {
 
 func TestLocate(t *testing.T) {
 	for cgroup, want := range map[string]Place{
-		"/":                                   {Cgroup: "/"},
-		"/students/a.service":                 {Cgroup: "/students/a.service"},
-		"/system.slice":                       {Cgroup: "/system.slice"},
-		"/a.slice/_cpu.service/corral.pause1": {"/a.slice/_cpu.service", "cpu.service", "/a.slice/_cpu.service"},
-		"/system.slice/corral.service":        {"/system.slice/corral.service", "corral.service", "/system.slice/corral.service"},
-		"/u.slice/user@1.service/x.scope":     {"/u.slice/user@1.service/x.scope", "user@1.service", "/u.slice/user@1.service"},
+		"/":                                     {Cgroup: "/"},
+		"/students/a.service":                   {Cgroup: "/students/a.service"},
+		"/system.slice":                         {Cgroup: "/system.slice"},
+		"/a.slice/_cpu.service/corral.pause1":   {"/a.slice/_cpu.service", "cpu.service", "/a.slice/_cpu.service", ""},
+		"/batch/corral.sandbox.7/corral.pause1": {Cgroup: "/batch", Sandbox: "/batch/corral.sandbox.7"},
+		"/system.slice/corral.service":          {"/system.slice/corral.service", "corral.service", "/system.slice/corral.service", ""},
+		"/u.slice/user@1.service/x.scope":       {"/u.slice/user@1.service/x.scope", "user@1.service", "/u.slice/user@1.service", ""},
 	} {
 		if got := Locate(cgroup); got != want {
 			t.Errorf("%s is %+v", cgroup, got)

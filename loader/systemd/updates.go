@@ -20,6 +20,9 @@ type updates struct {
 	files  *dropIns
 	wanted func(unit string) (limits, error)
 	room   chan struct{}
+	// No update starts until begin has closed begun.
+	begun chan struct{}
+	begin func()
 
 	mu sync.Mutex
 	// waiting has the updates that have not begun, and latest each unit's last. Each is closed when done.
@@ -28,7 +31,9 @@ type updates struct {
 }
 
 func newUpdates(ctx context.Context, files *dropIns, wanted func(string) (limits, error), options Options) *updates {
+	begun := make(chan struct{})
 	return &updates{
+		begun: begun, begin: sync.OnceFunc(func() { close(begun) }),
 		Options: options, ctx: ctx, files: files, wanted: wanted, room: make(chan struct{}, maxUpdating),
 		waiting: map[string]chan struct{}{}, latest: map[string]chan struct{}{}, failures: map[string]error{},
 	}
@@ -47,6 +52,10 @@ func (u *updates) request(unit string) <-chan struct{} {
 
 func (u *updates) run(unit string, previous, done chan struct{}) {
 	defer close(done)
+	select {
+	case <-u.begun:
+	case <-u.ctx.Done():
+	}
 	if previous != nil {
 		<-previous
 	}

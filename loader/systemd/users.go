@@ -83,10 +83,10 @@ func (u *users) sliceRule(ctx context.Context, s *setup, uid uint32) (rule *rule
 	return rule, values, user.Groups, nil
 }
 
-// SliceRuleFor returns the rule for a login of the account, if that has the slice option.
+// SliceRuleFor returns the rule for a login of the account, if that is a line with the slice option.
 func SliceRuleFor(bound *rules.Bound, uid uint32, groups []uint32) *rules.Rule {
 	rule := bound.Match(rules.Process{UID: uid, GID: primaryOf(groups), Groups: groups, Cgroups: []string{SliceCgroup(uid)}})
-	if rule == nil || !rule.Slice {
+	if rule == nil || !rule.Slice || rule.For != "" {
 		return nil
 	}
 	return rule

@@ -1,6 +1,7 @@
 package cgconfig
 
 import (
+	"math"
 	"strconv"
 	"strings"
 )
@@ -79,10 +80,14 @@ func (k Knob) Default() (value string, known bool) {
 	return info.initial, info.initial != noDefault
 }
 
-// Holds reports whether the kernel's value is the wanted one. Sizes are rounded to pages.
+// Holds reports whether the kernel's value is the wanted one. Sizes are rounded to pages, and from
+// PAGE_COUNTER_MAX of those on they are no limit.
 func (k Knob) Holds(want, got string, pageSize int) bool {
-	if info, _ := describe(k.File); info.syntax == size && want != unlimited && got != unlimited {
+	if info, _ := describe(k.File); info.syntax == size && want != unlimited {
 		wanted, _ := strconv.ParseUint(want, 10, 64)
+		if got == unlimited {
+			return wanted/uint64(pageSize) >= math.MaxInt64/uint64(pageSize)
+		}
 		return got == want || got == strconv.FormatUint(wanted-wanted%uint64(pageSize), 10)
 	}
 	return want == got

@@ -118,7 +118,7 @@ var resources = [NumResources]Info{
 	ShmSize:         {Name: "shmsize", Unit: Bytes, Traits: OfObject | NotPerProcess},
 	WallClock:       {Name: "wallclock", Unit: Seconds, Counter: "wallclock_ns", leastToRun: 1},
 	// The total behind pcpu is cputime, so its field is free for another figure.
-	PCPU:      {Name: "pcpu", Unit: Percent, Counter: "private_bytes", CgroupFile: "cpu.max", leastToRun: 1},
+	PCPU:      {Name: "pcpu", Unit: Percent, Counter: "private_bytes", CgroupFile: "cpu.max"},
 	ReadBPS:   {Name: "readbps", Unit: BytesPerSecond, Counter: "read_bytes"},
 	WriteBPS:  {Name: "writebps", Unit: BytesPerSecond, Counter: "write_bytes"},
 	ReadIOPS:  {Name: "readiops", Unit: OperationsPerSecond, Counter: "read_ops"},

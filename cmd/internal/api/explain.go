@@ -28,6 +28,8 @@ type Explainer struct {
 	HoldOn    func(pid int) loader.Hold
 	// Systemd is nil where systemd has no say.
 	Systemd *systemd.Host
+	// Keeper is set in the daemon.
+	Keeper *systemd.Keeper
 	// ByAncestry looks for an inherit rule among a process's ancestors, as a reload would.
 	ByAncestry bool
 }
@@ -85,7 +87,7 @@ func (p Placement) Misplaced() bool {
 		return false
 	}
 	current := p.Current
-	if strings.HasPrefix(path.Base(current), "corral.") {
+	for strings.HasPrefix(path.Base(current), "corral.") {
 		// A leaf of Corral's own stands for its parent.
 		current = path.Dir(current)
 	}

@@ -31,7 +31,7 @@ func (e Explainer) heedUnits(ctx context.Context, running matcher.Running, rule 
 	if e.Systemd.UsesSlice(rule) {
 		groups, _ := e.Accounts.GroupsOf(ctx, uid)
 		suits := systemd.SuitsSlice(p.Current, uid)
-		if suits || systemd.SliceRuleFor(e.Bound, uid, groups) != nil {
+		if suits || rule.For != "" || systemd.SliceRuleFor(e.Bound, uid, groups) != nil {
 			p.Wanted, p.Beneath = systemd.SliceCgroup(uid), true
 		}
 		if p.Misplaced() && (suits || running.RealUID != uid) {
@@ -40,14 +40,18 @@ func (e Explainer) heedUnits(ctx context.Context, running matcher.Running, rule 
 		}
 	}
 	at := systemd.Locate(p.Current)
-	if !p.Misplaced() || !e.Systemd.InUnit(at) {
+	if !p.Misplaced() || !e.Systemd.InUnit(at) && !e.Systemd.UsesSlice(rule) {
 		return
 	}
 	takes := func(pid int) bool {
 		other, _ := matcher.Inspect(pid)
 		return other.PID != 0 && e.Bound.Match(e.identify(ctx, other).Process) == rule
 	}
-	answer, _ := e.Systemd.MayLeave(ctx, systemd.Question{Place: at, Rule: rule, UID: running.UID, Takes: takes})
+	ask := e.Systemd.MayLeave
+	if e.Keeper != nil {
+		ask = e.Keeper.Predict
+	}
+	answer, _ := ask(ctx, systemd.Question{Place: at, Rule: rule, UID: running.UID, Takes: takes})
 	if p.Stays = answer.Stays; answer.Bound != "" {
 		p.Stays += "; the destination's limits go on " + answer.Bound
 	}
@@ -73,7 +77,7 @@ func (e Explainer) countUnit(ctx context.Context, found []Unit, report Report) [
 	if i < 0 {
 		unit := Unit{Name: at.Unit, Rule: rule.FileLine(), Stays: p.Stays, at: rule.Position}
 		if p.Stays == "" {
-			unit.Loses = e.Systemd.Losses(ctx, at)
+			unit.Loses = e.Systemd.Losses(ctx, at, rule)
 		}
 		i, found = len(found), append(found, unit)
 		found[i].WithSlice = e.withSlice(rule)

@@ -31,6 +31,7 @@ func (l *limits) addUntil(peer control.Peer, rules []rctl.Rule, until time.Time)
 	if slices.Contains(rules, rctl.Rule{}) {
 		return nil, errors.New("malformed request: an empty rule")
 	}
+	defer l.changed()
 	return changeOnHost(peer, rules, ruleOnHost, func(rules []rctl.Rule) ([]ruledb.Outcome, error) {
 		outcomes := l.engine.Rules.Add(rules, until)
 		if !until.IsZero() {
@@ -44,6 +45,7 @@ func (l *limits) remove(peer control.Peer, filters []rctl.Filter) ([]ruledb.Outc
 	if !peer.IsRoot() {
 		return nil, errNotRoot
 	}
+	defer l.changed()
 	return changeOnHost(peer, filters, filterOnHost, l.engine.Rules.Remove)
 }
 

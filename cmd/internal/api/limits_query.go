@@ -11,18 +11,22 @@ import (
 	"corral/accounting/ruledb"
 	"corral/accounting/usage"
 	"corral/internal/control"
+	"corral/loader/systemd"
 	"corral/rules/rctl"
 )
 
 // limits decides who may ask what of the engine.
 type limits struct {
 	engine  *accounting.Engine
+	units   *systemd.Keeper
 	queries queries
+	// changed returns once a change of rules has reached placement.
+	changed func()
 }
 
 // LimitRoutes serves `rctl` and `corral top`.
-func LimitRoutes(server *control.Server, engine *accounting.Engine) {
-	l := &limits{engine: engine, queries: queries{all: rate.NewLimiter(20, 40), turns: map[uint32]*turn{}}}
+func LimitRoutes(server *control.Server, engine *accounting.Engine, units *systemd.Keeper, changed func()) {
+	l := &limits{engine: engine, units: units, changed: changed, queries: queries{all: rate.NewLimiter(20, 40), turns: map[uint32]*turn{}}}
 	AddRoute.Handle(server, l.add)
 	RemoveRoute.Handle(server, l.remove)
 	ListRoute.Handle(server, l.list)
@@ -72,7 +76,8 @@ func (l *limits) usages(peer control.Peer, subject rctl.Subject) ([]accounting.R
 	if err := l.admit(peer, subject); err != nil {
 		return nil, err
 	}
-	return l.engine.Applicable(subject)
+	usages, err := l.engine.Applicable(subject)
+	return append(usages, l.ceilingsOver(subject)...), err
 }
 
 // ownUsages are those of the calling process, which has the caller's classes and jails.
@@ -101,7 +106,7 @@ func (l *limits) list(peer control.Peer, filter rctl.Filter) ([]ruledb.Listed, e
 			return nil, err
 		}
 		visible = func(rule rctl.Rule) bool {
-			return owns(peer, rule.Subject) || slices.ContainsFunc(own, func(s accounting.RuleUsage) bool { return s.Rule == rule })
+			return owns(peer, rule.Subject) || slices.ContainsFunc(own, func(s accounting.RuleUsage) bool { return s.Rule == rule && s.Setting == "" })
 		}
 	}
 	all, err := l.engine.Rules.List()
@@ -137,7 +142,7 @@ func (l *limits) overview(peer control.Peer, _ struct{}) (Overview, error) {
 		}
 	}
 	if peer.IsRoot() {
-		overview.Limits = l.engine.Usages(snapshot.Limits)
+		overview.Limits = append(l.engine.Usages(snapshot.Limits), l.ceilings(0, func(systemd.Ceiling) bool { return true })...)
 	}
 	overview.Limits = slices.DeleteFunc(overview.Limits, func(s accounting.RuleUsage) bool { return s.Rule.Action == rctl.Exempt })
 	for i, s := range overview.Limits {

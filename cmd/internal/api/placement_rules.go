@@ -3,6 +3,7 @@ package api
 import (
 	"context"
 	"fmt"
+	"os"
 	"path/filepath"
 
 	"corral/internal/nss"
@@ -47,22 +48,26 @@ func PlaceByRules(bound *rules.Bound, tree *hierarchy.Manager, leave matcher.Lea
 	values.Group, _ = names.GroupName(subject.GID)
 	ctx, entered := context.WithCancel(context.Background())
 	defer entered()
-	usesSlice := systemd.NewHost(ctx, tree.Mounts(), nil, "/").UsesSlice(rule)
+	host := systemd.NewHost(ctx, tree.Mounts(), nil, "/")
 	for _, target := range rule.Targets {
 		mounts, missing := tree.Mounts().For(target.Controllers)
 		if len(mounts) == 0 {
 			return fmt.Errorf("%s: no mounted hierarchy has the controller %s", target.FileLine(), missing[0])
 		}
 		for _, m := range mounts {
-			cgroup := ""
-			if m.Version == 2 && usesSlice {
+			cgroup, from := "", systemd.Locate(running.InHierarchy[m.ID])
+			if m.Version == 2 && host.UsesSlice(rule) {
 				if systemd.SuitsSlice(running.InHierarchy[m.ID], subject.UID) {
 					continue
 				}
-				cgroup, err = keeper.Scope(ctx, subject.UID)
+				cgroup, err = keeper.Scope(ctx, subject.UID, from)
 			}
 			if cgroup == "" && err == nil {
 				cgroup, _, err = tree.Prepare(m, target.Controllers, target.Destination.Pattern(), leave.Expand(target.Destination, values), subject.UID)
+			}
+			// Only root can see a sandbox, or move a process out of a unit.
+			if err == nil && m.Version == 2 && os.Geteuid() == 0 {
+				cgroup, err = host.Sandbox(from, cgroup)
 			}
 			if err == nil {
 				err = m.Admit(cgroup, pid)

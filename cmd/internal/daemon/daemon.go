@@ -81,8 +81,10 @@ type daemon struct {
 	accountsChanged atomic.Bool
 
 	// changing is held while files is being replaced. Readers just load it.
-	changing sync.Mutex
-	files    atomic.Pointer[Files]
+	changing  sync.Mutex
+	files     atomic.Pointer[Files]
+	placing   atomic.Pointer[placing]
+	replanned proc.Nudge
 }
 
 // Run serves until ctx ends, or SIGINT or SIGTERM comes. It reloads on SIGHUP, SIGUSR1 and SIGUSR2.
@@ -101,7 +103,8 @@ func Run(ctx context.Context, options Options) error {
 	if options.DryRun {
 		options.PinDir = ""
 	}
-	d := &daemon{Options: options, started: time.Now(), accounts: nss.NewCache()}
+	d := &daemon{Options: options, started: time.Now(), accounts: nss.NewCache(), replanned: proc.NewNudge()}
+	d.placing.Store(&placing{})
 	// Parsed beside the files. Whoever needs them next meets any error.
 	kernelTypes := btf.NewCache()
 	go func() { _, _ = kernelTypes.Kernel() }()
@@ -164,6 +167,7 @@ func Run(ctx context.Context, options Options) error {
 	})
 	// Not waited for: these may be blocked in NSS.
 	go d.followAccounts(ctx)
+	go d.followLimits(ctx)
 	go d.retryRefused(ctx, files.Texts)
 	go d.reloadOnSignal(ctx, reloadSignals)
 	d.announceReady(ctx)
@@ -183,7 +187,7 @@ func (d *daemon) open(kernelTypes *btf.Cache, hasLimits bool) (closeParts func()
 	if d.OnlyUnder == "" {
 		d.units = systemd.NewKeeper(systemd.Options{
 			StateDir: d.StateDir, DryRun: d.DryRun, Accounts: d.accounts, SetLimits: ceilings.of(forUnits), Log: d.Log,
-			UserLimits: func(uid uint32, groups []uint32) hierarchy.Limits { return d.limits.SliceLimits(uid, groups) },
+			Rules: limitsSide{d}, Hit: d.reportHit,
 		})
 	}
 	// Side by side, since the verifier takes a while over each.
@@ -192,7 +196,7 @@ func (d *daemon) open(kernelTypes *btf.Cache, hasLimits bool) (closeParts func()
 	opening.Go(func() {
 		d.limits, limitsErr = accounting.Open(accounting.Options{
 			Mode: d.Accounting, ExpectsRules: hasLimits, KernelTypes: kernelTypes, StateDir: d.StateDir, PinDir: d.PinDir, OnlyUnder: d.OnlyUnder, DryRun: d.DryRun,
-			SetLimits: ceilings.of(forLimits), Slices: d.units, Events: d.Events, Bus: &d.bus, Accounts: d.accounts, Log: d.Log,
+			SetLimits: ceilings.of(forLimits), Slices: d.units, Replanned: d.replanned.Send, Events: d.Events, Bus: &d.bus, Accounts: d.accounts, Log: d.Log,
 		})
 	})
 	d.classifier, err = loader.Open(loader.Options{
@@ -222,7 +226,7 @@ func (d *daemon) open(kernelTypes *btf.Cache, hasLimits bool) (closeParts func()
 
 func (d *daemon) register(registry *metrics.Registry) {
 	registry.MustRegister(metrics.NewClassification(d.classifier), metrics.NewClassifierMaps(d.classifier), &d.reloads,
-		metrics.NewCgroups(d.tree, d.MaxSubjects))
+		metrics.NewCgroups(d.tree, d.units.Cgroups, d.MaxSubjects))
 	registry.RegisterLimits(metrics.NewLimits(d.limits.Snapshot, d.accounts, d.limits.Reporter.Devctl, d.MaxSubjects))
 }
 

@@ -44,7 +44,7 @@ func (d *daemon) explainRoutes(server *control.Server) {
 		defer cancel()
 		files := d.files.Load()
 		report, err := api.Explainer{
-			Rules: files.Rules, Bound: files.Bound, Accounts: d.accounts, Mounts: d.tree.Mounts(), Root: d.tree.Root(),
+			Rules: files.Rules, Bound: d.placing.Load().bound, Keeper: d.units, Accounts: d.accounts, Mounts: d.tree.Mounts(), Root: d.tree.Root(),
 			OnlyUnder: d.OnlyUnder, Leave: d.Leave, DaemonPID: os.Getpid(), HoldOn: d.classifier.HoldOn, Systemd: d.units.Host(),
 		}.Explain(ctx, query)
 		// The pid may have changed hands meanwhile.

@@ -6,6 +6,7 @@ import (
 	"runtime/debug"
 	"time"
 
+	"corral/accounting/plan"
 	"corral/internal/nss"
 	"corral/loader/hierarchy"
 	"corral/rules/source"
@@ -139,9 +140,19 @@ func (d *daemon) dryRunReload() DryRunResult {
 	return DryRunResult{ds, tree.Changes()}
 }
 
+// install keeps what the rctl rules have asked for so far.
 func (d *daemon) install(files *Files, ds *source.Diagnostics) error {
-	d.units.Configure(files.Rules, files.Bound, files.Tree, d.tree.Mounts(), d.tree.Root())
-	return d.classifier.Install(files.Bound, d.tree.Mounts(), ds)
+	return d.installWith(files, d.placing.Load().forLimits, ds)
+}
+
+func (d *daemon) installWith(files *Files, forLimits plan.Placing, ds *source.Diagnostics) error {
+	bound := files.Bound.With(forLimits.Users)
+	d.units.Configure(bound, files.Tree, d.tree.Mounts(), d.tree.Root())
+	err := d.classifier.Install(bound, d.tree.Mounts(), ds)
+	if err == nil {
+		d.placing.Store(&placing{bound, forLimits})
+	}
+	return err
 }
 
 func (d *daemon) finishChange(ctx context.Context, ds source.Diagnostics) {
@@ -155,6 +166,8 @@ func (d *daemon) finishChange(ctx context.Context, ds source.Diagnostics) {
 }
 
 func (d *daemon) scan(ctx context.Context) {
+	d.placeForLimits()
+	d.units.Begin()
 	if err := d.classifier.Scan(ctx); err != nil && ctx.Err() == nil {
 		d.Log.Error("cannot classify the running processes", "error", err)
 	}

@@ -71,7 +71,7 @@ func (d *daemon) routes(ctx context.Context) *control.Server {
 	d.bus.Routes(server)
 	d.explainRoutes(server)
 	d.toolRoutes(ctx, server)
-	api.LimitRoutes(server, d.limits)
+	api.LimitRoutes(server, d.limits, d.units, func() { d.placeAgain(ctx) })
 	d.placement.Routes(server)
 	return server
 }

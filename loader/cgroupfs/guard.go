@@ -1,4 +1,4 @@
-package freezer
+package cgroupfs
 
 import (
 	"fmt"
@@ -6,10 +6,9 @@ import (
 	"os"
 	"os/exec"
 	"os/signal"
+	"sync"
 	"syscall"
 	"time"
-
-	"corral/loader/cgroupfs"
 )
 
 // guardName is the guard's argv[0] and comm. It leaves out "corral", so that `pkill -9 corral`
@@ -29,7 +28,7 @@ func init() {
 	_ = os.WriteFile("/proc/self/oom_score_adj", []byte("-1000"), 0)
 	_ = os.Stdout.Close()
 	_, _ = io.Copy(io.Discard, os.Stdin)
-	if err := cgroupfs.DissolveLeaves(os.Args[1], os.Args[2]); err != nil {
+	if err := DissolveLeaves(os.Args[1], os.Args[2]); err != nil {
 		fmt.Fprintln(os.Stderr, guardName+":", err)
 		os.Exit(1)
 	}
@@ -39,6 +38,36 @@ func init() {
 // guard keeps a guard process running.
 type guard struct {
 	stop, stopped chan struct{}
+	users         int
+}
+
+var (
+	guardsMu sync.Mutex
+	guards   = map[string]*guard{}
+)
+
+// Guard has the leaves with a tag, below the cgroup under, dissolved if this process dies before release.
+// Callers with one tag share a guard.
+func Guard(tag, under string, failed func(error)) (release func(), err error) {
+	guardsMu.Lock()
+	defer guardsMu.Unlock()
+	g := guards[tag]
+	if g == nil {
+		if g, err = startGuard(tag, under, failed); err != nil {
+			return nil, err
+		}
+	}
+	guards[tag] = g
+	g.users++
+	return func() {
+		guardsMu.Lock()
+		defer guardsMu.Unlock()
+		if g.users--; g.users == 0 {
+			delete(guards, tag)
+			close(g.stop)
+			<-g.stopped
+		}
+	}, nil
 }
 
 func startGuard(tag, under string, failed func(error)) (*guard, error) {
@@ -96,9 +125,4 @@ func spawnGuard(tag, under string) (end io.Closer, exited <-chan struct{}, err e
 		close(done)
 	}()
 	return end, done, nil
-}
-
-func (g *guard) close() {
-	close(g.stop)
-	<-g.stopped
 }
