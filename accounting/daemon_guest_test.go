@@ -59,7 +59,7 @@ func usageOf(t *testing.T, uid uint32, resource string) int {
 func TestAKilledDaemonLeavesDenialsOnAndNobodyPaused(t *testing.T) {
 	tidy(t)
 	full, slow := newTenant(), newTenant()
-	d := guest.StartDaemon(t, guest.Setup{Limits: fmt.Sprintf("user:%d:maxproc:deny=3\nuser:%d:pcpu:deny=0\n", full.uid, slow.uid)})
+	d := guest.StartDaemon(t, guest.Setup{Limits: fmt.Sprintf("user:%d:maxproc:deny=3\nuser:%d:pcpu:deny=1\n", full.uid, slow.uid)})
 	prisoner, paused := full.start(t), slow.startSpinning(t)
 	prisoner.must(t, "hog", 1, 4096)
 	prisoner.must(t, "spin", 1, 600000)
@@ -102,7 +102,7 @@ func TestAKilledDaemonLeavesDenialsOnAndNobodyPaused(t *testing.T) {
 		w.begin(t, "touch", 1, 64*mib)
 		named := fmt.Sprintf("consume (pid %d, user:%d)", w.pid, n.uid)
 		guest.Eventually(t, func() error {
-			if status := guest.MustRun(t, "corral", "status"); !strings.Contains(status, named) || !strings.Contains(d.Log(), fmt.Sprint("command=consume pid=", w.pid)) {
+			if status := guest.MustRun(t, "corral", "status"); !strings.Contains(status, named) || !strings.Contains(d.Log(), fmt.Sprintf("holds pid %d (consume)", w.pid)) {
 				return fmt.Errorf("the status is\n%s", status)
 			}
 			return nil
@@ -156,7 +156,7 @@ func TestV2RootCanEscapeFromARuleThatCoversIt(t *testing.T) {
 //guest:also trixie
 func TestSystemdLetsTheGuardThaw(t *testing.T) {
 	n := tenant{uid: newTenant().uid}
-	d := guest.NewDaemon(t, guest.Setup{Limits: fmt.Sprintf("user:%d:pcpu:deny=0\n", n.uid)})
+	d := guest.NewDaemon(t, guest.Setup{Limits: fmt.Sprintf("user:%d:pcpu:deny=1/process\n", n.uid)})
 	command, unit := d.Command(), "corral-"+filepath.Base(d.PinDir)
 	guest.MustRun(t, "systemd-run", append([]string{"--unit", unit, "--collect", "--service-type", "notify", command.Path}, command.Args[1:]...)...)
 	t.Cleanup(func() { guest.Run(t, exec.Command("systemctl", "stop", unit)) })
@@ -166,5 +166,6 @@ func TestSystemdLetsTheGuardThaw(t *testing.T) {
 	killed := time.Now()
 	guest.MustRun(t, "systemctl", "kill", "--kill-whom", "main", "--signal", "KILL", unit)
 	w.waitRunning(t)
+	guest.WaitInCgroup(t, w.pid, "", "/system.slice/job.service")
 	t.Logf("running again after %v", time.Since(killed))
 }

@@ -13,6 +13,7 @@ import (
 	"path"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/cilium/ebpf/btf"
@@ -61,7 +62,7 @@ type Options struct {
 	// SetLimits sets the controllers of jails, and Slices those of users. Either may be nil.
 	SetLimits func(cgroup string, ceilings hierarchy.Limits) error
 	Slices    cgroup.Slices
-	// Replanned is called after Plan may have changed, and must not wait. It may be nil.
+	// Replanned is called after Plan or Resumptions may have changed, and must not wait. It may be nil.
 	Replanned func()
 
 	Events   events.Options
@@ -86,11 +87,12 @@ var errTurnedOff = errors.New("the daemon was started with --accounting never")
 // nothing ran: placement must work where the kernel refuses the accounting programs.
 type Engine struct {
 	// Rules is the way to change them.
-	Rules    *ruledb.Database
-	Reporter *events.Reporter
-	options  Options
-	failures *hook.Failures
-	jobs     jobQueue
+	Rules       *ruledb.Database
+	Reporter    *events.Reporter
+	options     Options
+	failures    *hook.Failures
+	jobs        jobQueue
+	resumptions atomic.Uint64
 
 	// These are set once, before settled is closed. The parts are good only if cause is nil.
 	settling sync.Once

@@ -91,7 +91,7 @@ func (e *Engine) install(rules plan.Rules) error {
 		e.jobs.ask(jobReplan)
 	}
 	e.limitCgroups(next)
-	e.freezer.ReviewSuspensions(e.queue.Add)
+	e.reviewSuspensions()
 	sameExemptions := maps.Equal(old.Exemptions, next.Exemptions)
 	e.failures.Note(hook.FailedBinding, e.kernel.Review(old, func(rule rctl.Rule) bool {
 		// No process has a new process rule yet, and no exemption lifts one.
@@ -99,6 +99,16 @@ func (e *Engine) install(rules plan.Rules) error {
 	}))
 	return nil
 }
+
+func (e *Engine) reviewSuspensions() {
+	if e.freezer.ReviewSuspensions(e.queue.Add) {
+		e.resumptions.Add(1)
+		e.options.Replanned()
+	}
+}
+
+// Resumptions grows whenever suspended processes run again. They have missed the moves that were due meanwhile.
+func (e *Engine) Resumptions() uint64 { return e.resumptions.Load() }
 
 func (e *Engine) limitCgroups(p *plan.Plan) {
 	e.cgroups.Apply()
@@ -121,7 +131,7 @@ func (e *Engine) replan() error {
 	}
 	go e.cgroups.UpdateSlices(old)
 	e.limitCgroups(next)
-	e.freezer.ReviewSuspensions(e.queue.Add)
+	e.reviewSuspensions()
 	e.options.Replanned()
 	return e.kernel.SetAllRlimits()
 }

@@ -100,7 +100,7 @@ func (e *Engine) runJobs(ctx context.Context) {
 		case <-sample:
 			sample = nil
 			throttling, err = e.cgroups.FindThrottling(throttling, e.queue.Add)
-			e.freezer.ReviewSuspensions(e.queue.Add)
+			e.reviewSuspensions()
 		case <-upkeep:
 			upkeep = nil
 			if files := nss.LocalFilesVersion(); files != membersFiles || time.Since(membersAt) > membersInterval {

@@ -153,13 +153,18 @@ func (r *rig) waitHeld(t *testing.T, w *worker) {
 func TestAPausedProcessCanBeStoppedAndInterrupted(t *testing.T) {
 	r := commonRig(t)
 	tidy(t)
-	for limit, step := range map[string]string{"memoryuse:deny=32m": "touch", "pcpu:deny=0": "spin"} {
+	for limit, step := range map[string]string{"memoryuse:deny=32m": "touch", "writebps:throttle=0": "write"} {
 		t.Run(limit, func(t *testing.T) {
+			count, size := int64(1), int64(200*mib)
+			if step == "write" {
+				useDisk(t)
+				count, size = forever, 64*kib
+			}
 			n := newTenant()
 			w := n.start(t)
 			w.must(t, "catch", 1, int64(unix.SIGINT))
 			r.set(t, parse(t, "user:%d:%s", n.uid, limit))
-			w.begin(t, step, 1, 200*mib)
+			w.begin(t, step, count, size)
 			if step == "touch" {
 				r.waitHeld(t, w)
 				small := n.start(t)

@@ -38,7 +38,7 @@ func (e *Engine) AddProcessRule(rule rctl.Rule) error {
 	if !e.kernel.IsAlive(&process.Identity) {
 		return e.kernel.Forget(id)
 	}
-	e.freezer.ReviewSuspensions(e.queue.Add)
+	e.reviewSuspensions()
 	return e.kernel.Review(e.kernel.Plan(), func(rule rctl.Rule) bool { return rule.Subject.Kind == rctl.Process })
 }
 
@@ -102,7 +102,7 @@ func (e *Engine) RemoveProcessRules(match func(rctl.Rule) bool) (total int, _ er
 			break
 		}
 	}
-	e.freezer.ReviewSuspensions(e.queue.Add)
+	e.reviewSuspensions()
 	// The second look drops what the first found idle, and with it the hooks and pauses.
 	return total, errors.Join(e.collectRuleSets(), e.collectRuleSets(), e.kernel.SetAllRlimits())
 }

@@ -149,7 +149,7 @@ func TestAPauseMayBeginWhileTheLastOneEnds(t *testing.T) {
 	tidy(t)
 	w := n.startSpinning(t)
 	for range 10 {
-		r.set(t, parse(t, "user:%d:pcpu:deny=0", n.uid))
+		r.set(t, parse(t, "user:%d:pcpu:deny=1", n.uid))
 		w.waitPaused(t)
 		r.set(t)
 	}
@@ -275,7 +275,7 @@ func TestRemovingARuleReleasesThePausedAndTheHooks(t *testing.T) {
 	r, n := bareRig(t), newTenant()
 	tidy(t)
 	w := n.start(t)
-	r.set(t, parse(t, "user:%d:pcpu:deny=0", n.uid))
+	r.set(t, parse(t, "user:%d:pcpu:deny=1", n.uid))
 	w.begin(t, "spin", forever, 1000)
 	w.waitPaused(t)
 	guest.WaitInCgroup(t, w.pid, "pids", map[bool]string{true: n.jail, false: fmt.Sprintf("%s/corral.pause.%s.%d", n.jail, r.freezer.Tag(), w.pid)}[guest.IsV1()])

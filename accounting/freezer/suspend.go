@@ -78,19 +78,20 @@ func (f *Freezer) openSuspender() bool {
 	return true
 }
 
-// ReviewSuspensions suspends every process that a rule says, and resumes the others.
-func (f *Freezer) ReviewSuspensions(tell func(hook.Event)) {
+// ReviewSuspensions suspends every process that a rule says, and resumes the others. It reports whether there were any.
+func (f *Freezer) ReviewSuspensions(tell func(hook.Event)) (resumed bool) {
 	f.suspensionsMu.Lock()
 	p := f.kernel.Plan()
 	if !p.Suspends && !p.Inherited && cgroupfs.MaySuspend.Swap(false) {
 		f.kernel.Failures.Note(hook.FailedPause, cgroupfs.DissolveLeaves(cgroupfs.SuspensionTag+f.tag, f.under))
+		resumed = f.suspender != nil
 		f.closeSuspender()
 	}
 	isOpen := p.Suspends && f.openSuspender()
 	before := slices.Collect(maps.Keys(f.suspended))
 	f.suspensionsMu.Unlock()
 	if !isOpen {
-		return
+		return resumed
 	}
 
 	var due []hook.Identity
@@ -101,7 +102,7 @@ func (f *Freezer) ReviewSuspensions(tell func(hook.Event)) {
 		}
 	}); err != nil {
 		f.kernel.Failures.Note(hook.FailedPause, err)
-		return
+		return false
 	}
 	for i := range due {
 		kept[f.Suspend(&due[i], tell)] = true
@@ -111,9 +112,11 @@ func (f *Freezer) ReviewSuspensions(tell func(hook.Event)) {
 	for _, leaf := range before {
 		if !kept[path.Base(leaf)] && f.suspended[leaf] {
 			delete(f.suspended, leaf)
+			resumed = resumed || !f.suspender.IsEmpty(leaf)
 			f.kernel.Failures.Note(hook.FailedPause, f.suspender.Dissolve(leaf))
 		}
 	}
+	return resumed
 }
 
 func (f *Freezer) closeSuspender() {

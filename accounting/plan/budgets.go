@@ -54,7 +54,7 @@ func (p *Plan) Placing() (placing Placing) {
 	users := map[rules.Limited]bool{}
 	placing.Exceptions = map[rctl.Rule]bool{}
 	for _, rule := range p.List {
-		if rule.Action == rctl.Exempt || rule.Suspends() || bindsJail(rule) {
+		if rule.Action == rctl.Exempt || bindsJail(rule) {
 			placing.Exceptions[rule.Slot()] = true
 		}
 		for _, subject := range p.Subjects[rule.Subject] {

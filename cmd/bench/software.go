@@ -6,7 +6,6 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"regexp"
 	"strings"
 	"time"
 
@@ -62,8 +61,8 @@ func software(b *bench) (err error) {
 	return nil
 }
 
-// exampleRules puts the examples on bench0 and the pids controller. A deny rule becomes a log rule,
-// since the hooks that deny belong in a guest.
+// exampleRules puts the CI example and two more limits on bench0 and the pids controller. A deny rule becomes
+// a log rule, since the hooks that deny belong in a guest.
 func exampleRules() (rules ruleSet, limits string, err error) {
 	read := func(name string) string {
 		text, failure := os.ReadFile(examples + name)
@@ -71,7 +70,8 @@ func exampleRules() (rules ruleSet, limits string, err error) {
 		return string(text)
 	}
 	rules.more = strings.NewReplacer("runner", "bench0", " cpu ", " pids ", "ci/", "placed/").Replace(read("ci-host/cgrules.conf"))
-	limits = regexp.MustCompile(`(?m)^\w+:\w+:`).ReplaceAllString(read("ci-host/rctl.conf")+read("login-node/rctl.conf"), "user:bench0:")
+	const onLogins = "user:bench0:maxproc:deny=100\nuser:bench0:cputime:sigxcpu=3600/process\n"
+	limits = strings.ReplaceAll(read("ci-host/rctl.conf"), "user:runner:", "user:bench0:") + onLogins
 	return rules, strings.ReplaceAll(limits, ":deny=", ":log="), err
 }
 

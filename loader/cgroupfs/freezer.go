@@ -221,6 +221,9 @@ func (f *Freezer) remove(leaf string) (err error) {
 	return err
 }
 
+// IsEmpty reports whether a leaf has no process, or is gone.
+func (f *Freezer) IsEmpty(leaf string) bool { return len(f.mount.Words(leaf, f.mount.TaskFile())) == 0 }
+
 // Leaves returns the Freezer's own at or below a cgroup.
 func (f *Freezer) Leaves(under string) []string {
 	return slices.DeleteFunc(f.mount.Subtree(under), func(cgroup string) bool { return !strings.HasPrefix(path.Base(cgroup), f.prefix) })

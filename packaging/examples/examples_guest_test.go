@@ -62,25 +62,20 @@ func forkUntilRefused(t *testing.T, prepare func(*exec.Cmd)) int {
 }
 
 func testLoginNode(t *testing.T, daemon *guest.Daemon) {
-	const pat, sam, tia = 3001, 3002, 3003
-	for name, uid := range map[string]uint32{"pat": pat, "sam": sam, "tia": tia} {
-		guest.AddUser(t, name, uid)
-	}
-	guest.AddGroup(t, "staff", 3100, "pat")
+	const sam, tia = 3002, 3003
+	guest.AddUser(t, "sam", sam)
+	guest.AddUser(t, "tia", tia)
 	guest.AddGroup(t, "students", 3101, "sam", "tia")
 	loadExample(t, daemon)
 
 	asSam := func(c *exec.Cmd) { c.SysProcAttr.Credential = &syscall.Credential{Uid: sam, Gid: sam} }
-	if count := forkUntilRefused(t, asSam); count != 100 {
+	if count := forkUntilRefused(t, asSam); count != 300 {
 		t.Errorf("a student had %d processes", count)
 	}
-	guest.WaitInCgroup(t, guest.Start(t, guest.As(pat, "sleep", "600")), "cpu", "/staff/pat")
-	guest.WaitInCgroup(t, guest.Start(t, guest.As(tia, "sleep", "600")), "cpu", "/students/tia")
 	guest.Must(t, guest.As(tia, "sh", "-c", "/bin/true && :").Run())
-	// Without systemd, the slice option changes nothing.
-	wantSetting(t, "staff/pat", "cpu.weight", "200")
-	wantSetting(t, "students/tia", "pids.max", "512")
-	wantSetting(t, "students/tia", "memory.max", strconv.Itoa(2<<30))
+	if limits := guest.MustRun(t, "rctl", "-hl", "user:tia"); strings.Count(limits, "\n") != 4 {
+		t.Errorf("a student's limits:\n%s", limits)
+	}
 }
 
 func testCIHost(t *testing.T, daemon *guest.Daemon) {

@@ -62,6 +62,13 @@ groups:
         annotations:
           summary: "Something on {{ $labels.instance }} keeps undoing Corral's cgroup settings."
 
+      - alert: CorralProcessesHeld
+        expr: corral_held_processes > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "Processes on {{ $labels.instance }} cannot go on under a memoryuse:deny; `corral status` names them."
+
       - alert: CorralNearLimit
         # A throttled rate, or a denied pcpu, sits at its amount by design.
         expr: corral_rule_usage{action!="throttle", resource!="pcpu"} / (corral_rule_limit > 0) > 0.9

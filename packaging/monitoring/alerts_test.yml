@@ -133,3 +133,14 @@ tests:
         exp_alerts:
           - exp_labels: {instance: a, rule: r, action: sigkill, severity: info}
             exp_annotations: {summary: "r has signalled processes on a."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'corral_held_processes{instance="a"}', values: 0 2x20}
+      - {series: 'corral_held_processes{instance="b"}', values: 0 1 0x20}
+    alert_rule_test:
+      - alertname: CorralProcessesHeld
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {instance: a, severity: warning}
+            exp_annotations: {summary: "Processes on a cannot go on under a memoryuse:deny; `corral status` names them."}

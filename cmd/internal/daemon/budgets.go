@@ -42,12 +42,13 @@ func (d *daemon) placeForLimits() bool {
 
 // placeAgain returns when processes are where the rctl rules need them.
 func (d *daemon) placeAgain(ctx context.Context) {
-	if d.units.Host().HasSlices() {
-		d.changing.Lock()
-		defer d.changing.Unlock()
-		if d.placeForLimits() {
-			d.scan(ctx)
-		}
+	if !d.units.Host().HasSlices() && d.resumptions.Load() == d.limits.Resumptions() {
+		return
+	}
+	d.changing.Lock()
+	defer d.changing.Unlock()
+	if now := d.limits.Resumptions(); d.resumptions.Swap(now) != now || d.placeForLimits() {
+		d.scan(ctx)
 	}
 }
 

@@ -79,6 +79,8 @@ type daemon struct {
 	ready      atomic.Bool
 	// accountsChanged means that the cache has answers that the kernel has not been given.
 	accountsChanged atomic.Bool
+	// resumptions is the count of accounting's that a scan has followed.
+	resumptions atomic.Uint64
 
 	// changing is held while files is being replaced. Readers just load it.
 	changing  sync.Mutex

@@ -121,13 +121,11 @@ func (h *host) roomReleases(t *testing.T) {
 func (h *host) pausedTakeSignals(t *testing.T) {
 	// A handler needs the process to run. It exits with the signal's number.
 	for signal, status := range map[unix.Signal]int{unix.SIGTERM: int(unix.SIGTERM), unix.SIGHUP: int(unix.SIGHUP), unix.SIGKILL: -1} {
-		uid := h.newUID()
-		w := startWorker(t, uid)
+		w := startReader(t, "readbps:throttle=0")
 		if signal != unix.SIGKILL {
 			w.Must(t, "catch", 1, int64(signal))
 		}
-		limit(t, uid, "pcpu:deny=0")
-		w.Begin(t, "spin", -1, 1000)
+		w.Begin(t, "read", -1, 4*kib)
 		guest.WaitPaused(t, w.PID)
 		guest.Must(t, unix.Kill(w.PID, signal))
 		if got := w.WaitEnd(); got.ExitStatus() != status || got.Signaled() && got.Signal() != signal {
@@ -156,7 +154,7 @@ func (h *host) failedPausesAreTold(t *testing.T) {
 	w := startWorker(t, uid)
 	guest.Write(t, moveByHand(t, w.PID, "/childless")+"/cgroup.max.descendants", "0")
 	before := h.Metric("corral_limit_failures_total", "pause")
-	limit(t, uid, "pcpu:deny=0")
+	limit(t, uid, "pcpu:deny=1")
 	w.Begin(t, "spin", -1, 1000)
 	h.waitMetric(t, before+1, "corral_limit_failures_total", "pause")
 	guest.Eventually(t, func() error {
@@ -181,13 +179,16 @@ func (h *host) guardPID(t *testing.T) int {
 
 func (h *host) withoutDaemonOrGuard(t *testing.T) {
 	slow, large, full := h.newUID(), h.newUID(), h.newUID()
-	paused, growing, filling := startWorker(t, slow), startWorker(t, large), startWorker(t, full)
+	paused := guest.StartWorker(t, exec.Command("consume", disk))
+	moveByHand(t, paused.PID, "/reader")
+	suspended, growing, filling := startWorker(t, slow), startWorker(t, large), startWorker(t, full)
 	limit(t, full, "memoryuse:deny=32m")
 	limit(t, large, "vmemoryuse:sigusr1=64m")
-	// From the file, so that the next daemon need not have it.
-	guest.Write(t, h.LimitsPath, fmt.Sprintf("user:%d:pcpu:deny=0", slow))
+	// From the file, so that the next daemon need not have them.
+	guest.Write(t, h.LimitsPath, fmt.Sprintf("user:%d:pcpu:deny=0\njail:/reader:readbps:throttle=0", slow))
 	guest.MustRun(t, "corral", "reload")
-	paused.Begin(t, "spin", 1, 1000000)
+	suspended.Begin(t, "spin", 1, 1000)
+	paused.Begin(t, "read", 2000, 4*kib)
 	guest.WaitPaused(t, paused.PID)
 
 	guard := h.guardPID(t)
@@ -200,11 +201,15 @@ func (h *host) withoutDaemonOrGuard(t *testing.T) {
 	}
 	filling.Expect(t, "touch", 20*mib, 2, unix.ENOMEM)
 	guest.WaitPaused(t, paused.PID)
+	guest.WaitPaused(t, suspended.PID)
 
 	guest.Write(t, h.LimitsPath, "")
 	h.confine(t, dispensable...)
 	h.Start()
-	if done, refusal := paused.Finish(t); done != 1 {
+	if done, refusal := suspended.Finish(t); done != 1 {
+		t.Errorf("the suspended process ended with %q", refusal)
+	}
+	if done, refusal := paused.Finish(t); done != 2000 {
 		t.Errorf("the paused process ended with %q", refusal)
 	}
 }

@@ -50,7 +50,7 @@ sudo -u ben /usr/lib/postgresql/$PGVERSION/bin/pgbench -qi postgres 2>&1
 func soak(t *testing.T, action, end string) {
 	useServer(t)
 	sh(t, setUpLoads)
-	ciHost, files := example(t, "ci-host"), loginNode(t)
+	ciHost, files := example(t, "ci-host"), example(t, "login-node")
 	files.Rules, files.Config = ciHost.Rules+files.Rules, ciHost.Config+files.Config
 	files.Limits = strings.ReplaceAll(ciHost.Limits+files.Limits, ":deny=", ":"+action+"=")
 	writeFiles(t, files)

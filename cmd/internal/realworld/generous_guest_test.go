@@ -87,9 +87,12 @@ func TestServerSoftwareNoticesNoGenerousRule(t *testing.T) {
 		logOut(t, "ann", "ben")
 	}
 	sh(t, "systemctl stop corral; corral unload")
-	t.Run("without Corral", runAll)
 	configure(t, guest.Setup{Limits: generousRules()})
-	t.Run("with Corral", runAll)
+	if !t.Run("with Corral", runAll) {
+		sh(t, "systemctl stop corral; corral unload")
+		t.Run("without Corral", runAll)
+		return
+	}
 
 	const held = "grep -Ev '^(cputime|wallclock|nsemop)=|=0$'"
 	for _, user := range []string{"ann", "ben", "eve", "postgres", "www-data", "1000"} {

@@ -4,7 +4,9 @@ package realworld
 
 import (
 	"fmt"
+	"os"
 	"os/exec"
+	"path/filepath"
 	"strconv"
 	"strings"
 	"testing"
@@ -20,11 +22,20 @@ const (
 	ownSlice = "slice=/sys/fs/cgroup/user.slice/user-$(id -u).slice; "
 )
 
-func loginNode(t *testing.T) guest.Setup { return example(t, "login-node") }
+// withSlices gives students, staff and other users their slices from cgconfig.conf.
+func withSlices(t *testing.T) guest.Setup { return filesIn(t, "testdata/slices") }
 
-func example(t *testing.T, dir string) guest.Setup {
+func example(t *testing.T, name string) guest.Setup {
+	return filesIn(t, guest.Source("packaging/examples/"+name))
+}
+
+func filesIn(t *testing.T, dir string) guest.Setup {
 	read := func(name string) string {
-		return guest.Read(t, guest.Source("packaging/examples/"+dir+"/"+name)) + "\n"
+		text, err := os.ReadFile(filepath.Join(dir, name))
+		if name == "rctl.conf" {
+			guest.Must(t, err)
+		}
+		return string(text)
 	}
 	return guest.Setup{Rules: read("cgrules.conf"), Config: read("cgconfig.conf"), Limits: read("rctl.conf")}
 }
@@ -47,18 +58,18 @@ func TestServerLimitsUsersInTheirSlices(t *testing.T) {
 	stock := sh(t, showLimits("ann"))
 	configure(t, guest.Setup{Rules: "eve pids /"})
 	overSSH(t, "yan", "true")
-	putInForce(t, loginNode(t))
+	putInForce(t, withSlices(t))
 	sh(t, "corral check --strict >/dev/null")
 	t.Cleanup(func() { logOut(t, "ann", "ben", "dan") })
 
 	t.Run("they reach a user who is logged in already", func(t *testing.T) {
 		want(t, sh(t, showLimits("yan")), studentLimits)
 		guest.Start(t, guest.As(4005, "tail", "-f", "/dev/null"))
-		waitOutput(t, cgroupsOf("yan", "tail"), "/user.slice/user-4005.slice/corral-user-4005-N.scope")
+		waitOutput(t, cgroupsOf("yan", "tail"), "/user.slice/user-4005.slice/corral-user-4005-job-N.scope")
 		// Without its file the module fails as one without its directory server does.
 		sh(t, "mv /var/lib/extrausers/passwd /tmp; corral reload; mv /tmp/passwd /var/lib/extrausers")
 		want(t, sh(t, showLimits("yan")), studentLimits)
-		sh(t, "loginctl terminate-user yan")
+		sh(t, "loginctl terminate-user yan; systemctl stop user-4005.slice")
 		waitOutput(t, "pgrep -c -r R,S,D -U yan", "0")
 	})
 	t.Run("the slice's controllers hold rctl rules", func(t *testing.T) {
@@ -148,33 +159,33 @@ func TestServerLimitsUsersInTheirSlices(t *testing.T) {
 		sh(t, "gpasswd -M dan staff")
 		waitOutput(t, showLimits("ann"), studentLimits)
 	})
-	t.Run("cron and su join the budget, and end with the user", func(t *testing.T) {
+	t.Run("cron and su join the budget, and end with the slice", func(t *testing.T) {
 		showJournalIfFailed(t)
 		sh(t, "rm -f /run/crond.reboot; echo '@reboot ann exec tail -f /dev/null' >/etc/cron.d/test; systemctl start cron")
 		defer sh(t, "systemctl stop cron; rm /etc/cron.d/test")
 		guest.Start(t, exec.Command("setpriv", "--reuid=ann", "--regid=ann", "--clear-groups", "tail", "-f", "/dev/null"))
 		overSSH(t, "ben", "sudo -u ann tail -f /dev/null >/dev/null 2>&1 &")
 		waitOutput(t, "pgrep -c -x -U ann tail", "3")
-		waitOutput(t, cgroupsOf("ann", "tail"), "/user.slice/user-4001.slice/corral-user-4001-N.scope")
+		waitOutput(t, "{ "+cgroupsOf("ann", "tail")+"; } | sed 's|^/user.slice/user-4001.slice/corral-user-4001-||; s/-[0-9N].*//' | xargs", "cron job session")
 		want(t, sh(t, "corral explain $(pgrep -n -x -U ann tail) | grep -o 'as the rule says'"), "as the rule says")
 
-		sh(t, "loginctl terminate-user ann")
+		sh(t, "systemctl stop user-4001.slice")
 		waitOutput(t, "pgrep -c -r R,S,D -U ann; systemctl is-active user-4001.slice", "0\ninactive")
 		want(t, sh(t, "systemctl is-active cron"), "active")
 	})
 	t.Run("a web server's workers join, and end with it", func(t *testing.T) {
-		files := loginNode(t)
+		files := withSlices(t)
 		files.Rules += "* pids users/%u slice"
 		putInForce(t, files)
-		defer putInForce(t, loginNode(t))
+		defer putInForce(t, withSlices(t))
 		sh(t, "systemctl start nginx")
 		waitOutput(t, cgroupsOf("www-data", "nginx")+"; "+cgroupsOf("root", "nginx"),
-			"/user.slice/user-33.slice/corral-user-33-N.scope\n/system.slice/nginx.service")
+			"/user.slice/user-33.slice/corral-user-33-nginx-N.scope\n/system.slice/nginx.service")
 		want(t, sh(t, "systemctl stop nginx; pgrep -c -r R,S -x nginx || true"), "0")
 	})
 	t.Run("a logout spares them", func(t *testing.T) {
 		guest.Start(t, guest.As(4002, "tail", "-f", "/dev/null"))
-		waitOutput(t, cgroupsOf("ben", "tail"), "/user.slice/user-4002.slice/corral-user-4002-N.scope")
+		waitOutput(t, cgroupsOf("ben", "tail"), "/user.slice/user-4002.slice/corral-user-4002-job-N.scope")
 		sh(t, "ssh -S /run/login-ben -O exit 127.0.0.1 2>&1")
 		waitOutput(t, "systemctl is-active user@4002", "inactive")
 		want(t, sh(t, "corral reload; pgrep -c -r S -x -U ben tail"), "1")
@@ -185,7 +196,7 @@ func TestServerLimitsUsersInTheirSlices(t *testing.T) {
 		want(t, overSSH(t, "ann", ownSlice+"cat $slice/memory.max"), "2147483648")
 	})
 	t.Run("they go with the rule", func(t *testing.T) {
-		files := loginNode(t)
+		files := withSlices(t)
 		files.Rules = "@staff cpu,pids staff/%u slice"
 		putInForce(t, files)
 		want(t, sh(t, showLimits("ann")), stock)
@@ -205,7 +216,7 @@ func usersLeaveNothing(t *testing.T, count int) {
 	defer sh(t, "cp /run/passwd /etc/passwd")
 	const census = "systemctl list-units --all --plain --no-legend 'user*' 'corral*' | cut -d' ' -f1; find /sys/fs/cgroup/user.slice -type d; " +
 		"find /run/systemd/transient /run/systemd/system.control -type f; pgrep -P $(pgrep -o -x corral)"
-	configure(t, loginNode(t))
+	configure(t, withSlices(t))
 	guest.Run(t, exec.Command("sh", "-c", "{ "+census+"; } >/run/census"))
 	if before := guest.Read(t, "/run/census"); !strings.Contains(before, "corral.service") || !strings.Contains(before, "/sys/fs/cgroup/user.slice") {
 		t.Fatalf("the census is blind:\n%s", before)
@@ -234,7 +245,7 @@ func usersLeaveNothing(t *testing.T, count int) {
 
 func TestServerASlowSystemdDelaysNoOtherPlacement(t *testing.T) {
 	useServer(t)
-	files := loginNode(t)
+	files := withSlices(t)
 	files.Rules = "dan pids plain\n" + files.Rules
 	configure(t, files)
 	// systemd answers nothing while it waits for a generator.
@@ -248,6 +259,6 @@ func TestServerASlowSystemdDelaysNoOtherPlacement(t *testing.T) {
 	guest.WaitInCgroup(t, waiting, "", "/system.slice/job.service")
 
 	sh(t, "rm /run/systemd/system-generators/gate; echo >/run/gate; rm /run/gate")
-	waitOutput(t, cgroupsOf("ann", "sleep"), "/user.slice/user-4001.slice/corral-user-4001-N.scope")
+	waitOutput(t, cgroupsOf("ann", "sleep"), "/user.slice/user-4001.slice/corral-user-4001-job-N.scope")
 	want(t, sh(t, showLimits("ann")), studentLimits)
 }

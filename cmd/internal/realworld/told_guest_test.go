@@ -69,7 +69,7 @@ func TestServerTellsUsersWhyTheyAreLimited(t *testing.T) {
 	pam := guest.Read(t, "/etc/pam.d/sshd")
 	t.Cleanup(func() { guest.Write(t, "/etc/pam.d/sshd", pam+"\n") })
 	guest.Write(t, "/etc/pam.d/sshd", pam+"\naccount optional pam_exec.so quiet stdout /usr/bin/corral notice\n")
-	configure(t, guest.Setup{Rules: "ann cpu,memory users/%u slice", Config: "template users/%u { cpu { } memory { } }"})
+	configure(t, guest.Setup{})
 	bystander := openSession(t, "dan")
 	t.Cleanup(func() { logOut(t, "ann", "ben", "dan") })
 	limit := func(t *testing.T, rule string) {
@@ -77,18 +77,19 @@ func TestServerTellsUsersWhyTheyAreLimited(t *testing.T) {
 		t.Cleanup(func() { sh(t, "rctl -r "+rule) })
 	}
 
-	// ann has a slice, whose controllers hold her. ben is paused.
-	for _, user := range []string{"ann", "ben"} {
+	// The controllers of ann's slice hold her. ben is paused.
+	for user, per := range map[string]string{"ann": "user", "ben": "process"} {
+		whose := map[string]string{"user": "you", "process": "one process"}[per]
 		t.Run("pcpu/"+user, func(t *testing.T) {
 			s := openSession(t, user)
-			limit(t, "user:"+user+":pcpu:deny=30")
-			s.interrupt("perl -e '1 while 1'", `perl \(pid \d+\) is slowed: pcpu is at \d+%, and the limit for you is 30%`)
+			limit(t, "user:"+user+":pcpu:deny=30/"+per)
+			s.interrupt("perl -e '1 while 1'", `perl \(pid \d+\) is slowed: pcpu is at \d+%, and the limit for `+whose+` is 30%`)
 		})
 		t.Run("memoryuse/"+user, func(t *testing.T) {
 			s := openSession(t, user)
-			limit(t, "user:"+user+":memoryuse:deny=64m")
+			limit(t, "user:"+user+":memoryuse:deny=64m/"+per)
 			// One request, made while there is room. If the pause is late, a second would be refused and end the job.
-			s.interrupt(`perl -e 'vec($all, 200e6, 8) = 1; sleep'`, `perl \(pid \d+\) is held back: memoryuse is at \d+M, and the limit for you is 64M`)
+			s.interrupt(`perl -e 'vec($all, 200e6, 8) = 1; sleep'`, `perl \(pid \d+\) is held back: memoryuse is at \d+M, and the limit for `+whose+` is 64M`)
 		})
 	}
 	t.Run("openfiles", func(t *testing.T) {
