@@ -147,6 +147,10 @@ func (c *Classifier) awayFrom(p *matcher.Plan, rule *matcher.Rule, match *matche
 		known, _ := c.kernel.RecordOf(uint32(running.PID))
 		parent, _ := matcher.InspectStartedAs(running.Parent, func() string { return "" })
 		wasMoved := slices.ContainsFunc(known.Steps[:], func(match matcher.Match) bool { return match.RuleId == rule.Candidate.RuleId })
+		if rule.UsesSlice() {
+			// A unit of the user's own keeps its processes.
+			_, wasMoved = c.kernel.HomeOf(uint32(running.PID))
+		}
 		return at, true, target.Slot != p.Unified || !p.Systemd.InUnit(systemd.Locate(at)) || wasMoved || isIn(parent.InHierarchy[id])
 	}
 	return "", false, false

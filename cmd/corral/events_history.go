@@ -23,8 +23,10 @@ func printHistory(command *cobra.Command, filter eventlog.Filter, since string, 
 	if err != nil {
 		return err
 	}
-	if slices.ContainsFunc(filter.Kinds, func(kind eventlog.Kind) bool { return kind != eventlog.Denial && kind != eventlog.Match }) {
-		return errors.New("the history has only the kinds denial and match; `journalctl -u corral` has failed moves")
+	if slices.ContainsFunc(filter.Kinds, func(kind eventlog.Kind) bool {
+		return kind != eventlog.Denial && kind != eventlog.Match && kind != eventlog.Held
+	}) {
+		return errors.New("the history has only the kinds denial, match and held; `journalctl -u corral` has failed moves")
 	}
 	var seen uint
 	show := func(event eventlog.Event) error {

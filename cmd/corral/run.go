@@ -36,7 +36,7 @@ func newRunCommand() *cobra.Command {
 	leave := flags.StringArray("leave", nil, "also never move processes out of the cgroups that match this `glob`; \"none\" drops the defaults (containers, machines, Slurm)")
 	flags.BoolVar(&options.DryRun, "dry-run", false, "decide, log and count, but change nothing")
 	warm := flags.String("warm", string(mover.WarmAuto), "`when` to keep the kernel's cgroup lock fast: auto (while moves happen), always or never")
-	flags.DurationVar(&options.WaitTimeout, "wait-timeout", loader.DefaultWaitTimeout, "longest `time` that an exec waits under a rule with the wait option")
+	flags.DurationVar(&options.WaitTimeout, "wait-timeout", loader.DefaultWaitTimeout, "longest `time` that a process waits for its move, under the wait option or into a user's slice")
 	flags.StringVar(&options.StateDir, "state-dir", control.StateDir(), "`directory` for the socket, the lock and the state file")
 	flags.StringVar(&options.LastGood, "last-good", "", "keep good configuration in this `file`, and start on that when the files are refused")
 	cgredDefaultsFlag(command, &options.ReadsCgredDefaults)

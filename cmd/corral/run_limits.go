@@ -23,7 +23,7 @@ func limitsFlags(command *cobra.Command, options *daemon.Options) {
 		return nil
 	})
 	flags.BoolVar(&options.Events.TellUsers, "tell-users", false, "write a line to a user's terminals when a limit binds them")
-	flags.StringVar(&options.Events.DevctlHook, "devctl-hook", "", "run this `program` for each devctl notice, with RCTL_* in its environment")
+	flags.StringVar(&options.Events.DevctlHook, "devctl-hook", "", "run this `program` for each devctl notice and each process that is held, with RCTL_* in its environment")
 	flags.DurationVar(&options.Events.DevctlHookTimeout, "devctl-hook-timeout", 10*time.Second, "kill a devctl hook after this long")
 	flags.IntVar(&options.MaxSubjects, "metrics.max-subjects", metrics.DefaultMaxSubjects, "fold the metrics of further users, classes and jails into one series")
 }

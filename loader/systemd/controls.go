@@ -1,9 +1,9 @@
 package systemd
 
 import (
-	"maps"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"time"
 )
@@ -15,20 +15,21 @@ const controlsInterval = 2 * time.Second
 func (k *Keeper) followControls() {
 	var before map[string]time.Time
 	for tick := time.Tick(controlsInterval); k.ctx.Err() == nil; <-tick {
-		now := map[string]time.Time{}
-		for _, top := range []string{persistentControl, runtimeControl} {
+		now, changed := map[string]time.Time{}, false
+		for _, top := range []string{persistentControl, runtimeControl, transientUnits} {
 			entries, _ := os.ReadDir(top)
-			for _, entry := range entries {
+			for _, entry := range slices.DeleteFunc(entries, func(entry os.DirEntry) bool { return !entry.IsDir() }) {
 				dir := filepath.Join(top, entry.Name())
 				if info, err := entry.Info(); err == nil {
 					now[dir] = info.ModTime()
 				}
 				if !now[dir].Equal(before[dir]) {
+					changed = true
 					k.checkLimits(strings.TrimSuffix(entry.Name(), ".d"))
 				}
 			}
 		}
-		if !maps.EqualFunc(before, now, time.Time.Equal) {
+		if changed {
 			k.noteSettings()
 		}
 		before = now

@@ -120,10 +120,10 @@ func TestSystemdGivesAUserOneBudget(t *testing.T) {
 		t.Cleanup(func() { sh(t, "rm -f /dev/shm/ann*") })
 		startUnit(t, "own", "--uid ann sh -c 'dd if=/dev/zero of=/dev/shm/ann1 bs=256k count=160; exec sleep 600'")
 		waitOutput(t, "pgrep -c -x -U ann sleep", "1")
-		startPool(t, "pool", "", "ann", "dd if=/dev/zero of=/dev/shm/ann2 bs=256k count=800")
+		startPool(t, "pool", "", "ann", "sh -c 'until grep -q scope$ /proc/self/cgroup; do sleep 0.2; done; exec dd if=/dev/zero of=/dev/shm/ann2 bs=256k count=800'")
 		waitOutput(t, "cat "+hook+".got", "held dd")
 		held, _ := strconv.ParseFloat(sh(t, "du -cm /dev/shm/ann* | tail -1 | cut -f1"), 64)
-		wantBetween(t, "MiB", held, 48, 80)
+		wantBetween(t, "MiB", held, 48, 72)
 		waitOutput(t, "corral events --since 5m --kind held | grep -o 'uid=.* rule=[^ ]*'", "uid=4001 command=dd rule=user:4001:memoryuse:deny=67108864")
 	})
 	t.Run("a class shares one", func(t *testing.T) {
@@ -208,7 +208,7 @@ func TestSystemdMovesLiftNoLimit(t *testing.T) {
 
 	t.Run("a new worker takes no memory before its move", func(t *testing.T) {
 		startPool(t, "pool", "", "ben", `perl -e '$all = "x"; $all x= 150e6; sleep'`)
-		waitOutput(t, "corral events --since 5m --user ben --action sigkill | grep -o 'setting=[^ ]*' | uniq; pgrep -U ben perl", "setting=memory.max")
+		waitOutput(t, "corral events --since 5m --user ben --action sigkill | grep -o 'setting=[^ ]*' | uniq; pgrep -r R,S,D -U ben perl", "setting=memory.max")
 	})
 	t.Run("a service of the user's own shares the template's limits, and they show", func(t *testing.T) {
 		startUnit(t, "login", "--uid ben --slice user-4002.slice sh -c 'for i in 1 2 3 4 5 6 7; do sleep 600 & done; wait'")
