@@ -58,7 +58,7 @@ func (e *Engine) enforce(ctx context.Context, event *hook.Event, rule rctl.Rule)
 			e.freezer.Suspend(process, e.queue.Add)
 			return false
 		}
-		by := e.cgroups.EnforcerOf(plan.Cover{Rule: rule, Subject: event.Subject}, process).By
+		by := e.cgroups.OwnerOf(plan.Cover{Rule: rule, Subject: event.Subject})
 		return by != plan.Nothing && e.freezer.Throttle(ctx, event, rule, by == plan.Cgroup) || by == plan.Cgroup
 	case account.AccountEventKindEVENT_MEMORY:
 		return e.freezer.Hold(ctx, *event, rule)

@@ -7,7 +7,6 @@ import (
 
 	"corral/accounting/hook"
 	"corral/accounting/plan"
-	"corral/loader/hierarchy"
 	"corral/loader/systemd"
 	"corral/rules/rctl"
 	"corral/rules/source"
@@ -137,7 +136,7 @@ func (e *Engine) replan() error {
 }
 
 // BudgetsOf returns the settings of each budget that a user with those groups draws on. It never waits.
-func (e *Engine) BudgetsOf(uid uint32, groups []uint32) map[systemd.Budget]hierarchy.Limits {
+func (e *Engine) BudgetsOf(uid uint32, groups []uint32) map[systemd.Budget]systemd.Terms {
 	if !e.isLoaded() {
 		return nil
 	}

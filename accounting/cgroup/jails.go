@@ -18,6 +18,8 @@ import (
 type Slices interface {
 	// CgroupsOf returns those of a user or a class. It must not block.
 	CgroupsOf(budget systemd.Budget) []string
+	// AnyCgroupOf returns one that exists, or "". It must not block.
+	AnyCgroupOf(budget systemd.Budget) string
 	// UnderMemoryHigh returns those that have that setting from a rule.
 	UnderMemoryHigh() []string
 	// Update is called when the settings of those budgets have changed, or with none for all.

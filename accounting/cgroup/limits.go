@@ -80,6 +80,15 @@ func (l *Limits) EnforcerOf(c plan.Cover, process *hook.Identity) plan.Enforcer 
 	return p.EnforcerOf(c, "")
 }
 
+// OwnerOf is EnforcerOf with no process, for each event: it costs the same however many cgroups a class has.
+func (l *Limits) OwnerOf(c plan.Cover) plan.Mechanism {
+	own := ""
+	if kind := c.Subject.Kind; (kind == account.AccountKindUSER || kind == account.AccountKindLOGINCLASS) && l.jails.slices != nil {
+		own = l.jails.slices.AnyCgroupOf(budgetOf(c.Subject))
+	}
+	return l.kernel.Plan().EnforcerOf(c, own).By
+}
+
 // Apply gives jails the limits of the plan in force, and releases those that it has none for.
 func (l *Limits) Apply() {
 	l.mu.Lock()
@@ -176,10 +185,13 @@ func forControllers(limits plan.CgroupLimits, threads, raisedHigh uint64) (ceili
 }
 
 // BudgetsOf returns the settings of each budget that a user with those groups draws on. It never waits.
-func (l *Limits) BudgetsOf(uid uint32, groups []uint32) map[systemd.Budget]hierarchy.Limits {
-	budgets := map[systemd.Budget]hierarchy.Limits{}
+func (l *Limits) BudgetsOf(uid uint32, groups []uint32) map[systemd.Budget]systemd.Terms {
+	budgets := map[systemd.Budget]systemd.Terms{}
 	for subject, limits := range l.kernel.Plan().BudgetsOf(uid, groups) {
-		budgets[budgetOf(subject)] = l.limitsOf(subject, limits)
+		_, onMemory := limits[rctl.MemoryUse]
+		_, onSwap := limits[rctl.SwapUse]
+		maps.DeleteFunc(limits, func(_ rctl.Resource, amount uint64) bool { return amount == plan.OnlyCounted })
+		budgets[budgetOf(subject)] = systemd.Terms{Limits: l.limitsOf(subject, limits), CountsMemory: onMemory || onSwap}
 	}
 	return budgets
 }

@@ -51,6 +51,8 @@ type queue struct {
 	lightRate        float64
 	isAlive          func(*hook.Identity) bool
 	thaw             func(*hook.Identity)
+	// slack has been taken off every time that it is given for the payment of the debt.
+	slack time.Duration
 	// wake says that the lines are no longer empty.
 	wake proc.Nudge
 
@@ -71,8 +73,6 @@ type queue struct {
 type waiter struct {
 	process hook.Identity
 	credit  credit
-	// hasQuota means that cpu.max holds it too.
-	hasQuota bool
 	// pausedAt is 0 while it runs.
 	pausedAt              time.Duration
 	releasedAt, checkedAt time.Duration
@@ -106,7 +106,7 @@ func newQueue(rule rctl.Rule, now time.Duration, isAlive func(*hook.Identity) bo
 }
 
 // catch takes a process that has run up a debt until paid, and reports whether to pause it.
-func (q *queue) catch(process *hook.Identity, paid, now time.Duration, hasQuota bool) bool {
+func (q *queue) catch(process *hook.Identity, paid, now time.Duration) bool {
 	used, fresh := max(0, paid-max(q.paid, now)), q.paid <= now+cpuSlack
 	q.paid = max(q.paid, paid)
 	if q.newcomers > 0 && paid-now > longDebt && used > 0 && q.grantsArrears && q.crowded {
@@ -117,7 +117,6 @@ func (q *queue) catch(process *hook.Identity, paid, now time.Duration, hasQuota 
 		t = &waiter{process: *process, credit: credit{q.allowance, now}}
 		q.waiters[process.ID()] = t
 	}
-	t.hasQuota = hasQuota
 	// Nobody was told of for the first of a debt, which a process that has been idle will not have made.
 	if fresh && now-t.releasedAt > time.Second {
 		used = max(0, min(used, paid-now-cpuSlack))
@@ -133,13 +132,6 @@ func (q *queue) catch(process *hook.Identity, paid, now time.Duration, hasQuota 
 	}
 	t.pausedAt = now
 	return true
-}
-
-// waitsForOutsider reports whether a process without a quota is paused. Its turn would never come while those
-// with one use the whole rate.
-func (q *queue) waitsForOutsider() bool {
-	isOutsider := func(t *waiter) bool { return !t.hasQuota }
-	return slices.ContainsFunc(q.lines[0], isOutsider) || slices.ContainsFunc(q.lines[1], isOutsider)
 }
 
 // isCrowded tells a crowd from a series of brief processes, whose parent can be made to wait.

@@ -34,7 +34,7 @@ func (b *bench) run(pid uint32, used time.Duration) bool {
 		return false
 	}
 	b.paid = max(b.paid, b.now-time.Second) + used*100/cpuPercent
-	if b.paid > b.now+cpuSlack && b.catch(&hook.Identity{Pid: pid}, b.paid, b.now, false) {
+	if b.paid > b.now+cpuSlack && b.catch(&hook.Identity{Pid: pid}, b.paid, b.now) {
 		b.paused[pid] = true
 	}
 	return true

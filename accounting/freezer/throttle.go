@@ -14,22 +14,26 @@ import (
 
 // Throttle takes a process that has run in debt, and reports whether it pauses it.
 //
-// One that cpu.max holds is left to that, unless the controller is not all that the subject has: it binds no
-// real-time task, and lets those inside use the whole amount beside those outside.
+// A subject that has a cpu.max may keep a debt, which is more than that lets it make. So only what gets past the
+// controller leads to pauses: real-time tasks, and processes outside its cgroups.
 func (f *Freezer) Throttle(ctx context.Context, event *hook.Event, rule rctl.Rule, hasQuota bool) bool {
 	f.queuesMu.Lock()
 	defer f.queuesMu.Unlock()
 	key, now := hook.TotalOf(event), hook.BootTime()
 	q := f.queues[key]
-	if hasQuota && event.PaidAt()-now < quotaSlack(rule) && (q == nil || !q.waitsForOutsider()) {
-		return false
+	var slack time.Duration
+	if hasQuota {
+		if slack = quotaSlack(rule); event.PaidAt()-slack <= now+cpuSlack {
+			return false
+		}
 	}
 	if q == nil {
 		q = newQueue(rule, now, f.kernel.IsAlive, func(process *hook.Identity) { f.pause(*process, key.Rule, time.Now()) })
 		f.queues[key] = q
 		f.running.Go(func() { f.serve(ctx, key, q) })
 	}
-	caught := q.catch(&event.Identity, event.PaidAt(), now, hasQuota)
+	q.slack = slack
+	caught := q.catch(&event.Identity, event.PaidAt()-slack, now)
 	if caught {
 		f.pause(event.Identity, key.Rule, time.Now().Add(untilItsTurn))
 	}
@@ -58,7 +62,7 @@ func (f *Freezer) serve(ctx context.Context, key hook.TotalKey, q *queue) {
 func (f *Freezer) step(key hook.TotalKey, q *queue) time.Duration {
 	f.queuesMu.Lock()
 	defer f.queuesMu.Unlock()
-	wait := q.step(f.kernel.PaidAt(key), hook.BootTime(), func(debt time.Duration) bool { return f.kernel.Forgive(key, debt) })
+	wait := q.step(f.kernel.PaidAt(key)-q.slack, hook.BootTime(), func(debt time.Duration) bool { return f.kernel.Forgive(key, debt) })
 	if wait == 0 || !f.kernel.Plan().Has(key.Rule) {
 		delete(f.queues, key)
 		return 0

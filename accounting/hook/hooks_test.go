@@ -33,7 +33,7 @@ func TestEveryDenyNeedsAHookOrAnRlimit(t *testing.T) {
 		for group := range (^onTracepoints).Groups() {
 			host.Refused[group] = "only tracepoints work"
 		}
-		rule := rctl.Rule{Subject: rctl.Subject{Kind: rctl.User, ID: 1}, Resource: resource, Action: rctl.Deny, Per: rctl.Process}
+		rule := rctl.Rule{Subject: rctl.Subject{Kind: rctl.User, ID: 1}, Resource: resource, Action: rctl.Deny, Amount: 1, Per: rctl.Process}
 		if p := plan.Build(plan.Rules{List: []rctl.Rule{rule}}, &host); p.Refusal == nil && (!p.Pauses || p.Hooks == 0) {
 			t.Errorf("%v:deny needs only %v", resource, programsOf(p.Hooks))
 		}

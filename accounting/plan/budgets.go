@@ -30,6 +30,8 @@ func (p *Plan) BudgetsOf(uid uint32, groups []uint32) map[Subject]CgroupLimits {
 		}
 		if suitsController(c.Rule) {
 			budgets[c.Subject].tighten(c.Rule.Resource, c.Rule.Amount)
+		} else if c.Rule.IsOnSharedPages() {
+			budgets[c.Subject].tighten(c.Rule.Resource, OnlyCounted)
 		}
 	}
 	return budgets

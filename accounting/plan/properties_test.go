@@ -99,8 +99,11 @@ func TestAddingARuleThatIsNotExemptNeverLoosensAnother(t *testing.T) {
 					t.Errorf("%v hands %v from %v to %v", added, c, was, is)
 				}
 			}
-			if groups := s.host.Groups[owner.Uid]; !isAsTight(after.SliceLimits(owner.Uid, groups), before.SliceLimits(owner.Uid, groups)) {
-				t.Errorf("%v loosens the slice of %d", added, owner.Uid)
+			groups := s.host.Groups[owner.Uid]
+			for subject, limits := range before.BudgetsOf(owner.Uid, groups) {
+				if !isAsTight(after.BudgetsOf(owner.Uid, groups)[subject], limits) {
+					t.Errorf("%v loosens a budget of %d", added, owner.Uid)
+				}
 			}
 		}
 		for cgroup, jail := range before.Cgroups {

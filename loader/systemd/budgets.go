@@ -9,6 +9,7 @@ import (
 
 	"corral/internal/proc"
 	"corral/loader/cgroupfs"
+	"corral/loader/hierarchy"
 	"corral/rules"
 )
 
@@ -19,14 +20,21 @@ type Budget struct {
 	ID      uint32
 }
 
+// Terms are what rctl rules ask of a budget.
+type Terms struct {
+	hierarchy.Limits
+	// CountsMemory means that some rule goes by the memory controller's count.
+	CountsMemory bool
+}
+
 // allowance is what the rules give one user.
 type allowance struct {
 	budgets map[Budget]limits
 	// rule is their slice rule, if any, and template its settings. The ceilings are in their own budget too.
 	rule     *rules.Rule
 	template limits
-	// hasHigh means that an rctl rule asks for memory.high.
-	hasHigh bool
+	// countsMemory means that an rctl rule is on memory or swap, and hasHigh that it asks for memory.high.
+	countsMemory, hasHigh bool
 }
 
 // allowanceOf returns nil for a user who gets no cgroups.
@@ -39,8 +47,9 @@ func (k *Keeper) allowanceOf(s *setup, uid uint32) (*allowance, error) {
 		return nil, err
 	}
 	a, own := &allowance{budgets: map[Budget]limits{}, rule: rule}, Budget{ID: uid}
-	for budget, ceilings := range k.Rules.BudgetsOf(uid, groups) {
-		a.budgets[budget], a.hasHigh = limitsFromCgroup(ceilings), a.hasHigh || ceilings.MemoryHigh > 0
+	for budget, terms := range k.Rules.BudgetsOf(uid, groups) {
+		a.budgets[budget] = limitsFromCgroup(terms.Limits)
+		a.countsMemory, a.hasHigh = a.countsMemory || terms.CountsMemory, a.hasHigh || terms.MemoryHigh > 0
 	}
 	if rule == nil && len(a.budgets) == 0 {
 		return nil, nil
@@ -197,17 +206,14 @@ func (b *budgets) standing(m *member) limits {
 	return found
 }
 
-func (b *budgets) has(unit string) bool {
+// member returns nil for a unit that is none.
+func (b *budgets) member(unit string) *member {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	return b.members[unit] != nil
+	return b.members[unit]
 }
 
-func (b *budgets) isActive(unit string) bool {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return b.members[unit] != nil && b.members[unit].id != 0
-}
+func (b *budgets) has(unit string) bool { return b.member(unit) != nil }
 
 func (b *budgets) all(wanted func(*member) bool) (found []*member) {
 	b.mu.Lock()
@@ -271,6 +277,9 @@ func (k *Keeper) limitsOfMember(s *setup, unit string) (wanted limits, err error
 	if next == nil {
 		return nil, nil
 	}
+	if _, isSlice := ownerOfSlice(unit); isSlice {
+		k.anchor(next.uid)
+	}
 	return k.budgets.standing(next), nil
 }
 
@@ -285,6 +294,19 @@ func (k *Keeper) CgroupsOf(budget Budget) (cgroups []string) {
 		}
 	}
 	return cgroups
+}
+
+// AnyCgroupOf returns one of a budget that exists, or "".
+func (k *Keeper) AnyCgroupOf(budget Budget) string {
+	if k == nil || k.DryRun {
+		return ""
+	}
+	k.budgets.mu.Lock()
+	defer k.budgets.mu.Unlock()
+	for unit := range k.budgets.active[budget] {
+		return k.budgets.members[unit].cgroup
+	}
+	return ""
 }
 
 // UnderMemoryHigh returns the cgroups that have that setting from an rctl rule.
@@ -314,4 +336,5 @@ func (k *Keeper) Update(budgets ...Budget) {
 		units = append(units, m.unit)
 	}
 	k.updates.await(units...)
+	k.anchors.due.Send()
 }

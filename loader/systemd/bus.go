@@ -114,6 +114,20 @@ func (b *bus) manage(ctx context.Context, method string, args ...any) *dbus.Call
 	return b.call(ctx, managerPath, busName+".Manager."+method, args...)
 }
 
+// startTransient does not wait for the job. It leaves that empty if the unit exists: after a restart of systemd
+// the request may have been made twice.
+func (b *bus) startTransient(ctx context.Context, unit string, job *dbus.ObjectPath, settings ...systemd.Property) error {
+	type auxiliary struct {
+		Name       string
+		Properties []systemd.Property
+	}
+	err := b.manage(ctx, "StartTransientUnit", unit, "fail", settings, []auxiliary{}).Store(job)
+	if refusal, _ := errors.AsType[dbus.Error](err); refusal.Name == busName+".UnitExists" {
+		return nil
+	}
+	return err
+}
+
 func isNoSuchUnit(err error) bool {
 	refusal, _ := errors.AsType[dbus.Error](err)
 	return refusal.Name == busName+".NoSuchUnit"

@@ -154,7 +154,8 @@ func (d *dropIns) differences(ctx context.Context, unit string, touched, inForce
 func Release(stateDir string) error {
 	d := newDropIns(&bus{}, stateDir)
 	units := d.units()
-	if len(units) == 0 {
+	anchored := d.anchors()
+	if len(units)+len(anchored) == 0 {
 		return nil
 	}
 	const longestWait = 90 * time.Second
@@ -163,6 +164,9 @@ func Release(stateDir string) error {
 	var err error
 	if d.bus.conn, err = dial(ctx); err != nil {
 		return fmt.Errorf("connect to systemd, to take the limits off %s: %w", strings.Join(units, ", "), err)
+	}
+	for _, unit := range anchored {
+		d.bus.manage(ctx, "StopUnit", unit, "replace")
 	}
 	for _, unit := range units {
 		if failure := d.apply(ctx, unit, nil); failure != nil {

@@ -37,7 +37,7 @@ type Options struct {
 // Rules are rctl's. Neither method may wait.
 type Rules interface {
 	// BudgetsOf returns those that a user with those groups draws on.
-	BudgetsOf(uid uint32, groups []uint32) map[Budget]hierarchy.Limits
+	BudgetsOf(uid uint32, groups []uint32) map[Budget]Terms
 	// JailLeft returns a jail whose rules a move between those cgroups would escape, or "".
 	JailLeft(from, to string) string
 }
@@ -69,6 +69,7 @@ type Keeper struct {
 	scopes     *scopes
 	updates    *updates
 	budgets    *budgets
+	anchors    anchors
 	hits       hits
 	classifier Classifier
 	running    sync.WaitGroup
@@ -96,10 +97,12 @@ func NewKeeper(options Options) *Keeper {
 		go k.followControls()
 		if !k.DryRun {
 			k.running.Go(func() { k.followDemand(k.ctx, forShares) })
+			k.running.Go(func() { k.followAnchors(k.ctx) })
 			k.running.Go(func() { k.followHits(k.ctx, forHits) })
 		}
 	})
 	k.setup.Store(&setup{})
+	k.anchors.due, k.anchors.uids = proc.NewNudge(), map[uint32]bool{}
 	k.services = newServices(k.ctx, k.bus)
 	k.users = newUsers(options.Accounts)
 	k.updates = newUpdates(k.ctx, newDropIns(k.bus, options.StateDir), k.limitsFor, options)
@@ -166,7 +169,12 @@ func (k *Keeper) Settle() {
 	for _, m := range k.budgets.all(func(*member) bool { return true }) {
 		units = append(units, m.unit)
 	}
-	if len(units) > 0 || !s.hybrid && len(k.classifier.Moved()) > 0 {
+	anchors := k.updates.files.anchors()
+	for _, unit := range anchors {
+		uid, _ := uidBetween(anchorPrefix, unit, anchorSuffix)
+		k.anchors.note(uid)
+	}
+	if len(units)+len(anchors) > 0 || !s.hybrid && len(k.classifier.Moved()) > 0 {
 		k.connect()
 	}
 	if s.hasSliceRules {
@@ -181,6 +189,7 @@ func (k *Keeper) Settle() {
 	}
 	k.updates.await(units...)
 	k.followOrigins()
+	k.anchors.due.Send()
 }
 
 // Refresh follows the local accounts that no process has made the daemon look up, and forgets
@@ -192,6 +201,7 @@ func (k *Keeper) Refresh() {
 	s := k.setup.Load()
 	k.services.prune(s.Host)
 	k.leftovers.prune(s.Host)
+	k.anchors.due.Send()
 	if k.bounds.dropStale(s); s.hasSliceRules {
 		k.updates.await(append(k.users.readLocal(), k.budgets.ownUnits()...)...)
 	}

@@ -54,10 +54,11 @@ func (k *Keeper) Scope(ctx context.Context, uid uint32, from Place) (string, err
 	if k.DryRun {
 		return SliceCgroup(uid), nil
 	}
-	if !k.budgets.isActive(sliceOf(uid)) {
+	if slice := k.budgets.member(sliceOf(uid)); slice == nil || slice.id == 0 {
 		<-k.updates.request(sliceOf(uid))
 	}
 	unit := s.originOf(from)
+	defer func() { go k.anchor(uid) }()
 	return k.scopes.open(ctx, s.unified, uid, unit, func() (settings []systemd.Property) {
 		for p, value := range k.ceilingsOver(s, unit) {
 			settings = append(settings, p.toBus(value)...)

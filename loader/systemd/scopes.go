@@ -132,21 +132,16 @@ func (s *scopes) open(ctx context.Context, unified *cgroupfs.Mount, uid uint32, 
 }
 
 func (s *scopes) start(ctx context.Context, name string, uid uint32, pid int, settings []systemd.Property) error {
-	type auxiliary struct {
-		Name       string
-		Properties []systemd.Property
-	}
 	var job dbus.ObjectPath
-	err := s.bus.manage(ctx, "StartTransientUnit", name, "fail", append([]systemd.Property{
+	err := s.bus.startTransient(ctx, name, &job, append([]systemd.Property{
 		systemd.PropSlice(sliceOf(uid)),
 		systemd.PropPids(uint32(pid)),
 		// Delegated, so that Corral may add processes, and one out-of-memory kill does not stop the rest.
 		{Name: "DelegateControllers", Value: dbus.MakeVariant([]string{})},
 		{Name: "TasksMax", Value: dbus.MakeVariant(uint64(infinity))},
 		{Name: "CollectMode", Value: dbus.MakeVariant("inactive-or-failed")},
-	}, settings...), []auxiliary{}).Store(&job)
-	// After a restart of systemd the request may have been made twice.
-	if refusal, _ := errors.AsType[dbus.Error](err); err != nil && refusal.Name != busName+".UnitExists" {
+	}, settings...)...)
+	if err != nil {
 		return err
 	}
 	for pause := time.Millisecond; ; pause = min(2*pause, time.Second) {

@@ -253,10 +253,7 @@ func (s *shares) set(d knob, one *share) {
 
 // restore gives a unit that shares a knob no longer what systemd would.
 func (s *shares) restore(d knob, b *budgets, one *share) {
-	m := &member{allowance: &allowance{}, cgroup: one.cgroup, ceilings: one.ceilings}
-	if still := b.all(func(m *member) bool { return m.unit == one.unit }); len(still) > 0 {
-		m = still[0]
-	}
+	m := cmp.Or(b.member(one.unit), &member{allowance: &allowance{}, cgroup: one.cgroup, ceilings: one.ceilings})
 	one.amount = s.ceiling(d, m)
 	s.set(d, one)
 }

@@ -55,6 +55,11 @@ func (k *Keeper) changed(unit string, now state) {
 	if isService(unit) {
 		k.services.noteState(s.Host, unit, now)
 	}
+	if uid, isManager := ownerOfManager(unit); isManager && !now.hasEnded() {
+		go k.anchor(uid)
+	} else if now.hasEnded() {
+		k.anchors.due.Send()
+	}
 	k.leftovers.noteState(s.Host, unit, now)
 	k.checkLimits(unit)
 }

@@ -121,3 +121,31 @@ func TestLintSaysWhatASliceCannotHave(t *testing.T) {
 		t.Error(ds)
 	}
 }
+
+func TestADropInRestatesTheLegacySettingsThatItWouldCancel(t *testing.T) {
+	const legacy = "[Slice]\nMemoryLimit=200\nCPUShares=512\nBlockIOWeight=250\nBlockIOReadBandwidth=/dev/block/8:0 5K\n"
+	for _, c := range []struct{ files, wanted, want string }{
+		{legacy, "TasksMax=5\nCPUQuota=5%", "CPUQuota=5%; TasksMax=5"},
+		{legacy, "MemoryHigh=900", "MemoryHigh=900; MemoryMax=200"},
+		{legacy, "MemoryMax=900", ""},
+		{legacy, "MemoryMax=100\nCPUWeight=70", "MemoryMax=100"},
+		{legacy, "IOWriteIOPSMax=/dev/block/8:16 9", "IOWeight=50; IOReadBandwidthMax=; IOReadBandwidthMax=/dev/block/8:0 5000; IOWriteIOPSMax=; IOWriteIOPSMax=/dev/block/8:16 9"},
+		{legacy + "MemoryLow=1\n", "MemoryHigh=900", "MemoryHigh=900"},
+	} {
+		wanted := limits{}
+		wanted.read([]byte("[Slice]\n" + c.wanted + "\n"))
+		wantLines(t, readSettings([]byte(c.files)).tightenedBy(wanted), c.want)
+	}
+}
+
+func TestAScopeIsNamedForItsOrigin(t *testing.T) {
+	for _, unit := range []string{"", "php8.2-fpm.service", "sshd@3-10.0.0.1:22.service", strings.Repeat("x", 240) + ".scope"} {
+		name := origin{Place{Unit: unit}, 0xabc}.newScopeName(7)
+		if !isOwnScope(name) || originOfScope(name) != 0xabc || len(name) > 255 || strings.Contains(name, "@") {
+			t.Errorf("%s gives %s", unit, name)
+		}
+	}
+	if id := originOfScope("corral-user-7-0a1b2c3d.scope"); id != 0 {
+		t.Errorf("a scope that names no unit is from %d", id)
+	}
+}

@@ -85,3 +85,17 @@ func TestDevices(t *testing.T) {
 		}
 	}
 }
+
+func TestASizeHoldsAsTheKernelRoundsIt(t *testing.T) {
+	for _, c := range []struct {
+		want, got string
+		holds     bool
+	}{
+		{"5000", "4096", true}, {"5000", "max", false}, {"max", "4096", false},
+		{"9223372036854775807", "max", true}, {"18446744073709551615", "max", true}, {"9223372036854767616", "max", false},
+	} {
+		if (Knob{File: "memory.high"}).Holds(c.want, c.got, 4096) != c.holds {
+			t.Errorf("%+v", c)
+		}
+	}
+}

@@ -6,7 +6,6 @@ import (
 
 	"corral/accounting/events"
 	"corral/accounting/plan"
-	"corral/loader/hierarchy"
 	"corral/loader/systemd"
 	"corral/rules"
 	"corral/rules/source"
@@ -67,7 +66,7 @@ func (d *daemon) followLimits(ctx context.Context) {
 // limitsSide is accounting as package systemd sees it.
 type limitsSide struct{ *daemon }
 
-func (l limitsSide) BudgetsOf(uid uint32, groups []uint32) map[systemd.Budget]hierarchy.Limits {
+func (l limitsSide) BudgetsOf(uid uint32, groups []uint32) map[systemd.Budget]systemd.Terms {
 	return l.limits.BudgetsOf(uid, groups)
 }
 

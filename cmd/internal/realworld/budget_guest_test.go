@@ -126,6 +126,16 @@ func TestSystemdGivesAUserOneBudget(t *testing.T) {
 		wantBetween(t, "MiB", held, 48, 72)
 		waitOutput(t, "corral events --since 5m --kind held | grep -o 'uid=.* rule=[^ ]*'", "uid=4001 command=dd rule=user:4001:memoryuse:deny=67108864")
 	})
+	t.Run("and after the job that wrote it has ended", func(t *testing.T) {
+		addRules(t, "user:ben:memoryuse:sigkill=64m")
+		const job = "setpriv --reuid ben sh -c 'until grep -q scope$ /proc/self/cgroup; do sleep 0.2; done; exec dd if=/dev/zero of=/dev/shm/ben$$ bs=256k count=%d' 2>&- || echo $?"
+		const running = "systemctl list-units --plain --no-legend 'corral-[au]*' user-4002.slice | cut -d' ' -f1 | xargs"
+		want(t, sh(t, fmt.Sprintf(job, 200)), "")
+		waitOutput(t, running, "corral-anchor-4002.service user-4002.slice")
+		want(t, sh(t, fmt.Sprintf(job, 230)), "137")
+		sh(t, "rm /dev/shm/ben*; rctl -r user:ben")
+		waitOutput(t, running, "")
+	})
 	t.Run("a class shares one", func(t *testing.T) {
 		addRules(t, "loginclass:lab:pcpu:deny=40")
 		startUnit(t, "own", "--uid ann "+spin)

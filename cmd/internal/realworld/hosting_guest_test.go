@@ -62,7 +62,7 @@ func TestServerHostsCustomersOnPlans(t *testing.T) {
 		want(t, sh(t, fetch("ben?mb=200")), "ok 200")
 	})
 	t.Run("the site, cron and a login have one budget", func(t *testing.T) {
-		overSSH(t, "ann", "until [ -e /run/go ]; do sleep 1; done >/dev/null 2>&1 && exec yes >/dev/null 2>&1 &")
+		overSSH(t, "ann", "(until [ -e /run/go ]; do sleep 1; done; exec yes) >/dev/null 2>&1 &")
 		sh(t, "rm -f /run/crond.reboot; echo '@reboot ann exec yes >/dev/null' >/etc/cron.d/test; systemctl start cron")
 		defer sh(t, "pkill -KILL -U ann 'yes|php'; rm /run/go")
 		guest.Start(t, exec.Command("curl", "-s", "http://127.0.0.1:8080/ann?spin"))
