@@ -131,7 +131,7 @@ func TestEveryRuleHasAnEnforcerThatIsReadyOrAReason(t *testing.T) {
 					Hook:    p.Hooks&needed == needed,
 					Rlimit:  e.Rlimit != "" && p.LowersRlimit(c.Rule),
 					Cgroup:  e.Cgroup != "",
-					Freezer: p.Pauses && p.Hooks&needed == needed,
+					Freezer: (c.Rule.Suspends() && p.Suspends || !c.Rule.Suspends() && p.Pauses) && p.Hooks&needed == needed,
 				}[e.By]
 				if jail := p.Cgroups[e.Cgroup]; !isReady || e.Cgroup != "" && (jail.Unwritable || !isAsTight(jail.Limits, CgroupLimits{c.Rule.Resource: c.Rule.Amount})) {
 					t.Errorf("%v is held by %+v", c, e)

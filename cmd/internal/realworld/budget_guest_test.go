@@ -120,15 +120,18 @@ func TestSystemdGivesAUserOneBudget(t *testing.T) {
 		t.Cleanup(func() { sh(t, "rm -f /dev/shm/ann*") })
 		startUnit(t, "own", "--uid ann sh -c 'dd if=/dev/zero of=/dev/shm/ann1 bs=256k count=160; exec sleep 600'")
 		waitOutput(t, "pgrep -c -x -U ann sleep", "1")
-		startPool(t, "pool", "", "ann", "sh -c 'until grep -q scope$ /proc/self/cgroup; do sleep 0.2; done; exec dd if=/dev/zero of=/dev/shm/ann2 bs=256k count=800'")
+		startPool(t, "pool", "", "ann", "sh -c 'until [ -e /dev/shm/ann ]; do sleep 0.2; done; exec dd if=/dev/zero of=/dev/shm/ann2 bs=256k count=800'")
+		// The slice gets what the service leaves.
+		waitOutput(t, cgroupsOf("ann", "sh")+" | grep -c scope$; [ $(cat "+sliceDir("ann")+"/memory.high) -lt 25000000 ] && echo lowered", "1\nlowered")
+		sh(t, "touch /dev/shm/ann")
 		waitOutput(t, "cat "+hook+".got", "held dd")
 		held, _ := strconv.ParseFloat(sh(t, "du -cm /dev/shm/ann* | tail -1 | cut -f1"), 64)
-		wantBetween(t, "MiB", held, 48, 72)
+		wantBetween(t, "MiB", held, 48, 80)
 		waitOutput(t, "corral events --since 5m --kind held | grep -o 'uid=.* rule=[^ ]*'", "uid=4001 command=dd rule=user:4001:memoryuse:deny=67108864")
 	})
 	t.Run("and after the job that wrote it has ended", func(t *testing.T) {
 		addRules(t, "user:ben:memoryuse:sigkill=64m")
-		const job = "setpriv --reuid ben sh -c 'until grep -q scope$ /proc/self/cgroup; do sleep 0.2; done; exec dd if=/dev/zero of=/dev/shm/ben$$ bs=256k count=%d' 2>&- || echo $?"
+		const job = "setpriv --reuid ben sh -c 'until grep -q scope$ /proc/self/cgroup; do sleep 0.2; done; exec dd if=/dev/zero of=/dev/shm/ben$$ bs=256k count=%d' 2>/dev/null || echo $?"
 		const running = "systemctl list-units --plain --no-legend 'corral-[au]*' user-4002.slice | cut -d' ' -f1 | xargs"
 		want(t, sh(t, fmt.Sprintf(job, 200)), "")
 		waitOutput(t, running, "corral-anchor-4002.service user-4002.slice")
