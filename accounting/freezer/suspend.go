@@ -82,7 +82,7 @@ func (f *Freezer) openSuspender() bool {
 func (f *Freezer) ReviewSuspensions(tell func(hook.Event)) (resumed bool) {
 	f.suspensionsMu.Lock()
 	p := f.kernel.Plan()
-	if !p.Suspends && !p.Inherited && cgroupfs.MaySuspend.Swap(false) {
+	if !p.Suspends && !p.Inherited && (cgroupfs.MaySuspend.Swap(false) || f.suspender != nil) {
 		f.kernel.Failures.Note(hook.FailedPause, cgroupfs.DissolveLeaves(cgroupfs.SuspensionTag+f.tag, f.under))
 		resumed = f.suspender != nil
 		f.closeSuspender()

@@ -106,6 +106,12 @@ func (b *budgets) own(unit string, by owner) {
 	b.owners[unit] = by
 }
 
+func (b *budgets) units() []string {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return slices.Collect(maps.Keys(b.members))
+}
+
 func (b *budgets) ownUnits() []string {
 	b.mu.Lock()
 	defer b.mu.Unlock()

@@ -165,11 +165,7 @@ func (k *Keeper) Settle() {
 	s := k.setup.Load()
 	k.isSettled.Store(true)
 	k.bounds.dropStale(s)
-	units := append(k.updates.files.units(), k.budgets.ownUnits()...)
-	for _, m := range k.budgets.all(func(*member) bool { return true }) {
-		units = append(units, m.unit)
-	}
-	anchors := k.updates.files.anchors()
+	units, anchors := slices.Concat(k.updates.files.units(), k.budgets.units(), k.budgets.ownUnits()), k.updates.files.anchors()
 	for _, unit := range anchors {
 		uid, _ := uidBetween(anchorPrefix, unit, anchorSuffix)
 		k.anchors.note(uid)
@@ -188,7 +184,12 @@ func (k *Keeper) Settle() {
 		units = append(units, k.users.slices()...)
 	}
 	k.updates.await(units...)
-	k.followOrigins()
+	followed := make(chan struct{})
+	go func() {
+		defer close(followed)
+		k.followOrigins()
+	}()
+	waitFor([]<-chan struct{}{followed})
 	k.anchors.due.Send()
 }
 
