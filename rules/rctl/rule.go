@@ -88,10 +88,10 @@ func (r Rule) IsOnSharedPages() bool {
 	return r.Resource.Is(Paged) && r.Per != Process && r.Action != Exempt
 }
 
-// String gives the canonical form, with a user by number.
 // Suspends reports whether nothing that the rule covers may run.
 func (r Rule) Suspends() bool { return r.Resource == PCPU && r.Action == Deny && r.Amount == 0 }
 
+// String gives the canonical form, with a user by number.
 func (r Rule) String() string { return r.Format(r.Subject.Identifier(), false) }
 
 // Format gives the canonical form with id as the subject-id, and if human with a short amount.
