@@ -166,6 +166,6 @@ func TestSystemdLetsTheGuardThaw(t *testing.T) {
 	killed := time.Now()
 	guest.MustRun(t, "systemctl", "kill", "--kill-whom", "main", "--signal", "KILL", unit)
 	w.waitRunning(t)
-	guest.WaitInCgroup(t, w.pid, "", "/system.slice/job.service")
+	guest.WaitInCgroup(t, w.pid, "", "/")
 	t.Logf("running again after %v", time.Since(killed))
 }
