@@ -1,6 +1,7 @@
 package accounting
 
 import (
+	"maps"
 	"slices"
 
 	"corral/accounting/hook"
@@ -43,8 +44,8 @@ func (e *Engine) alreadyOver(rules []rctl.Rule) (map[rctl.Rule][]usage.Total, er
 	finder := e.kernel.Finder()
 	totals := usage.NewTotals(next, finder)
 	m, err := e.sampler.Measure(0, func(process *hook.Sample) {
-		if uid := process.Owner.Uid; finder.Classes[uid].Count == 0 {
-			finder.Classes[uid], _ = next.ClassesOf(uid, next.Groups[uid])
+		if uid := process.Owner.Uid; finder.Classes[uid] == nil {
+			finder.Classes[uid] = next.ClassesOf(uid, next.Groups[uid])
 		}
 		totals.See(process)
 	})
@@ -52,11 +53,7 @@ func (e *Engine) alreadyOver(rules []rctl.Rule) (map[rctl.Rule][]usage.Total, er
 		return nil, err
 	}
 	// A class's usage is summed from its members, as they would then be.
-	for uid, classes := range finder.Classes {
-		if user := m.Accounts[plan.SubjectOf(rctl.User, uid)]; user != nil {
-			user.Classes = classes
-		}
-	}
+	maps.Copy(m.Classes, finder.Classes)
 	isOver := func(rule rctl.Rule, subject plan.Subject) bool {
 		return m.Of(subject)[rule.Resource] > float64(rule.Amount)
 	}

@@ -28,7 +28,7 @@ func TestWithoutAccountingRulesAreRefusedAndSavedOnesKept(t *testing.T) {
 		t.Fatal(err)
 	}
 	var ds source.Diagnostics
-	file := rctl.ParseFiles([]source.File{{Path: "f", Text: "u:3:nthr:log=1"}}, nil, new(source.Diagnostics))
+	file := rctl.ParseFiles([]source.File{{Path: "f", Text: "u:3:nthr:log=1"}}, nil, new(source.Diagnostics)).Limits
 	e.Rules.Check(file, &ds)
 	added := e.Rules.Add([]rctl.Rule{file[0].Rule}, time.Time{})
 	if !ds.Has(source.Error) || !strings.Contains(added[0].Error, "an old kernel") {

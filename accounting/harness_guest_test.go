@@ -61,6 +61,9 @@ type directory struct{ nss.System }
 // stalls has a channel for each uid and group name whose lookup waits until that is closed.
 var stalls sync.Map
 
+// moreGroups has further groups of some uids.
+var moreGroups sync.Map
+
 func stall(key any) {
 	if gate, stalled := stalls.Load(key); stalled {
 		<-gate.(chan struct{})
@@ -78,7 +81,9 @@ func (directory) GroupID(name string) (uint32, error) {
 
 func (directory) GroupsOf(uid uint32) ([]uint32, error) {
 	stall(uid)
-	return []uint32{uid, uid &^ 1}, nil
+	more, _ := moreGroups.Load(uid)
+	groups, _ := more.([]uint32)
+	return append([]uint32{uid, uid &^ 1}, groups...), nil
 }
 
 func openRig(t testing.TB, options Options) *rig {
@@ -201,7 +206,7 @@ func parse(t testing.TB, format string, args ...any) rctl.Rule {
 func (r *rig) set(t testing.TB, rules ...rctl.Rule) {
 	t.Helper()
 	for _, rule := range rules {
-		// A jail made after its rule is bound a moment later, which TestARuleMayPrecedeItsJail covers.
+		// A jail made after its rule gets its cgroup's limits a moment later, which TestARuleMayPrecedeItsJail covers.
 		if rule.Subject.Kind == rctl.Jail && strings.HasPrefix(rule.Subject.Name, "/tenant") && !strings.HasSuffix(rule.Subject.Name, "*") {
 			guest.Must(t, os.MkdirAll(jailDir(rule.Subject.Name), 0o755))
 		}

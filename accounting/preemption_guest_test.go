@@ -10,6 +10,7 @@ import (
 	"testing"
 
 	"github.com/prometheus/procfs"
+	"golang.org/x/sys/unix"
 
 	"corral/internal/guest"
 	"corral/internal/probe"
@@ -22,13 +23,13 @@ const (
 )
 
 // retry has workers go on asking for one more, crowded on two CPUs. It returns how many they got.
-func retry(t *testing.T, workers []*worker, step string) (got int64) {
+func retry(t *testing.T, workers []*worker, step string, size int64) (got int64) {
 	for i, w := range workers {
 		w.must(t, "cpu", 1, int64(i%2))
 		w.must(t, "persist", 1, retryMillis)
 	}
 	for _, w := range workers {
-		w.begin(t, step, 200, 1)
+		w.begin(t, step, 200, size)
 	}
 	for _, w := range workers {
 		done, _ := w.finish(t)
@@ -49,39 +50,33 @@ func (r *rig) feature(name string) probe.Feature {
 	return features[slices.IndexFunc(features, func(f probe.Feature) bool { return f.Name == name })]
 }
 
-// uncounted is how often the kernel has skipped the hook that counts an object. Those have no LSM form.
-func (r *rig) uncounted(resource rctl.Resource) uint64 {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	counters := map[rctl.Resource]string{rctl.PseudoTerminals: "on_new_pty", rctl.NMsgq: "on_new_queue", rctl.NShm: "on_new_segment"}
-	return r.kernel.Misses(func(program string) bool { return program == counters[resource] })
-}
-
-//guest:only preempt newest-preempt
-func TestDenyIsExactUnderPreemption(t *testing.T) {
+//guest:only preempt newest-preempt newest-no-lsm
+func TestRetryingGainsNothingUnderPreemption(t *testing.T) {
 	r := commonRig(t)
 	tidy(t)
-	const amount = 8
+	const steps = 8
 	for _, load := range loads {
-		if load.size != 1 || load.step == "socket" || load.step == "dupfd" {
+		isCount := load.size == 1 || load.step == "pipe"
+		if !isCount && !slices.Contains([]string{"brk", "reserve", "remap"}, load.step) {
 			continue
 		}
 		n := newTenant()
 		workers, bystander := n.startMany(t, retriers), newTenant().start(t)
-		r.set(t, parse(t, "user:%d:%v:deny=%d", n.uid, load.resource, amount+retriers*load.idle))
-		before := r.uncounted(load.resource)
-		got := retry(t, workers, load.step)
-		if uncounted := int64(r.uncounted(load.resource) - before); got < amount || got > amount+uncounted {
-			t.Errorf("%s: retriers got %d of %d, with %d uncounted", load.step, got, amount, uncounted)
+		idle := int64(r.now(t, n.subject(rctl.User))[load.resource])
+		r.set(t, parse(t, "user:%d:%v:deny=%d", n.uid, load.resource, idle+steps*load.size+load.slack))
+		// A size is known only to a hook that has no spares, so each process may get one request for nothing.
+		most := int64(steps)
+		if !isCount {
+			most += retriers
 		}
-		bystander.must(t, load.step, 2*amount, 1)
+		if got := retry(t, workers, load.step, load.size); got < steps || got > most {
+			t.Errorf("%s: retriers got %d of %d", load.step, got, steps)
+		}
+		bystander.must(t, load.step, 2*steps, load.size)
 		for _, w := range workers {
 			w.kill()
 		}
 		r.waitUsage(t, n.subject(rctl.User), map[rctl.Resource]float64{rctl.MaxProc: 0, rctl.NThr: 0, rctl.OpenFiles: 0, rctl.PseudoTerminals: 0})
-	}
-	if f := r.feature("preemption"); f.Degraded || !strings.Contains(f.Detail, "LSM") {
-		t.Errorf("%+v", f)
 	}
 }
 
@@ -98,14 +93,18 @@ func livingOf(t *testing.T, uid uint32) (count int) {
 
 //guest:only newest-no-lsm
 func TestAForkThatSlipsPastItsHookIsUndone(t *testing.T) {
+	// As if the kernel had begun to preempt after the start, so that no hook has spares.
+	const modes = "/sys/kernel/debug/sched/preempt"
+	guest.Must(t, unix.Mount(guest.Write(t, t.TempDir()+"/preempt", "none (voluntary) full"), modes, "", unix.MS_BIND, ""))
 	r, n := ownRig(t, Options{}), newTenant()
+	guest.Must(t, unix.Unmount(modes, 0))
 	tidy(t)
 	const amount = retriers + 8
 	workers, bystander := n.startMany(t, retriers), newTenant().start(t)
 	r.set(t, parse(t, "user:%d:maxproc:deny=%d", n.uid, amount))
 	forked := int64(0)
 	guest.Eventually(t, func() error {
-		if forked += retry(t, workers, "fork"); retriers+forked <= amount {
+		if forked += retry(t, workers, "fork", 1); retriers+forked <= amount {
 			return fmt.Errorf("none of %d forks slipped past", forked)
 		}
 		return nil
@@ -122,7 +121,7 @@ func TestAForkThatSlipsPastItsHookIsUndone(t *testing.T) {
 	}
 	snapshot, err := r.Snapshot()
 	guest.Must(t, err)
-	if f := r.feature("preemption"); !f.Degraded || !strings.Contains(f.Detail, "the BPF LSM is off") || snapshot.Failures["missed_denial"] == 0 {
+	if f := r.feature("preemption"); !f.Degraded || !strings.Contains(f.Detail, "has skipped them") || snapshot.Failures["missed_denial"] == 0 {
 		t.Errorf("%+v, and the failures are %v", f, snapshot.Failures)
 	}
 }

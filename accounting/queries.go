@@ -169,6 +169,11 @@ func (e *Engine) Covering(subject rctl.Subject, resource rctl.Resource) (rules [
 		covers, _ = e.coversOfNew(p, subject)
 		// A narrower class that is tighter is no surprise, but a range is.
 		covers = append(covers, p.RangeCoversOfMembers(subject, resource)...)
+		if subject.Kind == rctl.Jail && len(p.Subjects[subject]) == 0 {
+			for _, rule := range p.RulesAwaiting(subject.Name) {
+				covers = append(covers, plan.Cover{Rule: rule})
+			}
+		}
 	} else if process, err := e.kernel.FindProcess(subject.ID); err == nil {
 		covers = e.kernel.Covers(process, resource)
 	}

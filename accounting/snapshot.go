@@ -12,7 +12,8 @@ import (
 
 // Snapshot is the whole state at one moment.
 type Snapshot struct {
-	// Subjects has rates that are averages since a recent earlier measurement, or 0 without one.
+	// Subjects has rates that are averages since a recent earlier measurement, or 0 without one. Its memory
+	// and swap are sums over processes, with or without a rule.
 	Subjects []SubjectUsage
 	// Limits leaves out exemptions, and the clones of process rules.
 	Limits []Limit
@@ -50,6 +51,9 @@ func (e *Engine) Snapshot() (snapshot Snapshot, err error) {
 		return snapshot, err
 	}
 	rules := slices.DeleteFunc(slices.Concat(p.List, totals.Originals), func(rule rctl.Rule) bool { return rule.Action == rctl.Exempt })
+	for _, subject := range e.sampler.Listed(m, p) {
+		snapshot.Subjects = append(snapshot.Subjects, SubjectUsage{e.nameOf(p, subject), m.Of(subject)})
+	}
 	e.findRealUse(m, totals, rules, func(rctl.Rule, plan.Subject) bool { return true })
 	usages := map[plan.Subject]usage.Usage{}
 	usageOf := func(subject plan.Subject) usage.Usage {
@@ -60,10 +64,7 @@ func (e *Engine) Snapshot() (snapshot Snapshot, err error) {
 	}
 
 	matches, occupancy, err := e.kernel.Stats()
-	snapshot = Snapshot{Failures: e.kernel.CountFailures(), Held: e.freezer.Held(), Maps: occupancy}
-	for _, subject := range e.sampler.Listed(m, p) {
-		snapshot.Subjects = append(snapshot.Subjects, SubjectUsage{e.nameOf(p, subject), usageOf(subject)})
-	}
+	snapshot.Failures, snapshot.Held, snapshot.Maps = e.kernel.CountFailures(), e.freezer.Held(), occupancy
 	for _, rule := range rules {
 		limit := Limit{Rule: rule, Matches: matches[p.IDs[rule]]}
 		for _, subject := range totals.Subjects(rule) {

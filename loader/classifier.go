@@ -9,6 +9,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 
@@ -136,6 +137,10 @@ func CheckHost() error {
 	var namespace unix.Stat_t
 	if unix.Stat("/proc/self/ns/pid", &namespace) == nil && namespace.Ino != initialPIDNamespace {
 		return errors.New("the daemon must run in the host's PID namespace, since the kernel reports the host's pids")
+	}
+	// kthreadd never leaves the root, which a namespace shows as above its own.
+	if cgroups, _ := os.ReadFile("/proc/2/cgroup"); strings.Contains(string(cgroups), ":/..") {
+		return errors.New("the daemon must run in the host's cgroup namespace, since the kernel reports the host's cgroups; in a container, use --cgroupns=host")
 	}
 	return nil
 }

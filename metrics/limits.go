@@ -30,7 +30,7 @@ func NewLimits(snapshot func() (accounting.Snapshot, error), accounts *nss.Cache
 	maxSubjects = cmp.Or(max(maxSubjects, 0), DefaultMaxSubjects)
 	admitted := &admission[rctl.Subject]{capacity: maxSubjects}
 	var measuring sync.Mutex
-	var counters ratchets
+	counters := &ratchets{others: map[timeSeries]float64{}}
 	var lastSubjects int
 	devctl = cmp.Or(devctl, new(events.Devctl))
 	return prometheus.GathererFunc(func() ([]*dto.MetricFamily, error) {
@@ -44,9 +44,8 @@ func NewLimits(snapshot func() (accounting.Snapshot, error), accounts *nss.Cache
 		if err != nil {
 			return nil, fmt.Errorf("measure usage: %w", err)
 		}
-		subjects := foldSubjects(now.Subjects, admitted)
+		subjects := foldSubjects(now.Subjects, admitted, counters)
 		lastSubjects = len(subjects)
-		counters.apply(subjects)
 		limits := foldTotals(now.Limits, maxSubjects)
 		names := nameUsers(accounts, usersIn(subjects, limits))
 		checked := prometheus.NewRegistry()

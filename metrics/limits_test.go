@@ -4,8 +4,10 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"maps"
 	"net/http"
 	"net/http/httptest"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -203,5 +205,29 @@ func TestACounterDoesNotFallWhenAMemberLeaves(t *testing.T) {
 	for _, step := range [][2]float64{{4, 4}, {1, 4}, {3, 6}} {
 		now.Subjects = []accounting.SubjectUsage{{Subject: rctl.Subject{Kind: rctl.LoginClass, Name: "lab"}, Usage: usage.Usage{rctl.CPUTime: step[0]}}}
 		wantSeries(t, registry, `"cputime"`, fmt.Sprint(`corral_usage_seconds_total{name="lab",resource="cputime",subject="loginclass"} `, step[1]))
+	}
+}
+
+func TestTheOthersCounterGetsWhatEachUsesAmongThem(t *testing.T) {
+	var now accounting.Snapshot
+	registry := limitsRegistry(&now, numberedName, 1)
+	for _, step := range []struct {
+		seconds map[int]float64
+		want    string
+	}{
+		{map[int]float64{1: 1, 2: 10, 3: 20}, "30"},
+		{map[int]float64{1: 2, 3: 25}, "35"},
+		{map[int]float64{1: 3}, ""},
+		{map[int]float64{1: 4, 2: 11}, "36"},
+	} {
+		now.Subjects = nil
+		for _, uid := range slices.Sorted(maps.Keys(step.seconds)) {
+			now.Subjects = append(now.Subjects, accounting.SubjectUsage{Subject: user(uid), Usage: usage.Usage{rctl.CPUTime: step.seconds[uid]}})
+		}
+		var want []string
+		if step.want != "" {
+			want = append(want, `corral_usage_seconds_total{name="(other)",resource="cputime",subject="user"} `+step.want)
+		}
+		wantSeries(t, registry, `"(other)",resource="cputime"`, want...)
 	}
 }

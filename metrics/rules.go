@@ -7,6 +7,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"corral/accounting"
+	"corral/accounting/plan"
 	"corral/accounting/usage"
 	"corral/rules/rctl"
 )
@@ -74,4 +75,22 @@ func collectRules(out chan<- prometheus.Metric, limits []accounting.Limit, names
 			out <- prometheus.MustNewConstMetric(ruleUsageDesc, prometheus.GaugeValue, inBaseUnit(rule.Resource, total.Usage), labels...)
 		}
 	}
+}
+
+// NewUnbound exports the rules that bind nothing. A maxRules of 0 is the default.
+func NewUnbound(unbound func() []plan.Unbound, maxRules int) prometheus.Collector {
+	desc := prometheus.NewDesc("corral_rule_unbound", "Rules that bind nothing, and why.", []string{"rule", "reason"}, nil)
+	return collector{[]*prometheus.Desc{desc}, func(out chan<- prometheus.Metric) {
+		counts := map[plan.Unbound]float64{}
+		for i, u := range unbound() {
+			if i < cmp.Or(max(maxRules, 0), DefaultMaxSubjects) {
+				counts[u] = 1
+			} else {
+				counts[plan.Unbound{Rule: otherName, Reason: u.Reason}]++
+			}
+		}
+		for u, count := range counts {
+			out <- prometheus.MustNewConstMetric(desc, prometheus.GaugeValue, count, label(u.Rule), u.Reason)
+		}
+	}}
 }

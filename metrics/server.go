@@ -13,6 +13,8 @@ import (
 	"runtime/debug"
 	"time"
 
+	"corral/internal/nss"
+
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 	"github.com/prometheus/exporter-toolkit/web"
@@ -30,7 +32,7 @@ const (
 
 // Serve binds the addresses and returns; it serves /metrics in the background until ctx ends.
 // Empty addresses are skipped. configFile is exporter-toolkit's, for TLS and passwords, or "".
-func Serve(ctx context.Context, addresses []string, configFile string, registry prometheus.Gatherer, log *slog.Logger) error {
+func Serve(ctx context.Context, addresses []string, configFile string, registry prometheus.Gatherer, accounts *nss.Cache, log *slog.Logger) error {
 	if err := web.Validate(configFile); err != nil {
 		return fmt.Errorf("web configuration %s: %w", configFile, err)
 	}
@@ -39,7 +41,7 @@ func Serve(ctx context.Context, addresses []string, configFile string, registry 
 		return err
 	}
 	server := &http.Server{
-		Handler:        handler(registry, log),
+		Handler:        gate{accounts, configFile}.before(handler(registry, log)),
 		ReadTimeout:    10 * time.Second,
 		WriteTimeout:   time.Minute,
 		IdleTimeout:    2 * time.Minute,

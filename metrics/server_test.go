@@ -12,12 +12,13 @@ import (
 
 	"golang.org/x/crypto/bcrypt"
 
+	"corral/internal/nss"
 	"corral/internal/probe"
 )
 
 func serve(t *testing.T, configFile string, addresses ...string) error {
 	registry := NewRegistry("1.2.3", func() []probe.Feature { return []probe.Feature{{Name: "deny", Degraded: true}} })
-	return Serve(t.Context(), addresses, configFile, registry, slog.New(slog.DiscardHandler))
+	return Serve(t.Context(), addresses, configFile, registry, nss.NewCache(), slog.New(slog.DiscardHandler))
 }
 
 func mustListen(t *testing.T, address string) net.Listener {

@@ -24,27 +24,32 @@ var usageFamilies = [...]usageFamily{
 }
 
 // foldSubjects sums those past the cap into one subject of each kind.
-func foldSubjects(subjects []accounting.SubjectUsage, admitted *admission[rctl.Subject]) []accounting.SubjectUsage {
+func foldSubjects(subjects []accounting.SubjectUsage, admitted *admission[rctl.Subject], counters *ratchets) []accounting.SubjectUsage {
 	present := make([]rctl.Subject, len(subjects))
 	for i := range subjects {
 		present[i] = subjects[i].Subject
 	}
 	in := admitted.update(present)
+	isOwn := func(subject rctl.Subject) bool { return in[subject] && subject.Name != otherName }
+	counters.apply(subjects, isOwn)
 	var others [rctl.Jail + 1]accounting.SubjectUsage
 	folded := make([]accounting.SubjectUsage, 0, len(in)+len(others))
 	for _, s := range subjects {
-		if in[s.Subject] && s.Subject.Name != otherName {
+		if isOwn(s.Subject) {
 			folded = append(folded, s)
 			continue
 		}
 		other := &others[s.Subject.Kind]
-		other.Subject = rctl.Subject{Kind: s.Subject.Kind, Name: otherName}
+		other.Subject = otherOf(s.Subject)
 		for resource, amount := range s.Usage {
 			other.Usage[resource] += amount
 		}
 	}
 	for _, other := range others {
 		if other.Subject.Kind != 0 {
+			for _, resource := range cumulative {
+				other.Usage[resource] = counters.others[timeSeries{other.Subject, resource}]
+			}
 			folded = append(folded, other)
 		}
 	}

@@ -69,8 +69,8 @@ func TestSystemdTheManualsCommandsWork(t *testing.T) {
 		guest.AddUser(t, "ann", 3001)
 		guest.AddGroup(t, "students", 3100, "ann")
 		reader{t, dir}.follow("README.md")
-		wantOutput(t, "loginclass:students:maxproc:deny=200/user\nuser:ann:maxproc:deny=100\n", "rctl")
-		wantOutput(t, "TasksMax=512", "systemctl", "show", "--property=TasksMax", "user-3001.slice")
+		wantOutput(t, "loginclass:students:pcpu:deny=50/user\nuser:ann:maxproc:deny=100\n", "rctl")
+		wantOutput(t, "CPUQuotaPerSecUSec=500ms", "systemctl", "show", "--property=CPUQuotaPerSecUSec", "user-3001.slice")
 	})
 }
 

@@ -40,8 +40,6 @@ const (
 	longDebt      = 5 * time.Second
 	mostArrears   = 55 * time.Second
 	arrearsPaidAt = 0.01
-	// The kernel forgives a debt past a minute, so arrears must leave room for the turns to come.
-	keptArrears = 5 * time.Second
 )
 
 // queue is the processes that share a rate and are in debt. It lets them run one by one: all at once,
@@ -184,12 +182,9 @@ func (q *queue) release(t *waiter, now time.Duration) {
 }
 
 // step lets the next process run if the debt is paid, and returns when to look again, or 0 if the queue
-// has been idle for long. forgive reports whether it has taken that much off the kernel's debt.
-func (q *queue) step(paid, now time.Duration, forgive func(time.Duration) bool) time.Duration {
+// has been idle for long.
+func (q *queue) step(paid, now time.Duration) time.Duration {
 	debt := q.debt(paid, now)
-	if forgiven := q.arrears.amount - keptArrears; debt <= 0 && forgiven > 0 && forgive(forgiven) {
-		q.arrears.amount, q.paid = keptArrears, q.paid-forgiven
-	}
 	for debt <= 0 && len(q.lines[0])+len(q.lines[1]) > 0 {
 		q.newcomers, q.nextLine = 0, 1-q.nextLine
 		if line := q.lines[q.nextLine]; len(line) > 0 {

@@ -49,7 +49,7 @@ func (b *bench) tick() {
 			return
 		}
 	}
-	b.due = b.now + b.step(b.paid, b.now, func(debt time.Duration) bool { b.paid -= debt; return true })
+	b.due = b.now + b.step(b.paid, b.now)
 }
 
 func TestHogsShareTheRateEvenly(t *testing.T) {

@@ -62,7 +62,7 @@ func (f *Freezer) serve(ctx context.Context, key hook.TotalKey, q *queue) {
 func (f *Freezer) step(key hook.TotalKey, q *queue) time.Duration {
 	f.queuesMu.Lock()
 	defer f.queuesMu.Unlock()
-	wait := q.step(f.kernel.PaidAt(key)-q.slack, hook.BootTime(), func(debt time.Duration) bool { return f.kernel.Forgive(key, debt) })
+	wait := q.step(f.kernel.PaidAt(key)-q.slack, hook.BootTime())
 	if wait == 0 || !f.kernel.Plan().Has(key.Rule) {
 		delete(f.queues, key)
 		return 0

@@ -1,6 +1,7 @@
 package hook
 
 import (
+	"errors"
 	"time"
 
 	"corral/accounting/plan"
@@ -23,6 +24,12 @@ func (k *Kernel) Total(subject plan.Subject, process *Sample, resource rctl.Reso
 	return CountersOf(&entry.Usage)[resource]
 }
 
+// GoneJail returns the path of a cgroup that was removed lately, or "".
+func (k *Kernel) GoneJail(id uint32) string {
+	gone, _ := lookup[account.AccountJailPath](k.maps.GoneJails, id)
+	return pins.Text(gone.Text[:])
+}
+
 // Users returns the uids that have an account.
 func (k *Kernel) Users() (uids []uint32, err error) {
 	for key := range pins.Entries[plan.Subject, Account](k.maps.Accounts, &err) {
@@ -39,11 +46,18 @@ func (k *Kernel) PaidAt(key TotalKey) time.Duration {
 	return time.Duration(meter.PaidNs)
 }
 
-// Forgive brings that time forward, and reports whether it could.
-func (k *Kernel) Forgive(key TotalKey, debt time.Duration) bool {
-	meter, found := lookup[account.AccountMeter](k.maps.Meters, key)
-	meter.PaidNs -= int64(debt)
-	return found && k.maps.Meters.Put(&key, &meter) == nil
+// mostInheritedDebt bounds what was run up while no daemon paused anyone, which could otherwise stop a user for hours.
+const mostInheritedDebt = time.Minute
+
+func (k *Kernel) forgiveInheritedDebts() (err error) {
+	latest := int64(BootTime() + mostInheritedDebt)
+	for key, meter := range pins.Entries[TotalKey, account.AccountMeter](k.maps.Meters, &err) {
+		if meter.PaidNs > latest {
+			meter.PaidNs = latest
+			err = errors.Join(err, k.maps.Meters.Put(&key, meter))
+		}
+	}
+	return err
 }
 
 // Tally returns how often a user has matched a rule. The kernel may drop a tally for room.

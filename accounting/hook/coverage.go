@@ -102,7 +102,8 @@ const hasExemptions, looksWider = 1, 1 << 5
 // ruled is settings.ruled.
 func ruled(p *plan.Plan) (kinds [plan.Rlimits + 1]uint8) {
 	for key := range p.Limits {
-		kinds[key.Resource] |= 1 << key.Subject.Kind
+		// A jail's name, which comes next, counts as a jail.
+		kinds[key.Resource] |= 1 << min(key.Subject.Kind, account.AccountKindJAIL)
 	}
 	for rule := range p.IDs {
 		if kind := rule.Subject.Kind; rule.Per != rctl.Process && rule.Per != kind && (kind != rctl.LoginClass || rule.Per != rctl.User) && kinds[rule.Resource] != 0 {

@@ -25,7 +25,7 @@ var groups = map[plan.Hooks][]string{
 	plan.ResidentHooks:      {"on_rss"},
 	plan.PageHooks:          {"on_new_page"},
 	plan.MappingHooks:       {"on_mappings"},
-	plan.GrowthHooks:        {"on_mmap", "on_shmat", "deny_mprotect", "deny_mmap", "on_expand", "deny_expand"},
+	plan.GrowthHooks:        {"on_mmap", "on_shmat", "deny_mprotect", "deny_mmap", "on_expand", "deny_expand", "deny_remap"},
 	plan.MlockHooks:         {"on_mlock_end", "on_mlockall_end", "on_mlock", "on_mlockall", "deny_mlock"},
 	plan.RuntimeHooks:       {"on_runtime"},
 	plan.StorageHooks:       {"on_block_io", "on_dirty_page"},
@@ -35,6 +35,13 @@ var groups = map[plan.Hooks][]string{
 	plan.MessageHooks:       {"on_msgsnd", "on_msgrcv", "on_message_match", "deny_message"},
 	plan.PtyDenyHooks:       {"on_ptmx_open", "deny_pty"},
 	plan.MapIterators:       {account.AccountProgSyncUsers, account.AccountProgApplyEdits},
+}
+
+// needSpares are those whose skipping would let a process that retries take more and more.
+var needSpares = []string{
+	"deny_fork", "on_pipe", "on_reserve_fd", "deny_file", "deny_dupfd", "deny_passed_fd",
+	"deny_mmap", "deny_mprotect", "on_expand", "deny_expand", "deny_remap",
+	"deny_pty", "on_new_pty", "deny_queue", "on_new_queue", "deny_sems", "on_new_sems", "deny_segment", "on_new_segment",
 }
 
 // The other groups need fentry, fexit, fmod_ret or LSM programs, which more kernels refuse.

@@ -63,8 +63,9 @@ type Kernel struct {
 	mayHaveLowered bool
 	// lastRuleSet only grows, so that no process is left holding the number of a later set.
 	lastRuleSet uint32
-	// namedUsers mirrors the map of that name.
+	// These mirror the maps of those names.
 	namedUsers map[uint32]bool
+	jailNames  map[plan.JailName]uint32
 	// entries has how many some maps had at the last look.
 	entries map[string]int
 	// accountOverflows is the count at which room was last made.
@@ -74,7 +75,7 @@ type Kernel struct {
 // Open loads the programs against what is pinned, and attaches none: TakeOver follows. Jails are the
 // cgroups of one of the mounts. types and jails may be nil.
 func Open(options Options, types *btf.Cache, mounts cgroupfs.Mounts, jails *cgroupfs.Mount, failures *Failures) (_ *Kernel, err error) {
-	k := &Kernel{Failures: failures, options: options, namedUsers: map[uint32]bool{}, entries: map[string]int{}}
+	k := &Kernel{Failures: failures, options: options, namedUsers: map[uint32]bool{}, jailNames: map[plan.JailName]uint32{}, entries: map[string]int{}}
 	k.plan.Store(&plan.Plan{Inherited: true})
 	if k.programs, err = loadPrograms(options, types); err != nil {
 		return nil, fmt.Errorf("load the accounting programs: %w", err)

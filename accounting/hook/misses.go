@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"slices"
 	"strings"
 
@@ -11,19 +12,27 @@ import (
 	"corral/internal/probe"
 )
 
-// Misses counts the runs that the kernel has skipped, of the programs that it was asked about.
+// Misses counts the runs that the kernel has skipped, of the programs that it was asked about. For one with spare
+// entries that is the most that can have missed them all.
 func (k *Kernel) Misses(wanted func(program string) bool) (count uint64) {
-	for name, program := range *k.programs.skippable.Load() {
-		if wanted(name) {
-			count += probe.Misses(program)
+	for name, entries := range *k.programs.skippable.Load() {
+		if !wanted(name) {
+			continue
 		}
+		least := uint64(math.MaxUint64)
+		for _, entry := range slices.Backward(entries) {
+			if least = min(least, probe.Misses(entry)); least == 0 {
+				break
+			}
+		}
+		count += least
 	}
 	return count
 }
 
-// refusesCalls leaves out the two that run for many other calls too.
+// refusesCalls leaves out those that run for many other calls too.
 func refusesCalls(program string) bool {
-	return strings.HasPrefix(program, "deny_") && program != "deny_expand" && program != "deny_mlock"
+	return strings.HasPrefix(program, "deny_") && !slices.Contains([]string{"deny_expand", "deny_remap", "deny_mlock"}, program)
 }
 
 // countsObjects reports whether a skipped run of a program calls for a scan.
@@ -53,16 +62,17 @@ func (k *Kernel) FollowMisses(ctx context.Context) {
 // describePreemption is degraded only once a request has gone unchecked: whether the kernel
 // preempts can change while it runs.
 func (k *Kernel) describePreemption() probe.Feature {
-	f := probe.Feature{Name: "preemption", Detail: "deny runs in LSM hooks, which the kernel never skips"}
-	cause := k.programs.support.LSM
-	if cause == nil {
+	f := probe.Feature{Name: "preemption", Detail: "the kernel has skipped no deny hook"}
+	missed := k.Misses(refusesCalls)
+	if f.Degraded = missed > 0; !f.Degraded {
 		return f
 	}
-	f.Detail = "the kernel has skipped no deny hook"
-	if missed := k.Misses(refusesCalls); missed > 0 {
-		f.Degraded, f.Remedy = true, "on Linux 6.2 or newer add bpf to the lsm= boot option; or boot with preempt=voluntary"
-		f.Detail = fmt.Sprintf("the kernel skipped deny hooks %d times, since it preempts them and %v: "+
-			"a process born over a limit is killed, and other requests stand", missed, cause)
+	f.Detail = fmt.Sprintf("the kernel preempts deny hooks, and has skipped them up to %d times: a process born over a limit is killed, and other requests stand", missed)
+	if !k.programs.preempts {
+		f.Remedy = "restart the daemon, which gives hooks spare entries on a kernel that preempts"
+	} else if f.Remedy = "boot with preempt=lazy or preempt=voluntary"; k.programs.support.LSM != nil {
+		f.Detail += "; " + k.programs.support.LSM.Error()
+		f.Remedy += "; or on Linux 6.2 or newer add bpf to the lsm= boot option"
 	}
 	return f
 }

@@ -49,15 +49,17 @@ func (k *Kernel) iterateMap(program string, over *ebpf.Map) error {
 
 // Survey is every account after a pass that began At a time.
 type Survey struct {
-	At                 time.Duration
-	Accounts           map[plan.Subject]*Account
+	At       time.Duration
+	Accounts map[plan.Subject]*Account
+	// Classes has those of each user.
+	Classes            map[uint32][]uint32
 	Processes, Threads int
 }
 
 // Survey is Pass, and also looks for the objects that no hook counts.
 func (k *Kernel) Survey(visit func(*Sample)) (s Survey, err error) {
 	err = k.locked(func() error {
-		s = Survey{At: BootTime(), Accounts: map[plan.Subject]*Account{}}
+		s = Survey{At: BootTime(), Accounts: map[plan.Subject]*Account{}, Classes: map[uint32][]uint32{}}
 		found := newNamespaces(k.entries[account.AccountMapProcesses])
 		err := k.pass(func(process *Sample) {
 			s.Processes, s.Threads = s.Processes+1, s.Threads+int(process.Usage.Nthr)
@@ -71,7 +73,9 @@ func (k *Kernel) Survey(visit func(*Sample)) (s Survey, err error) {
 			return err
 		}
 		for key, entry := range pins.Entries[plan.Subject, Account](k.maps.Accounts, &err) {
-			s.Accounts[key] = new(*entry)
+			if s.Accounts[key] = new(*entry); key.Kind == account.AccountKindUSER {
+				s.Classes[key.Id] = k.gidsIn(&entry.Classes)
+			}
 		}
 		k.entries[account.AccountMapAccounts], k.entries[account.AccountMapProcesses], k.entries[account.AccountMapThreads] = len(s.Accounts), s.Processes, s.Threads
 		return err

@@ -23,14 +23,17 @@ func pinDirIn(daemonDir string) string {
 // pinOptions rebuilds the maps that refer to one another together. What only the daemon knew,
 // process rules and the rlimits to restore, outlives such a rebuild. So do the classes: NSS may be slow.
 var pinOptions = pins.Options{
-	Private:   []string{account.AccountMapEdits, account.AccountMapGlances, account.AccountMapMemoryUsages, account.AccountMapInquiries, account.AccountMapObjectCounts},
+	Private: []string{
+		account.AccountMapEdits, account.AccountMapGlances, account.AccountMapMemoryUsages, account.AccountMapInquiries, account.AccountMapObjectCounts,
+		account.AccountMapTurns, account.AccountMapJailNames, account.AccountMapNewJails,
+	},
 	Dependent: []string{account.AccountMapForkReservations, account.AccountMapBatches, account.AccountMapBirths},
 	Together:  true,
 	Apart: []string{
 		account.AccountMapHeritage, account.AccountMapLimits, account.AccountMapRules,
 		account.AccountMapMeters, account.AccountMapEvents, account.AccountMapInherited, account.AccountMapNamedUsers,
 		account.AccountMapExemptions, account.AccountMapTallies, account.AccountMapUidRanges,
-		account.AccountMapMembers, account.AccountMapNamedClasses,
+		account.AccountMapMembers, account.AccountMapClassLists, account.AccountMapGoneJails, account.AccountMapNamedClasses,
 	},
 }
 

@@ -64,16 +64,16 @@ func (k *Kernel) Signal(process *Identity, signal syscall.Signal) error {
 // Finder finds what decides which rules cover processes. It reads the classes of each user once.
 type Finder struct {
 	kernel  *Kernel
-	Classes map[uint32]plan.Classes
+	Classes map[uint32][]uint32
 }
 
 // Finder returns one for a single look at the processes.
-func (k *Kernel) Finder() Finder { return Finder{k, map[uint32]plan.Classes{}} }
+func (k *Kernel) Finder() Finder { return Finder{k, map[uint32][]uint32{}} }
 
 func (f Finder) ofOwner(owner *plan.Owner) plan.Process {
 	if _, known := f.Classes[owner.Uid]; !known {
 		user, _ := f.kernel.Account(plan.SubjectOf(rctl.User, owner.Uid))
-		f.Classes[owner.Uid] = user.Classes
+		f.Classes[owner.Uid] = f.kernel.gidsIn(&user.Classes)
 	}
 	return plan.Process{Owner: *owner, Classes: f.Classes[owner.Uid]}
 }

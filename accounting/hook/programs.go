@@ -25,10 +25,11 @@ type programs struct {
 	*pins.Set
 	options         Options
 	support         probe.Support
+	preempts        bool
 	tried, attached plan.Hooks
-	// These are replaced and never changed, so that readers need no lock. The kernel can skip the skippable.
+	// These are replaced and never changed, so that readers need no lock. skippable has the entries of each program that the kernel can skip.
 	refused   atomic.Pointer[map[plan.Hooks]string]
-	skippable atomic.Pointer[map[string]*ebpf.Program]
+	skippable atomic.Pointer[map[string][]*ebpf.Program]
 
 	// These are large, and are dropped between bursts of loading.
 	spec  *ebpf.CollectionSpec
@@ -36,7 +37,7 @@ type programs struct {
 }
 
 func loadPrograms(options Options, types *btf.Cache) (*programs, error) {
-	h := &programs{options: options, types: types, tried: plan.CoreHooks}
+	h := &programs{options: options, types: types, tried: plan.CoreHooks, preempts: probe.MayPreempt()}
 	h.refused.Store(&map[plan.Hooks]string{})
 	if err := h.readSpec(); err != nil {
 		return nil, err
@@ -151,6 +152,11 @@ func (h *programs) load(wanted plan.Hooks) error {
 		return nil
 	}
 	spec, err := h.specFor(programsOf(untried))
+	for _, name := range needSpares {
+		if err == nil && h.preempts && spec.Programs[name] != nil && spec.Programs[name].Type != ebpf.LSM {
+			err = h.AddSpares(spec, name, account.AccountMapTurns)
+		}
+	}
 	if err == nil {
 		err = h.Add(spec, h.types)
 	}
@@ -164,8 +170,18 @@ func (h *programs) load(wanted plan.Hooks) error {
 		h.refuse(untried, err)
 	}
 	h.tried |= untried
-	skippable := maps.Clone(h.Programs)
-	maps.DeleteFunc(skippable, func(_ string, program *ebpf.Program) bool { return program.Type() == ebpf.LSM })
+	skippable := map[string][]*ebpf.Program{}
+	for _, name := range programsOf(h.tried) {
+		entries := pins.EntriesOf(name)
+		if h.Programs[entries[0]] == nil {
+			entries = []string{name}
+		}
+		for _, entry := range entries {
+			if program := h.Programs[entry]; program != nil && program.Type() != ebpf.LSM {
+				skippable[name] = append(skippable[name], program)
+			}
+		}
+	}
 	h.skippable.Store(&skippable)
 	return err
 }

@@ -32,7 +32,7 @@ func (k *Kernel) TakeOver(mayKeep func(rctl.Rule) bool) error {
 	for uid := range pins.Entries[uint32, bool](k.maps.NamedUsers, &err) {
 		k.namedUsers[uid] = true
 	}
-	if err := errors.Join(err, k.openClass(plan.DefaultClass)); err != nil {
+	if err := errors.Join(err, k.openClass(plan.DefaultClass), k.forgiveInheritedDebts()); err != nil {
 		return err
 	}
 	for group := range plan.PermanentHooks.Groups() {

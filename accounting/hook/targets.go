@@ -26,7 +26,7 @@ var otherNames = map[string]string{
 var lsmHooks = map[string]string{
 	"security_task_alloc": "task_alloc", "security_task_free": "task_free",
 	"security_file_alloc": "file_alloc_security", "security_file_fcntl": "file_fcntl", "security_file_receive": "file_receive",
-	"security_file_open": "file_open", "security_file_mprotect": "file_mprotect", "security_mmap_file": "mmap_file",
+	"security_file_open": "file_open", "security_file_mprotect": "file_mprotect", "security_mmap_file": "mmap_file", "security_mmap_addr": "mmap_addr",
 	"security_msg_queue_alloc": "msg_queue_alloc_security", "security_msg_queue_msgsnd": "msg_queue_msgsnd",
 	"security_msg_queue_msgrcv": "msg_queue_msgrcv", "security_sem_alloc": "sem_alloc_security", "security_sem_semop": "sem_semop",
 	"security_shm_alloc": "shm_alloc_security", "security_shm_shmat": "shm_shmat",

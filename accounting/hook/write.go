@@ -104,7 +104,7 @@ func (k *Kernel) writeDifferences(old, next, both *plan.Plan) error {
 		}
 		both.Limits[key] = limits
 	}
-	if err := removeMissing(k.maps.Limits, old.Limits, next.Limits); err != nil {
+	if err := errors.Join(k.writeJailNames(next), removeMissing(k.maps.Limits, old.Limits, next.Limits)); err != nil {
 		return err
 	}
 	k.settings.Ruled, k.settings.HasClasses, k.settings.HasJails = nextRuled, len(next.Classes) > 0, next.HasJails()
@@ -165,37 +165,29 @@ func (k *Kernel) writeRanges(p *plan.Plan) error {
 	return k.maps.UidRanges.Put(uint32(0), &all)
 }
 
-// writeMembers tells the kernel who is in the named classes, and has it move their usage.
-func (k *Kernel) writeMembers(p *plan.Plan) (err error) {
-	old, groups := map[uint32]plan.Classes{}, map[uint32][]uint32{}
-	for uid, classes := range pins.Entries[uint32, plan.Classes](k.maps.Members, &err) {
-		old[uid] = *classes
+// writeJailNames comes after their limits. What the plan has seen of the new jails is new no longer.
+func (k *Kernel) writeJailNames(next *plan.Plan) (err error) {
+	keyOf := func(name plan.JailName) *account.AccountJailName {
+		key := account.AccountJailName{Bits: uint32(8 * len(name)), Space: name[0]}
+		pins.FillTerminatedText(key.Text[:], string(name[1:]))
+		return &key
 	}
-	// A range has its members whether or not NSS answers. Their groups stay as they were.
-	if len(p.Ranges) > 0 {
-		for key, user := range pins.Entries[plan.Subject, Account](k.maps.Accounts, &err) {
-			if key.Kind == account.AccountKindUSER {
-				groups[key.Id] = slices.Clone(user.Classes.List())
-			}
+	for name, id := range next.JailNames {
+		if k.jailNames[name] != id {
+			k.jailNames[name], err = id, errors.Join(err, k.maps.JailNames.Put(keyOf(name), id))
 		}
 	}
-	if len(p.Classes) > 0 {
-		maps.Copy(groups, p.Groups)
-	} else {
-		err = errors.Join(err, removeMissing(k.maps.Members, old, nil))
-	}
-	for uid := range groups {
-		classes, fit := p.ClassesOf(uid, groups[uid])
-		user, exists := k.Account(plan.SubjectOf(rctl.User, uid))
-		if exists && slices.ContainsFunc(classes.List(), func(gid uint32) bool { return !slices.Contains(user.Classes.List(), gid) }) {
-			err = errors.Join(err, k.catchUp())
-		}
-		if !fit {
-			k.Failures.Note(FailedBinding, fmt.Errorf("uid %d is in more than %d classes that have rules; the others do not apply", uid, plan.MaxClasses-1))
-		}
-		if before, had := old[uid]; !had || before != classes {
-			k.Failures.Note(FailedBinding, k.maps.Members.Put(uid, &classes))
+	for name := range k.jailNames {
+		if next.JailNames[name] == 0 {
+			delete(k.jailNames, name)
+			err = errors.Join(err, remove(k.maps.JailNames, *keyOf(name)))
 		}
 	}
-	return errors.Join(err, k.iterateMap(account.AccountProgSyncUsers, k.maps.Accounts))
+	seen := map[uint32]bool{}
+	for id := range pins.Entries[uint32, account.AccountNewJail](k.maps.NewJails, &err) {
+		if next.Paths[id] != "" || len(next.JailNames) == 0 {
+			seen[id] = true
+		}
+	}
+	return errors.Join(err, removeMissing(k.maps.NewJails, seen, nil))
 }

@@ -12,13 +12,14 @@ import (
 type Process struct {
 	PID, RuleSet uint32
 	Owner        Owner
-	Classes      Classes
+	// Classes begin with the default one.
+	Classes []uint32
 }
 
 // Subjects returns the user, classes and jails that the process is charged to.
 func (process *Process) Subjects() []Subject {
-	subjects := append(make([]Subject, 0, 2+MaxClasses+MaxDepth), SubjectOf(rctl.User, process.Owner.Uid))
-	for _, gid := range process.Classes.List() {
+	subjects := append(make([]Subject, 0, 2+len(process.Classes)+MaxDepth), SubjectOf(rctl.User, process.Owner.Uid))
+	for _, gid := range process.Classes {
 		subjects = append(subjects, SubjectOf(rctl.LoginClass, gid))
 	}
 	for _, id := range process.Owner.Path() {
@@ -38,9 +39,12 @@ type Cover struct {
 // Covers mirrors enforce() of bpf/account/limits.c.
 func (p *Plan) Covers(process *Process, resource rctl.Resource) (covers []Cover) {
 	exemptions := p.exemptions(process, resource)
+	isExempt := func(subject Subject) bool {
+		return slices.ContainsFunc(exemptions, func(exemption Cover) bool { return exemption.Subject == subject })
+	}
 	for _, subject := range slices.Insert(process.Subjects(), 0, SubjectOf(rctl.Process, process.RuleSet)) {
-		lifts := func(exemption Cover) bool { return exemption.Subject != subject }
-		if subject.Kind == account.AccountKindLOGINCLASS && slices.ContainsFunc(exemptions, lifts) {
+		if subject.Kind == account.AccountKindLOGINCLASS && len(exemptions) > 0 &&
+			(isExempt(SubjectOf(rctl.User, process.Owner.Uid)) || !isExempt(subject)) {
 			continue
 		}
 		for i, limit := range p.Limits[KeyOf(subject, resource)] {
@@ -67,7 +71,7 @@ func (p *Plan) exemptions(process *Process, resource rctl.Resource) (found []Cov
 
 // totalFor mirrors select_total() of bpf/account/enforce.c.
 func (p *Plan) totalFor(process *Process, subject Subject, per rctl.Kind) Subject {
-	switch classes, jails := process.Classes.List(), process.Owner.Path(); {
+	switch classes, jails := process.Classes, process.Owner.Path(); {
 	case per == rctl.Process:
 		return SubjectOf(rctl.Process, process.PID)
 	case per == rctl.Kind(subject.Kind):
@@ -95,8 +99,7 @@ func (p *Plan) AllCovers(process *Process) (covers []Cover) {
 
 // imagine returns a new process that is in no jail.
 func (p *Plan) imagine(uid uint32, groups []uint32) *Process {
-	classes, _ := p.ClassesOf(uid, groups)
-	return &Process{Owner: Owner{Uid: uid, Jails: [MaxDepth]uint32{RootCgroup}}, Classes: classes}
+	return &Process{Owner: Owner{Uid: uid, Jails: [MaxDepth]uint32{RootCgroup}}, Classes: p.ClassesOf(uid, groups)}
 }
 
 // CoversOfUser returns what would cover a new process of a user with those groups.
@@ -144,7 +147,7 @@ func (p *Plan) RangeCoversOfMembers(class rctl.Subject, resource rctl.Resource) 
 	}
 	for uid, groups := range p.Groups {
 		member := p.imagine(uid, groups)
-		if member.Owner.Uid = AnyUser; slices.Contains(member.Classes.List(), bound[0].Id) {
+		if member.Owner.Uid = AnyUser; slices.Contains(member.Classes, bound[0].Id) {
 			covers = append(covers, slices.DeleteFunc(p.Covers(member, resource), func(c Cover) bool {
 				_, _, isRange := c.Rule.Subject.UIDs()
 				return !isRange

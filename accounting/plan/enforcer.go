@@ -32,6 +32,8 @@ type Enforcer struct {
 	Reason string
 }
 
+const isDryRun = "this is a dry run"
+
 func nothing(reason string) Enforcer { return Enforcer{Reason: reason} }
 
 // String follows "held by". It is "" for an exemption, which needs no enforcer.
@@ -74,7 +76,7 @@ func (p *Plan) LowersRlimit(rule rctl.Rule) bool { return p.enforcers[rule].Rlim
 func (h *Host) enforcerOf(rule rctl.Rule) Enforcer {
 	switch {
 	case h.DryRun:
-		return nothing("this is a dry run")
+		return nothing(isDryRun)
 	case rule.Action == rctl.Throttle, rule.Action == rctl.Deny && (rule.Resource == rctl.PCPU || rule.Resource == rctl.MemoryUse):
 		return Enforcer{By: Freezer}
 	case h.NeedsPids(rule):

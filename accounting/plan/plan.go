@@ -46,6 +46,9 @@ type Plan struct {
 	Groups map[uint32][]uint32
 	// Jails has the name that a rule gives each cgroup, or its path if that name has several.
 	Jails map[uint32]string
+	// Paths are the host's cgroups. JailNames has the id under which Limits has the rules for those to come.
+	Paths     map[uint32]string
+	JailNames map[JailName]uint32
 
 	// Hooks are to be attached, and the limits of Cgroups set.
 	Hooks   Hooks
@@ -60,7 +63,7 @@ type Plan struct {
 // Build gives each rule and subject its enforcer, or the reason for none.
 func Build(rules Rules, host *Host) *Plan {
 	p := &Plan{
-		Rules: rules, Groups: host.Groups,
+		Rules: rules, Groups: host.Groups, Paths: host.Cgroups, JailNames: map[JailName]uint32{},
 		IDs: map[rctl.Rule]uint32{}, ByID: map[uint32]rctl.Rule{}, Limits: map[LimitKey][]Limit{}, Exemptions: map[LimitKey]rctl.Rule{},
 		Subjects: map[rctl.Subject][]Subject{}, Classes: map[uint32]string{}, Jails: map[uint32]string{}, Cgroups: map[string]JailCgroup{},
 		enforcers: map[rctl.Rule]Enforcer{}, jailEnforcers: map[Cover]Enforcer{},
@@ -80,7 +83,8 @@ func Build(rules Rules, host *Host) *Plan {
 			p.add(rule, host, []Subject{SubjectOf(rctl.Process, id)})
 		}
 	}
-	p.Refusal = cmp.Or(p.Refusal, p.checkRoom())
+	p.Refusal = cmp.Or(p.Refusal, p.checkRoom(), p.checkClasses(&host.InForce))
+	p.nameJails()
 	return p
 }
 
@@ -94,10 +98,8 @@ func (p *Plan) add(rule rctl.Rule, host *Host, subjects []Subject) {
 	p.Hooks |= hooks
 	suspends := enforcer.By == Freezer && rule.Suspends()
 	p.Pauses, p.Suspends = p.Pauses || enforcer.By == Freezer && !suspends, p.Suspends || suspends
-	if len(subjects) == 0 && rule.Subject.Kind == rctl.Jail {
-		enforcer = nothing("no cgroup, unit or container has that name")
-	} else if len(subjects) == 0 {
-		enforcer = nothing("no group has that name")
+	if len(subjects) == 0 {
+		enforcer = nothing(whyAbsent(rule.Subject))
 	}
 	p.enforcers[rule] = enforcer
 
@@ -165,6 +167,18 @@ func (p *Plan) checkRoom() error {
 	for _, limits := range p.Limits {
 		if len(limits) > MaxLimits {
 			return tooMany(p.ByID[limits[0].Rule])
+		}
+	}
+	return nil
+}
+
+// checkClasses refuses only a change that names another class: a user can join more groups at any time.
+func (p *Plan) checkClasses(old *Plan) error {
+	for _, uid := range p.crowdedOut() {
+		for _, gid := range p.allClassesOf(uid, p.Groups[uid])[1:] {
+			if old.Classes[gid] == "" {
+				return rctl.Refuse(rctl.TooLong, "with loginclass:%s, uid %d would be in more than %d classes that have rules", p.Classes[gid], uid, MaxClasses-1)
+			}
 		}
 	}
 	return nil

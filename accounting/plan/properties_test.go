@@ -42,7 +42,6 @@ func forEachScene(t *testing.T, check func(t *testing.T, s *scene)) {
 	}
 }
 
-// rule names at most MaxClasses classes in all. One more would take another's place.
 func (s *scene) rule() rctl.Rule {
 	for {
 		text := pick(s.Rand, "user:0", "user:1001", "user:1002", "loginclass:default", "loginclass:crew", "loginclass:lab", "loginclass:gone",
@@ -64,8 +63,7 @@ func (s *scene) rule() rctl.Rule {
 func (s *scene) build(rules ...rctl.Rule) *Plan { return Build(Rules{List: rules}, s.host) }
 
 func (s *scene) covers(p *Plan, owner Owner) []Cover {
-	classes, _ := p.ClassesOf(owner.Uid, s.host.Groups[owner.Uid])
-	return p.AllCovers(&Process{PID: 99, Owner: owner, Classes: classes})
+	return p.AllCovers(&Process{PID: 99, Owner: owner, Classes: p.ClassesOf(owner.Uid, s.host.Groups[owner.Uid])})
 }
 
 // choosesItsTotal is a rule whose /jail or /loginclass means the nearest one that any rule names.

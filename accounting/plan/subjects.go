@@ -1,6 +1,7 @@
 package plan
 
 import (
+	"cmp"
 	"path"
 	"regexp"
 	"slices"
@@ -74,23 +75,38 @@ func (p *Plan) NameOf(subject Subject) rctl.Subject {
 	}
 }
 
-// ClassesOf returns the default class and then a user's named classes, and whether they all fit.
-func (p *Plan) ClassesOf(uid uint32, groups []uint32) (classes Classes, fit bool) {
+// ClassesOf returns the default class and then a user's named classes, as many as the kernel has room for.
+func (p *Plan) ClassesOf(uid uint32, groups []uint32) []uint32 {
+	all := p.allClassesOf(uid, groups)
+	return all[:min(len(all), MaxClasses)]
+}
+
+func (p *Plan) allClassesOf(uid uint32, groups []uint32) []uint32 {
 	if uid == 0 {
-		return classes, true
+		return nil
 	}
-	classes.Count, classes.Gids[0] = 1, DefaultClass
+	classes := []uint32{DefaultClass}
 	for _, gid := range slices.Concat(groups, p.rangesWith(uid, uid)) {
-		if _, is := p.Classes[gid]; !is || slices.Contains(classes.List(), gid) {
-			continue
+		if _, is := p.Classes[gid]; is && !slices.Contains(classes, gid) {
+			classes = append(classes, gid)
 		}
-		if int(classes.Count) == MaxClasses {
-			return classes, false
-		}
-		classes.Gids[classes.Count] = gid
-		classes.Count++
 	}
-	return classes, true
+	return classes
+}
+
+// crowdedOut has the classes that some user is in beyond those, each with the lowest such uid.
+func (p *Plan) crowdedOut() map[uint32]uint32 {
+	users := map[uint32]uint32{}
+	for uid, groups := range p.Groups {
+		if len(p.Classes) < MaxClasses {
+			break
+		}
+		all := p.allClassesOf(uid, groups)
+		for _, gid := range all[min(len(all), MaxClasses):] {
+			users[gid] = min(uid, cmp.Or(users[gid], uid))
+		}
+	}
+	return users
 }
 
 // rangesWith returns the classes that have all those uids.

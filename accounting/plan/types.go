@@ -13,7 +13,6 @@ type (
 	// Subject is a process, user, class or jail by its number.
 	Subject  = account.AccountSubject
 	Owner    = account.AccountOwner
-	Classes  = account.AccountClasses
 	Limit    = account.AccountLimit
 	LimitKey = account.AccountLimitKey
 )
@@ -21,7 +20,7 @@ type (
 // The room in the kernel's maps.
 const (
 	MaxDepth   = len(Owner{}.Jails)
-	MaxClasses = len(Classes{}.Gids)
+	MaxClasses = len(account.AccountClassList{}.Gids)
 	MaxLimits  = len(account.AccountLimitList{}.Limits)
 	MaxRanges  = len(account.AccountUidRanges{}.Ranges)
 )

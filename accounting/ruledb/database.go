@@ -113,10 +113,15 @@ func (d *Database) ListOnly(rules []rctl.Rule) []Listed {
 	return d.rules.Load().current().where(func(e entry) bool { return wanted[e.rule] }).listing(processRules)
 }
 
+// Dormant returns the added rules that cannot be enforced now.
+func (d *Database) Dormant() []rctl.Rule {
+	return d.rules.Load().where(func(e entry) bool { return e.dormant }).rules()
+}
+
 // Feature says whether the added rules are safe.
 func (d *Database) Feature() probe.Feature {
 	saved := probe.Feature{Name: "saved_rules", Degraded: true}
-	dormant := d.rules.Load().where(func(e entry) bool { return e.dormant })
+	dormant := d.Dormant()
 	if err := d.stateUnsaved.Load(); err != nil {
 		saved.Detail = "removed rules would return after a restart: " + (*err).Error()
 		saved.Remedy = "make room in " + d.stateDir
@@ -124,7 +129,7 @@ func (d *Database) Feature() probe.Feature {
 		saved.Detail = *damage
 		saved.Remedy = "add any missing rules again, and run `corral reload`"
 	} else if len(dormant) > 0 {
-		saved.Detail = "added rules such as " + dormant[0].rule.String() + " cannot be enforced now"
+		saved.Detail = "added rules such as " + dormant[0].String() + " cannot be enforced now"
 		saved.Remedy = "see the log for the reason; reload to try again, or remove them with `rctl -r`"
 	} else {
 		saved.Degraded, saved.Detail = false, "rules added with `rctl -a` outlast a restart"

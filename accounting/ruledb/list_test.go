@@ -22,7 +22,7 @@ func mustRules(t *testing.T, texts ...string) (rules []rctl.Rule) {
 }
 
 func fileOf(lines ...string) []rctl.FileRule {
-	return rctl.ParseFiles([]source.File{{Path: "f", Text: strings.Join(lines, "\n")}}, nil, new(source.Diagnostics))
+	return rctl.ParseFiles([]source.File{{Path: "f", Text: strings.Join(lines, "\n")}}, nil, new(source.Diagnostics)).Limits
 }
 
 func wantListing(t *testing.T, listing []Listed, want ...string) {

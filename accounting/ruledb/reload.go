@@ -1,6 +1,7 @@
 package ruledb
 
 import (
+	"fmt"
 	"slices"
 
 	"corral/rules/rctl"
@@ -46,6 +47,18 @@ func (d *Database) Apply(fromFiles []rctl.FileRule) error {
 	}
 	d.started = true
 	return nil
+}
+
+// ApplyLate adds rules of the files whose users have appeared since. Unlike Apply, it brings back none that was removed.
+func (d *Database) ApplyLate(late []rctl.FileRule) error {
+	d.changing.Lock()
+	defer d.changing.Unlock()
+	for _, r := range late {
+		if err := d.engine.Check(r.Rule); err != nil {
+			return fmt.Errorf("%s: %w", r.Position.FileLine(), err)
+		}
+	}
+	return d.enforce(list(nil).reloaded(late).with(*d.rules.Load()))
 }
 
 // applyProcessRules cannot fail a reload, since a process may exit at any moment.

@@ -123,9 +123,9 @@ func (m *Measurement) OfProcess(process *hook.Sample) Usage {
 // Of sums a class from its users: one who has just joined brings a past that would otherwise show as a rate.
 func (m *Measurement) Of(subject plan.Subject) (usage Usage) {
 	if subject.Kind == account.AccountKindLOGINCLASS {
-		for key, user := range m.Accounts {
-			if slices.Contains(user.Classes.List(), subject.Id) {
-				usage.Add(m.Of(key))
+		for uid, classes := range m.Classes {
+			if slices.Contains(classes, subject.Id) {
+				usage.Add(m.Of(plan.SubjectOf(rctl.User, uid)))
 			}
 		}
 	} else if entry := m.Accounts[subject]; entry != nil {

@@ -57,11 +57,12 @@ func TestATotalThatStartsAgainIsNoNegativeRate(t *testing.T) {
 
 func TestAClassIsTheSumOfItsMembers(t *testing.T) {
 	const crew = 200
-	user := func(gid uint32, processes, semop int64) *hook.Account {
-		return &hook.Account{Classes: plan.Classes{Count: 1, Gids: [plan.MaxClasses]uint32{gid}}, Usage: account.AccountUsage{Maxproc: processes, Nsemop: semop, Memoryuse: mib}}
+	user := func(processes, semop int64) *hook.Account {
+		return &hook.Account{Usage: account.AccountUsage{Maxproc: processes, Nsemop: semop, Memoryuse: mib}}
 	}
 	class, m := plan.SubjectOf(rctl.LoginClass, crew), &Measurement{}
-	m.Accounts = map[plan.Subject]*hook.Account{ann: user(crew, 2, 7), plan.SubjectOf(rctl.User, 2): user(crew, 3, 5), plan.SubjectOf(rctl.User, 3): user(crew+1, 50, 50)}
+	m.Accounts = map[plan.Subject]*hook.Account{ann: user(2, 7), plan.SubjectOf(rctl.User, 2): user(3, 5), plan.SubjectOf(rctl.User, 3): user(50, 50)}
+	m.Classes = map[uint32][]uint32{ann.Id: {crew}, 2: {crew}, 3: {crew + 1}}
 	m.realUse = map[plan.LimitKey]int64{plan.KeyOf(class, rctl.MemoryUse): mib + 1}
 	if got, want := m.Of(class), (Usage{rctl.MaxProc: 5, rctl.NSemop: 7, rctl.MemoryUse: mib + 1}); got != want {
 		t.Errorf("got %v, want %v", got, want)

@@ -75,6 +75,11 @@ type AccountBirth struct {
 	Owner         AccountOwner
 }
 
+type AccountClassList struct {
+	_    structs.HostLayout
+	Gids [64]uint32
+}
+
 type AccountClasses struct {
 	_     structs.HostLayout
 	Count uint32
@@ -175,6 +180,18 @@ type AccountInquiry struct {
 	ConfirmedUntilNs uint64
 }
 
+type AccountJailName struct {
+	_     structs.HostLayout
+	Bits  uint32
+	Space uint8
+	Text  [255]int8
+}
+
+type AccountJailPath struct {
+	_    structs.HostLayout
+	Text [256]int8
+}
+
 type AccountKind uint32
 
 const (
@@ -234,6 +251,18 @@ type AccountMeterKey struct {
 type AccountName struct {
 	_    structs.HostLayout
 	Name [64]int8
+}
+
+type AccountNameSpace uint32
+
+const (
+	AccountNameSpaceTOP_LEVEL_NAMES AccountNameSpace = 8
+	AccountNameSpaceUNIT_NAMES      AccountNameSpace = 9
+)
+
+type AccountNewJail struct {
+	_     structs.HostLayout
+	Names [2]uint32
 }
 
 type AccountObject struct {
@@ -424,14 +453,17 @@ const (
 	AccountMapAccounts             = "accounts"
 	AccountMapBatches              = "batches"
 	AccountMapBirths               = "births"
+	AccountMapClassLists           = "class_lists"
 	AccountMapEdits                = "edits"
 	AccountMapEvents               = "events"
 	AccountMapExemptions           = "exemptions"
 	AccountMapForkReservations     = "fork_reservations"
 	AccountMapGlances              = "glances"
+	AccountMapGoneJails            = "gone_jails"
 	AccountMapHeritage             = "heritage"
 	AccountMapInherited            = "inherited"
 	AccountMapInquiries            = "inquiries"
+	AccountMapJailNames            = "jail_names"
 	AccountMapLimits               = "limits"
 	AccountMapLimitsHolder         = "limits_holder"
 	AccountMapMembers              = "members"
@@ -440,6 +472,7 @@ const (
 	AccountMapNamedClasses         = "named_classes"
 	AccountMapNamedJails           = "named_jails"
 	AccountMapNamedUsers           = "named_users"
+	AccountMapNewJails             = "new_jails"
 	AccountMapObjectCounts         = "object_counts"
 	AccountMapObjects              = "objects"
 	AccountMapProcesses            = "processes"
@@ -449,6 +482,7 @@ const (
 	AccountMapStatus               = "status"
 	AccountMapTallies              = "tallies"
 	AccountMapThreads              = "threads"
+	AccountMapTurns                = "turns"
 	AccountMapUidRanges            = "uid_ranges"
 	AccountProgApplyEdits          = "apply_edits"
 	AccountProgDenyDupfd           = "deny_dupfd"
@@ -464,6 +498,7 @@ const (
 	AccountProgDenyPassedFd        = "deny_passed_fd"
 	AccountProgDenyPty             = "deny_pty"
 	AccountProgDenyQueue           = "deny_queue"
+	AccountProgDenyRemap           = "deny_remap"
 	AccountProgDenySegment         = "deny_segment"
 	AccountProgDenySemop           = "deny_semop"
 	AccountProgDenySems            = "deny_sems"
@@ -524,6 +559,7 @@ const (
 	AccountVarForksCheckedSinceNs  = "forks_checked_since_ns"
 	AccountVarHeadroomAnnounced    = "headroom_announced"
 	AccountVarJailCount            = "jail_count"
+	AccountVarNameSpaceType        = "name_space_type"
 	AccountVarNegligiblePages      = "negligible_pages"
 	AccountVarObjectCount          = "object_count"
 	AccountVarReviewedRules        = "reviewed_rules"
@@ -586,6 +622,7 @@ type AccountProgramSpecs struct {
 	DenyPassedFd   *ebpf.ProgramSpec `ebpf:"deny_passed_fd"`
 	DenyPty        *ebpf.ProgramSpec `ebpf:"deny_pty"`
 	DenyQueue      *ebpf.ProgramSpec `ebpf:"deny_queue"`
+	DenyRemap      *ebpf.ProgramSpec `ebpf:"deny_remap"`
 	DenySegment    *ebpf.ProgramSpec `ebpf:"deny_segment"`
 	DenySemop      *ebpf.ProgramSpec `ebpf:"deny_semop"`
 	DenySems       *ebpf.ProgramSpec `ebpf:"deny_sems"`
@@ -646,14 +683,17 @@ type AccountMapSpecs struct {
 	Accounts         *ebpf.MapSpec `ebpf:"accounts"`
 	Batches          *ebpf.MapSpec `ebpf:"batches"`
 	Births           *ebpf.MapSpec `ebpf:"births"`
+	ClassLists       *ebpf.MapSpec `ebpf:"class_lists"`
 	Edits            *ebpf.MapSpec `ebpf:"edits"`
 	Events           *ebpf.MapSpec `ebpf:"events"`
 	Exemptions       *ebpf.MapSpec `ebpf:"exemptions"`
 	ForkReservations *ebpf.MapSpec `ebpf:"fork_reservations"`
 	Glances          *ebpf.MapSpec `ebpf:"glances"`
+	GoneJails        *ebpf.MapSpec `ebpf:"gone_jails"`
 	Heritage         *ebpf.MapSpec `ebpf:"heritage"`
 	Inherited        *ebpf.MapSpec `ebpf:"inherited"`
 	Inquiries        *ebpf.MapSpec `ebpf:"inquiries"`
+	JailNames        *ebpf.MapSpec `ebpf:"jail_names"`
 	Limits           *ebpf.MapSpec `ebpf:"limits"`
 	LimitsHolder     *ebpf.MapSpec `ebpf:"limits_holder"`
 	Members          *ebpf.MapSpec `ebpf:"members"`
@@ -662,6 +702,7 @@ type AccountMapSpecs struct {
 	NamedClasses     *ebpf.MapSpec `ebpf:"named_classes"`
 	NamedJails       *ebpf.MapSpec `ebpf:"named_jails"`
 	NamedUsers       *ebpf.MapSpec `ebpf:"named_users"`
+	NewJails         *ebpf.MapSpec `ebpf:"new_jails"`
 	ObjectCounts     *ebpf.MapSpec `ebpf:"object_counts"`
 	Objects          *ebpf.MapSpec `ebpf:"objects"`
 	Processes        *ebpf.MapSpec `ebpf:"processes"`
@@ -671,6 +712,7 @@ type AccountMapSpecs struct {
 	Status           *ebpf.MapSpec `ebpf:"status"`
 	Tallies          *ebpf.MapSpec `ebpf:"tallies"`
 	Threads          *ebpf.MapSpec `ebpf:"threads"`
+	Turns            *ebpf.MapSpec `ebpf:"turns"`
 	UidRanges        *ebpf.MapSpec `ebpf:"uid_ranges"`
 }
 
@@ -687,6 +729,7 @@ type AccountVariableSpecs struct {
 	ForksCheckedSinceNs  *ebpf.VariableSpec `ebpf:"forks_checked_since_ns"`
 	HeadroomAnnounced    *ebpf.VariableSpec `ebpf:"headroom_announced"`
 	JailCount            *ebpf.VariableSpec `ebpf:"jail_count"`
+	NameSpaceType        *ebpf.VariableSpec `ebpf:"name_space_type"`
 	NegligiblePages      *ebpf.VariableSpec `ebpf:"negligible_pages"`
 	ObjectCount          *ebpf.VariableSpec `ebpf:"object_count"`
 	ReviewedRules        *ebpf.VariableSpec `ebpf:"reviewed_rules"`
@@ -716,14 +759,17 @@ type AccountMaps struct {
 	Accounts         *ebpf.Map `ebpf:"accounts"`
 	Batches          *ebpf.Map `ebpf:"batches"`
 	Births           *ebpf.Map `ebpf:"births"`
+	ClassLists       *ebpf.Map `ebpf:"class_lists"`
 	Edits            *ebpf.Map `ebpf:"edits"`
 	Events           *ebpf.Map `ebpf:"events"`
 	Exemptions       *ebpf.Map `ebpf:"exemptions"`
 	ForkReservations *ebpf.Map `ebpf:"fork_reservations"`
 	Glances          *ebpf.Map `ebpf:"glances"`
+	GoneJails        *ebpf.Map `ebpf:"gone_jails"`
 	Heritage         *ebpf.Map `ebpf:"heritage"`
 	Inherited        *ebpf.Map `ebpf:"inherited"`
 	Inquiries        *ebpf.Map `ebpf:"inquiries"`
+	JailNames        *ebpf.Map `ebpf:"jail_names"`
 	Limits           *ebpf.Map `ebpf:"limits"`
 	LimitsHolder     *ebpf.Map `ebpf:"limits_holder"`
 	Members          *ebpf.Map `ebpf:"members"`
@@ -732,6 +778,7 @@ type AccountMaps struct {
 	NamedClasses     *ebpf.Map `ebpf:"named_classes"`
 	NamedJails       *ebpf.Map `ebpf:"named_jails"`
 	NamedUsers       *ebpf.Map `ebpf:"named_users"`
+	NewJails         *ebpf.Map `ebpf:"new_jails"`
 	ObjectCounts     *ebpf.Map `ebpf:"object_counts"`
 	Objects          *ebpf.Map `ebpf:"objects"`
 	Processes        *ebpf.Map `ebpf:"processes"`
@@ -741,6 +788,7 @@ type AccountMaps struct {
 	Status           *ebpf.Map `ebpf:"status"`
 	Tallies          *ebpf.Map `ebpf:"tallies"`
 	Threads          *ebpf.Map `ebpf:"threads"`
+	Turns            *ebpf.Map `ebpf:"turns"`
 	UidRanges        *ebpf.Map `ebpf:"uid_ranges"`
 }
 
@@ -749,14 +797,17 @@ func (m *AccountMaps) Close() error {
 		m.Accounts,
 		m.Batches,
 		m.Births,
+		m.ClassLists,
 		m.Edits,
 		m.Events,
 		m.Exemptions,
 		m.ForkReservations,
 		m.Glances,
+		m.GoneJails,
 		m.Heritage,
 		m.Inherited,
 		m.Inquiries,
+		m.JailNames,
 		m.Limits,
 		m.LimitsHolder,
 		m.Members,
@@ -765,6 +816,7 @@ func (m *AccountMaps) Close() error {
 		m.NamedClasses,
 		m.NamedJails,
 		m.NamedUsers,
+		m.NewJails,
 		m.ObjectCounts,
 		m.Objects,
 		m.Processes,
@@ -774,6 +826,7 @@ func (m *AccountMaps) Close() error {
 		m.Status,
 		m.Tallies,
 		m.Threads,
+		m.Turns,
 		m.UidRanges,
 	)
 }
@@ -791,6 +844,7 @@ type AccountVariables struct {
 	ForksCheckedSinceNs  *ebpf.Variable `ebpf:"forks_checked_since_ns"`
 	HeadroomAnnounced    *ebpf.Variable `ebpf:"headroom_announced"`
 	JailCount            *ebpf.Variable `ebpf:"jail_count"`
+	NameSpaceType        *ebpf.Variable `ebpf:"name_space_type"`
 	NegligiblePages      *ebpf.Variable `ebpf:"negligible_pages"`
 	ObjectCount          *ebpf.Variable `ebpf:"object_count"`
 	ReviewedRules        *ebpf.Variable `ebpf:"reviewed_rules"`
@@ -815,6 +869,7 @@ type AccountPrograms struct {
 	DenyPassedFd   *ebpf.Program `ebpf:"deny_passed_fd"`
 	DenyPty        *ebpf.Program `ebpf:"deny_pty"`
 	DenyQueue      *ebpf.Program `ebpf:"deny_queue"`
+	DenyRemap      *ebpf.Program `ebpf:"deny_remap"`
 	DenySegment    *ebpf.Program `ebpf:"deny_segment"`
 	DenySemop      *ebpf.Program `ebpf:"deny_semop"`
 	DenySems       *ebpf.Program `ebpf:"deny_sems"`
@@ -884,6 +939,7 @@ func (p *AccountPrograms) Close() error {
 		p.DenyPassedFd,
 		p.DenyPty,
 		p.DenyQueue,
+		p.DenyRemap,
 		p.DenySegment,
 		p.DenySemop,
 		p.DenySems,

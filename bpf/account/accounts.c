@@ -9,11 +9,27 @@
 /* Stands for a total that a full map kept from being counted. It is over every amount. */
 #define UNKNOWN 0x7fffffffffffffffLL
 #define UNCOUNTED_USER (1 << MAX_DEPTH)
-#define MAX_GROUPS_SEARCHED 64
+/* Two short loops verify faster than one long one. */
+#define GROUPS_PER_BLOCK 32
+#define MAX_GROUP_BLOCKS 32
+#define NO_CLASS (DEFAULT_CLASS - 1)
 
 struct class_totals {
-	__s64 totals[MAX_CLASSES];
+	__s64 totals[FEW_CLASSES];
 };
+
+static __always_inline __u32 class_at(struct classes *classes, __u64 i)
+{
+	if (IN_RANGE(i, FEW_CLASSES - 1))
+		return classes->gids[i];
+	__u32 last = classes->gids[FEW_CLASSES - 1];
+
+	if (classes->count <= FEW_CLASSES)
+		return last;
+	struct class_list *list = bpf_map_lookup_elem(&class_lists, &last);
+
+	return list && IN_RANGE(i, MAX_CLASSES) ? list->gids[i] : NO_CLASS;
+}
 
 /* Linux before 5.18 has no fetch-and-add on arm64. */
 static __always_inline __s64 add_to_total(struct account *account, __u64 resource, __s64 delta)
@@ -32,9 +48,9 @@ static __always_inline __s64 add_to_total(struct account *account, __u64 resourc
 
 /* Returns the new total. Every CPU adds to the outer jails and the default class, so only changes
  * that a rule will check take turns: each then sees a total of its own. */
-__noinline __s64 add_to_account(enum kind kind, __u32 id, __u64 resource, __s64 delta, bool enforced)
+static __always_inline __s64 add_to_subject(struct subject subject, __u64 resource, __s64 delta,
+                                            bool enforced)
 {
-	struct subject subject = {kind, id};
 	struct account *account = bpf_map_lookup_elem(&accounts, &subject);
 	__s64 total;
 
@@ -52,6 +68,24 @@ __noinline __s64 add_to_account(enum kind kind, __u32 id, __u64 resource, __s64 
 	return total;
 }
 
+__noinline __s64 add_to_account(enum kind kind, __u32 id, __u64 resource, __s64 delta, bool enforced)
+{
+	return add_to_subject((struct subject){kind, id}, resource, delta, enforced);
+}
+
+__noinline int add_to_class(struct classes *classes, __u64 i, __u64 resource, __s64 delta,
+                            struct class_totals *out)
+{
+	if (!classes)
+		return 0;
+	__s64 total =
+	    add_to_subject((struct subject){LOGINCLASS, class_at(classes, i)}, resource, delta, out);
+
+	if (out && IN_RANGE(i, FEW_CLASSES))
+		out->totals[i] = total;
+	return 0;
+}
+
 /* The classes are read under the lock that guards the user's total, so that one which the user
  * is just joining gets the delta exactly once. Their totals go to out, if a rule will check them. */
 __noinline __s64 add_to_user(__u32 uid, __u64 resource, __s64 delta, struct classes *classes,
@@ -67,32 +101,23 @@ __noinline __s64 add_to_user(__u32 uid, __u64 resource, __s64 delta, struct clas
 	total = add_to_total(account, resource, delta);
 	*classes = account->classes;
 	bpf_spin_unlock(&account->lock);
-	for (__u64 i = 0; i < MAX_CLASSES && i < classes->count; i++) {
-		__s64 class_total = add_to_account(LOGINCLASS, classes->gids[i], resource, delta, out);
-
-		if (out)
-			out->totals[i] = class_total;
-	}
+#pragma nounroll
+	for (__u64 i = 0; i < MAX_CLASSES && i < classes->count; i++)
+		add_to_class(classes, i, resource, delta, out);
 	return total;
 }
 
-static __always_inline bool is_member(struct classes *classes, __u32 gid)
-{
-	for (__u64 i = 0; i < MAX_CLASSES && i < classes->count; i++)
-		if (classes->gids[i] == gid)
-			return true;
-	return false;
-}
-
+/* Only the daemon can give a user more than a few. */
 static __always_inline void join_if_named(struct classes *classes, __u32 gid)
 {
-	__u64 count;
-
-	if (!classes || !bpf_map_lookup_elem(&named_classes, &gid) || is_member(classes, gid))
+	if (!classes || !bpf_map_lookup_elem(&named_classes, &gid))
 		return;
-	count = classes->count;
-	if (IN_RANGE(count, MAX_CLASSES)) {
-		classes->gids[count] = gid;
+	__u64 i = 0;
+
+	while (i < FEW_CLASSES && i < classes->count && classes->gids[i] != gid)
+		i++;
+	if (i == classes->count && IN_RANGE(i, FEW_CLASSES)) {
+		classes->gids[i] = gid;
 		classes->count++;
 	}
 }
@@ -103,6 +128,14 @@ __noinline int join_group_at(struct classes *classes, __u64 address)
 
 	if (!bpf_probe_read_kernel(&gid, sizeof(gid), (void *)address))
 		join_if_named(classes, gid);
+	return 0;
+}
+
+__noinline int join_groups(struct classes *classes, __u64 address, int count)
+{
+#pragma nounroll
+	for (int i = 0; i < GROUPS_PER_BLOCK && i < count; i++)
+		join_group_at(classes, address + i * sizeof(kgid_t));
 	return 0;
 }
 
@@ -148,8 +181,8 @@ __noinline int find_classes(__u32 uid, __u64 cred_address, struct classes *class
 	groups = BPF_CORE_READ(cred, group_info);
 	count = BPF_CORE_READ(groups, ngroups);
 #pragma nounroll
-	for (int i = 0; i < MAX_GROUPS_SEARCHED && i < count; i++)
-		join_group_at(classes, (__u64)(groups->gid + i));
+	for (int i = 0; i < MAX_GROUP_BLOCKS * GROUPS_PER_BLOCK && i < count; i += GROUPS_PER_BLOCK)
+		join_groups(classes, (__u64)(groups->gid + i), count - i);
 	return 0;
 }
 
@@ -204,10 +237,29 @@ static __always_inline void open_accounts(struct owner *owner)
 			owner->uncounted |= 1 << i;
 }
 
-__noinline int add_all_to_class(__u32 gid, struct usage *usage, __s64 sign)
+__noinline __u32 nth_class(struct classes *classes, __u64 i)
 {
+	return classes ? class_at(classes, i) : NO_CLASS;
+}
+
+/* Adds a user's usage to one of the classes, unless that is among the others too. */
+__noinline int add_all_to_class(__u32 gid, struct classes *others, struct usage *usage, __s64 sign)
+{
+#pragma nounroll
+	for (__u64 i = 0; others && i < MAX_CLASSES && i < others->count; i++)
+		if (nth_class(others, i) == gid)
+			return 0;
 	for (__u64 resource = 0; usage && resource < NUM_RESOURCES; resource++)
 		add_to_account(LOGINCLASS, gid, resource, sign * AMOUNT(*usage, resource), false);
+	return 0;
+}
+
+__noinline int add_all_to_classes(struct classes *classes, struct classes *others, struct usage *usage,
+                                  __s64 sign)
+{
+#pragma nounroll
+	for (__u64 i = 0; classes && i < MAX_CLASSES && i < classes->count; i++)
+		add_all_to_class(nth_class(classes, i), others, usage, sign);
 	return 0;
 }
 
@@ -248,11 +300,7 @@ int sync_users(struct bpf_iter__bpf_map_elem *ctx)
 	usage = account->usage;
 	bpf_spin_unlock(&account->lock);
 
-	for (__u64 i = 0; i < MAX_CLASSES && i < old.count; i++)
-		if (!is_member(&new, old.gids[i]))
-			add_all_to_class(old.gids[i], &usage, -1);
-	for (__u64 i = 0; i < MAX_CLASSES && i < new.count; i++)
-		if (!is_member(&old, new.gids[i]))
-			add_all_to_class(new.gids[i], &usage, 1);
+	add_all_to_classes(&old, &new, &usage, -1);
+	add_all_to_classes(&new, &old, &usage, 1);
 	return 0;
 }

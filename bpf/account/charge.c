@@ -54,7 +54,7 @@ __noinline int spread(struct charge *charge, __u64 resource, __s64 delta, __u32 
 		charge->user = UNKNOWN;
 		find_classes(owner->uid, charge->actor == current_process() ? cred_of(current_task()) : 0,
 		             &charge->classes);
-		for (int i = 0; i < MAX_CLASSES; i++)
+		for (int i = 0; i < FEW_CLASSES; i++)
 			charge->of_classes.totals[i] = UNKNOWN;
 	}
 	if (delta && !(delta = add_to_batch(owner, JAIL, resource, delta)))
@@ -322,8 +322,9 @@ __noinline int add_holdings_to_user(struct owner *owner, struct holdings *held, 
 	add_each(account, held->amounts, sign);
 	classes = account->classes;
 	bpf_spin_unlock(&account->lock);
+#pragma nounroll
 	for (__u64 i = 0; i < MAX_CLASSES && i < classes.count; i++)
-		add_holdings(LOGINCLASS, classes.gids[i], held, sign);
+		add_holdings(LOGINCLASS, nth_class(&classes, i), held, sign);
 	return 0;
 }
 

@@ -36,7 +36,10 @@ __noinline __u32 bit_if_limited(__u32 resource, enum kind kind, __u32 id)
 {
 	struct limit_key key = {{kind, id}, resource};
 
-	return !kind || LOOK_UP_GROWING(limits, &key) ? BIT(resource) : 0;
+	return !kind || LOOK_UP_GROWING(limits, &key) ||
+	               (kind == JAIL && bpf_map_lookup_elem(&new_jails, &key.subject.id))
+	           ? BIT(resource)
+	           : 0;
 }
 
 /* Returns those that have rules of these kinds, and on which the subject, if any, has one. */
@@ -63,7 +66,7 @@ __noinline __u32 work_out_coverage(struct owner *owner)
 	of_user |= limited_resources(BIT(USER), USER, owner->uid);
 #pragma nounroll
 	for (__u64 i = 0; i < MAX_CLASSES && i < account->classes.count; i++)
-		of_user |= limited_resources(BIT(LOGINCLASS), LOGINCLASS, account->classes.gids[i]);
+		of_user |= limited_resources(BIT(LOGINCLASS), LOGINCLASS, nth_class(&account->classes, i));
 #pragma nounroll
 	for (__u64 i = 0; i < MAX_DEPTH && owner->jails[i]; i++)
 		of_jails |= limited_resources(BIT(JAIL), JAIL, owner->jails[i]);

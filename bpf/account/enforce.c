@@ -7,9 +7,9 @@
 enum {
 	SLOT_PROCESS,
 	SLOT_USER,
-	SLOT_CLASS,
-	SLOT_JAIL = SLOT_CLASS + MAX_CLASSES,
-	NUM_SLOTS = SLOT_JAIL + MAX_DEPTH,
+	SLOT_JAIL,
+	SLOT_CLASS = SLOT_JAIL + MAX_DEPTH,
+	NUM_SLOTS = SLOT_CLASS + MAX_CLASSES,
 };
 
 /* How an amount changes, and which rules look at it. */
@@ -61,6 +61,8 @@ struct charge {
 	bool confirmed;
 	/* Nothing has been charged: the totals are without the delta. */
 	bool trial;
+	/* The user is in a class that is exempt, so the rules of those that are not do not apply. */
+	bool has_exempt_class;
 };
 
 static __always_inline __u64 current_process(void)
@@ -119,7 +121,7 @@ __noinline int find_own_jail(struct charge *charge)
 	for (int level = MAX_DEPTH - 1; level; level--) {
 		__u32 id = charge->owner.jails[level];
 
-		if (id && bpf_map_lookup_elem(&named_jails, &id))
+		if (id && is_named_jail(id))
 			return level;
 	}
 #pragma nounroll
@@ -127,6 +129,18 @@ __noinline int find_own_jail(struct charge *charge)
 		if (charge->owner.jails[level])
 			return level;
 	return 0;
+}
+
+/* For a class whose total the charge had no room to note. */
+static __always_inline __s64 present_total(struct charge *charge)
+{
+	struct subject class = charge->subject;
+	struct account *account = bpf_map_lookup_elem(&accounts, &class);
+	__u64 resource = charge->resource;
+
+	if (resource == NSEMOP || charge->user == UNKNOWN)
+		return charge->user;
+	return account && IN_RANGE(resource, NUM_RESOURCES) ? AMOUNT(account->usage, resource) : UNKNOWN;
 }
 
 /* Finds the total that a rule of the subject in this slot means by its `per`. For JAIL, the slot is a jail's.
@@ -149,11 +163,10 @@ __noinline int select_total(struct charge *charge, __u64 slot, enum kind per)
 		charge->subject = (struct subject){JAIL, charge->owner.jails[i]};
 		charge->total = charge->jails[i];
 	} else if (per == LOGINCLASS && charge->classes.count) {
-		i = slot >= SLOT_CLASS && slot < SLOT_JAIL ? slot - SLOT_CLASS : charge->classes.count > 1;
-		if (!IN_RANGE(i, MAX_CLASSES))
-			return 0;
-		charge->subject = (struct subject){LOGINCLASS, charge->classes.gids[i]};
-		charge->total = charge->of_classes.totals[i];
+		i = slot >= SLOT_CLASS ? slot - SLOT_CLASS : charge->classes.count > 1;
+		charge->subject = (struct subject){LOGINCLASS, class_at(&charge->classes, i)};
+		charge->total =
+		    IN_RANGE(i, FEW_CLASSES) ? charge->of_classes.totals[i] : present_total(charge);
 	} else {
 		charge->subject = (struct subject){USER, charge->owner.uid};
 		charge->total = charge->user;

@@ -108,7 +108,7 @@ static __always_inline int check_new_file(bool is_last_look)
 		if (more == PAID || (!opening && !has_reserved_descriptor(address_of(task))))
 			return 0;
 	}
-	return try_charge_files(more, 0) ? -EMFILE : 0;
+	return try_charge_files(more, 0) ? refuse(EMFILE) : 0;
 }
 
 SEC("fmod_ret/security_file_alloc")
@@ -130,7 +130,7 @@ static __always_inline int check_copied_file(void)
 	if (!watches_files() || !try_charge_files(1, 0))
 		return 0;
 	recount_files();
-	return -EMFILE;
+	return refuse(EMFILE);
 }
 
 SEC("fmod_ret/security_file_fcntl")

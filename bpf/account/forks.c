@@ -50,13 +50,13 @@ int BPF_PROG(deny_fork, struct task_struct *task, __u64 flags)
 	if (parent->flags & PF_KTHREAD || !is_watched(parent, FORK_RESOURCES))
 		return 0;
 	if (flags & CLONE_THREAD)
-		return try_charge_thread(address_of(task)) ? -EAGAIN : 0;
+		return try_charge_thread(address_of(task)) ? refuse(EAGAIN) : 0;
 	if (!create_own_object(&reservation) && holder_at(reservation))
 		return 0;
 	if (!try_charge_process(&reservation, flags))
 		return 0;
 	retire(&reservation);
-	return -EAGAIN;
+	return refuse(EAGAIN);
 }
 
 /* A fork can still fail after it was allowed. Such a task is never reaped. */

@@ -34,26 +34,85 @@ static __always_inline bool is_jail(struct cgroup *cgroup, struct settings *conf
 	return cgroup->root->hierarchy_id == config->jail_hierarchy && !is_pause_leaf(cgroup);
 }
 
+/* Takes the last eight bytes of a name. */
+static __always_inline bool ends_with(const char *tail, const char *suffix)
+{
+	int length = __builtin_strlen(suffix);
+
+#pragma unroll
+	for (int i = 0; i < length; i++)
+		if (tail[8 - length + i] != suffix[i])
+			return false;
+	return true;
+}
+
+__noinline int is_unit_name(__u64 end_address)
+{
+	char tail[8] = {};
+
+	bpf_probe_read_kernel(tail, sizeof(tail), (void *)end_address - sizeof(tail));
+	return ends_with(tail, ".service") || ends_with(tail, ".scope") || ends_with(tail, ".slice") ||
+	       ends_with(tail, ".socket") || ends_with(tail, ".mount") || ends_with(tail, ".swap");
+}
+
+static __always_inline __u32 find_name(struct jail_name *name, __u8 space)
+{
+	name->space = space;
+	__u32 *id = bpf_map_lookup_elem(&jail_names, name);
+
+	return id ? *id : 0;
+}
+
+/* Mirrors jailMatches of accounting/plan, but for containers' ids. This runs with interrupts off, so it is
+ * never skipped. */
+static __always_inline void note_new_jail(struct cgroup *cgroup, const char *path)
+{
+	struct jail_name name = {.bits = 8 * (sizeof(name) - sizeof(name.bits))};
+	const char *last_part = PEEK(cgroup, kn, name);
+	struct new_jail new = {};
+	__u32 id = cgroup->kn->id;
+
+	bpf_probe_read_kernel_str(name.text, sizeof(name.text), (void *)address_of(path) + 1);
+	new.names[0] = find_name(&name, cgroup->level);
+	long size = bpf_probe_read_kernel_str(name.text, sizeof(name.text), last_part);
+
+	if (is_unit_name((__u64)last_part + size - 1))
+		new.names[1] = find_name(&name, UNIT_NAMES);
+	else if (cgroup->level == 1)
+		new.names[1] = find_name(&name, TOP_LEVEL_NAMES);
+	if (new.names[0] | new.names[1])
+		bpf_map_update_elem(&new_jails, &id, &new, BPF_ANY);
+}
+
 SEC("tp_btf/cgroup_mkdir")
-int BPF_PROG(on_mkdir, struct cgroup *cgroup)
+int BPF_PROG(on_mkdir, struct cgroup *cgroup, const char *path)
 {
 	struct settings *config = single(&settings);
 
-	if (config && config->has_jails && is_jail(cgroup, config))
-		announce(EVENT_CGROUP, 0);
+	if (!config || !config->has_jails || !is_jail(cgroup, config))
+		return 0;
+	if (cgroup->level < MAX_DEPTH)
+		note_new_jail(cgroup, path);
+	announce(EVENT_CGROUP, 0);
 	return 0;
 }
 
 SEC("tp_btf/cgroup_rmdir")
-int BPF_PROG(on_rmdir, struct cgroup *cgroup)
+int BPF_PROG(on_rmdir, struct cgroup *cgroup, const char *path)
 {
 	struct subject jail = {JAIL, cgroup->kn->id};
 	struct settings *config = single(&settings);
 
 	if (!config || !is_jail(cgroup, config))
 		return 0;
-	if (!bpf_map_delete_elem(&accounts, &jail))
+	if (!bpf_map_delete_elem(&accounts, &jail)) {
+		struct jail_path gone = {};
+
 		__sync_fetch_and_add(&jail_count, -1);
+		bpf_probe_read_kernel_str(gone.text, sizeof(gone.text), (void *)address_of(path));
+		bpf_map_update_elem(&gone_jails, &jail.id, &gone, BPF_ANY);
+	}
+	bpf_map_delete_elem(&new_jails, &jail.id);
 	if (bpf_map_lookup_elem(&named_jails, &jail.id))
 		announce(EVENT_CGROUP, 0);
 	return 0;

@@ -70,7 +70,7 @@ __noinline int apply_limit(struct charge *charge, __u64 slot, struct limit *limi
 		return 0;
 	if ((charge->how & LATE) == REVIEW && !is_reviewed(limit->rule))
 		return 0;
-	if (limit->per == JAIL && slot < SLOT_JAIL)
+	if (limit->per == JAIL && slot - SLOT_JAIL >= MAX_DEPTH)
 		slot = SLOT_JAIL + find_own_jail(charge);
 	select_total(charge, slot, limit->per);
 	if (limit->action == RESHAPE)
@@ -116,53 +116,79 @@ __noinline int apply_limit(struct charge *charge, __u64 slot, struct limit *limi
 /* Returns a kind of 0 for an empty slot. */
 static __always_inline struct subject subject_in(struct charge *charge, __u64 slot)
 {
-	__u64 class = slot - SLOT_CLASS, level = slot - SLOT_JAIL;
+	__u64 level = slot - SLOT_JAIL;
 
 	if (slot == SLOT_PROCESS)
 		return (struct subject){PROCESS, rule_set_of(charge->actor)};
 	if (slot == SLOT_USER)
 		return (struct subject){USER, charge->owner.uid};
-	if (IN_RANGE(class, MAX_CLASSES) && class < charge->classes.count)
-		return (struct subject){LOGINCLASS, charge->classes.gids[class]};
+	if (slot >= SLOT_CLASS)
+		return (struct subject){LOGINCLASS, class_at(&charge->classes, slot - SLOT_CLASS)};
 	if (IN_RANGE(level, MAX_DEPTH) && charge->owner.jails[level])
 		return (struct subject){JAIL, charge->owner.jails[level]};
 	return (struct subject){};
 }
 
+__noinline int is_exempt_subject(struct charge *charge, __u64 slot)
+{
+	if (!charge)
+		return false;
+	struct limit_key key = {subject_in(charge, slot), charge->resource};
+
+	return !!bpf_map_lookup_elem(&exemptions, &key);
+}
+
 __noinline int enforce_slot(struct charge *charge, __u64 slot)
 {
-	struct limit_list *list;
-
 	if (!charge)
 		return 0;
 	struct limit_key key = {subject_in(charge, slot), charge->resource};
 
-	if (!key.subject.kind)
+	if (!key.subject.kind || (key.subject.kind == LOGINCLASS && charge->has_exempt_class &&
+	                          !bpf_map_lookup_elem(&exemptions, &key)))
 		return 0;
-	list = LOOK_UP_GROWING(limits, &key);
+	struct limit_list *list = LOOK_UP_GROWING(limits, &key);
+	volatile __u64 second_name = 0;
+	struct new_jail *new;
+
+	/* Once the daemon has given a jail its rules, those of its names must not apply a second time. */
+	if (!list && key.subject.kind == JAIL && (new = bpf_map_lookup_elem(&new_jails, &key.subject.id))) {
+		key.subject = (struct subject){JAIL_NAME, new->names[0]};
+		second_name = new->names[1];
+		list = LOOK_UP_GROWING(limits, &key);
+	}
 #pragma nounroll
-	for (__u64 i = 0; list && i < MAX_LIMITS && i < list->count; i++)
-		apply_limit(charge, slot, &list->limits[i]);
-	return 0;
+	for (;;) {
+#pragma nounroll
+		for (__u64 i = 0; list && i < MAX_LIMITS && i < list->count; i++)
+			apply_limit(charge, slot, &list->limits[i]);
+		if (!(key.subject.id = second_name))
+			return 0;
+		second_name = 0;
+		list = LOOK_UP_GROWING(limits, &key);
+	}
 }
 
-#define CLASS_SLOTS (((1 << MAX_CLASSES) - 1) << SLOT_CLASS)
-
-/* Returns the slots whose rules do not apply, if the subject in this one is exempt. */
-__noinline __u32 lifted_by(struct charge *charge, __u64 slot)
+/* Returns the end of the slots whose rules apply. */
+__noinline __u64 heed_exemptions(struct charge *charge, __u32 kinds)
 {
-	if (!charge)
-		return 0;
-	struct limit_key key = {subject_in(charge, slot), charge->resource};
-
-	return bpf_map_lookup_elem(&exemptions, &key) ? CLASS_SLOTS & ~(1 << slot) : 0;
+	if (!charge || !(kinds & BIT(LOGINCLASS)) ||
+	    (kinds & EXEMPTS && is_exempt_subject(charge, SLOT_USER)))
+		return SLOT_CLASS;
+	charge->has_exempt_class = false;
+#pragma nounroll
+	for (__u64 i = 0; kinds & EXEMPTS && i < MAX_CLASSES && i < charge->classes.count; i++)
+		if (is_exempt_subject(charge, SLOT_CLASS + i)) {
+			charge->has_exempt_class = true;
+			break;
+		}
+	return SLOT_CLASS + charge->classes.count;
 }
 
-/* Takes a bit for each kind of subject, and returns one for each slot. */
+/* Takes a bit for each kind of subject, and returns one for each slot before the classes. */
 static __always_inline __u32 slots_of(__u32 kinds)
 {
 	return (kinds >> PROCESS & 1) << SLOT_PROCESS | (kinds >> USER & 1) << SLOT_USER |
-	       (kinds >> LOGINCLASS & 1) * CLASS_SLOTS |
 	       (kinds >> JAIL & 1) * ((1 << MAX_DEPTH) - 1) << SLOT_JAIL;
 }
 
@@ -179,17 +205,13 @@ __noinline int enforce(struct charge *charge, __u32 how)
 	if (!IN_RANGE(resource, NUM_RESOURCES + 1))
 		return 0;
 	__u32 slots = slots_of(config->ruled[resource]);
+	__u64 end = heed_exemptions(charge, config->ruled[resource]);
 
-	if (config->ruled[resource] & EXEMPTS)
-#pragma nounroll
-		for (__u64 slot = SLOT_USER; slot < SLOT_JAIL && slot < SLOT_CLASS + charge->classes.count;
-		     slot++)
-			slots &= ~lifted_by(charge, slot);
 	/* From one place, since the verifier walks every chain of calls, and from Linux 7.1 allows
 	 * only 10,000 that pass a pointer to the stack. */
 #pragma nounroll
-	for (__u64 slot = 0; slot < NUM_SLOTS && slots >> slot; slot++)
-		if (slots >> slot & 1)
+	for (__u64 slot = 0; slot < NUM_SLOTS && slot < end; slot++)
+		if (slot >= SLOT_CLASS || slots >> slot & 1)
 			enforce_slot(charge, slot);
 	return 0;
 }

@@ -6,8 +6,9 @@
 #include "resources.h"
 #include "userns.h"
 
-#define MAX_DEPTH 8   /* levels of the cgroup tree that have totals, the root included */
-#define MAX_CLASSES 7 /* of one user, the default class included */
+#define MAX_DEPTH 8    /* levels of the cgroup tree that have totals, the root included */
+#define MAX_CLASSES 64 /* of one user, the default class included */
+#define FEW_CLASSES 7
 #define MAX_LIMITS 16 /* on one resource of one subject */
 #define MAX_LATCHES 16
 #define MAX_UID_RANGES 32
@@ -48,8 +49,14 @@ struct subject {
 	__u32 id; /* a process's rule set or pid, a uid, a gid, or a cgroup's inode number */
 };
 
+/* With more than a few, the last gid gives way to the key of a class_list. */
 struct classes {
 	__u32 count;
+	__u32 gids[FEW_CLASSES];
+};
+
+/* It never changes, so a copy of its key is as good as a copy of it. */
+struct class_list {
 	__u32 gids[MAX_CLASSES];
 };
 
@@ -241,6 +248,31 @@ struct name {
 	char name[64];
 };
 
+/* In place of a kind: the rules that a cgroup gets by its name, before the daemon has seen it. */
+#define JAIL_NAME 5
+
+enum name_space {
+	/* Lower ones are the depth of a path. */
+	TOP_LEVEL_NAMES = MAX_DEPTH,
+	UNIT_NAMES
+};
+
+/* A whole name is matched with its NUL, and a pattern without. */
+struct jail_name {
+	__u32 bits;
+	__u8 space;
+	char text[255];
+};
+
+/* The ids of the JAIL_NAME that its path matches, and of the one that its last part does. */
+struct new_jail {
+	__u32 names[2];
+};
+
+struct jail_path {
+	char text[256];
+};
+
 struct meter_key {
 	__u32 rule;
 	struct subject holder;
@@ -403,9 +435,12 @@ GROWING_HASH(limits, struct limit_key, struct limit_list, 1 << 17);
 HASH(exemptions, struct limit_key, bool, 1 << 14);
 GROWING_HASH(rules, __u32, struct rule, 1 << 17);
 HASH(members, __u32, struct classes, 1 << 16);
+HASH(class_lists, __u32, struct class_list, 1 << 14);
 HASH(named_users, __u32, bool, 1 << 15);
 HASH(named_classes, __u32, struct name, 1 << 12);
 HASH(named_jails, __u32, struct name, 1 << 14);
+HASH(new_jails, __u32, struct new_jail, 1 << 12);
+SPARSE_MAP(jail_names, BPF_MAP_TYPE_LPM_TRIE, 1 << 18, struct jail_name, __u32);
 SINGLE(uid_ranges, struct uid_ranges);
 SINGLE(settings, struct settings);
 SINGLE(status, struct status);
@@ -414,12 +449,22 @@ SINGLE(status, struct status);
 LRU(meters, struct meter_key, struct meter, 1 << 14);
 LRU(inquiries, struct meter_key, struct inquiry, 1 << 12);
 LRU(tallies, struct tally_key, struct tally, 1 << 12);
+/* An event can be read after its cgroup has gone. */
+LRU(gone_jails, __u32, struct jail_path, 1 << 9);
 LRU(object_counts, __u32, __s64, 1 << 10);
 
 struct {
 	__uint(type, BPF_MAP_TYPE_RINGBUF);
 	__uint(max_entries, RING_BYTES);
 } events SEC(".maps");
+
+/* Which of a hook's entries a task last passed on this CPU: see internal/pins/spares.go. */
+struct {
+	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
+	__uint(max_entries, 1);
+	__type(key, __u32);
+	__type(value, __u64);
+} turns SEC(".maps");
 
 /* Since when every fork should have met deny_fork, if the kernel can skip that; or 0. */
 __u64 forks_checked_since_ns;
@@ -437,6 +482,7 @@ bool announces_threads;
 /* Gives the type to bpf2go. */
 const struct event *event_type __attribute__((unused));
 const enum batch_layout *batch_layout_type __attribute__((unused));
+const enum name_space *name_space_type __attribute__((unused));
 
 /* The first value of a new entry; the stack has no room for one. */
 static const __u64 blank[sizeof(struct process) / sizeof(__u64)];
@@ -446,6 +492,16 @@ static __always_inline void *single(void *map)
 	__u32 zero = 0;
 
 	return bpf_map_lookup_elem(map, &zero);
+}
+
+/* Fails a call. No later entry of the hook runs then, so the next call must not find this one's turn. */
+static __always_inline int refuse(int error)
+{
+	__u64 *turn = single(&turns);
+
+	if (turn)
+		*turn = 0;
+	return -error;
 }
 
 /* Keeps an index where the verifier can see its bound. */

@@ -152,7 +152,7 @@ static __always_inline int refuse_mapping(void)
 {
 	note_call(CALL_OTHER, 0);
 	remeasure_mappings(current_task());
-	return -ENOMEM;
+	return refuse(ENOMEM);
 }
 
 SEC("fentry/vm_mmap_pgoff")
@@ -215,7 +215,7 @@ int BPF_PROG(deny_mprotect, struct vm_area_struct *area, unsigned long asked, un
 	note_call(CALL_MPROTECT, 0);
 	if (!(protection & PROT_WRITE) || area->vm_flags & (VM_WRITE | VM_SHARED))
 		return 0;
-	return try_charge_size(DATASIZE, task->mm->data_vm, 1) ? -ENOMEM : 0;
+	return try_charge_size(DATASIZE, task->mm->data_vm, 1) ? refuse(ENOMEM) : 0;
 }
 
 /* brk, mremap and stack growth pass here with their size, and then ask for the memory. */
@@ -231,10 +231,9 @@ int BPF_PROG(on_expand, struct mm_struct *mm, void *flags, unsigned long pages, 
 	/* Newer kernels pass the flags by address. No flag is the highest bit. */
 	if ((__s64)vm_flags < 0)
 		vm_flags = peek_word((void *)vm_flags);
-	if (!thread || thread->call != CALL_OTHER || task->mm != mm ||
-	    (within_rlimits && !(vm_flags & VM_ACCOUNT)))
+	if (!thread || thread->call != CALL_OTHER || task->mm != mm)
 		return 0;
-	if (try_charge_mapping(bytes, bytes, vm_flags, true))
+	if (try_charge_mapping(bytes, bytes, vm_flags, !within_rlimits || vm_flags & VM_ACCOUNT))
 		thread->call = CALL_REFUSED;
 	return 0;
 }
@@ -247,7 +246,17 @@ int BPF_PROG(deny_expand)
 	if (!thread || thread->call != CALL_REFUSED)
 		return 0;
 	thread->call = CALL_OTHER;
-	return -ENOMEM;
+	return refuse(ENOMEM);
+}
+
+/* mremap asks for no memory where the mapping is shared or PROT_NONE. It asks for an address: in place, and
+ * then elsewhere. */
+SEC("fmod_ret/security_mmap_addr")
+int BPF_PROG(deny_remap)
+{
+	struct thread *thread = watches_mappings() ? current_thread() : NULL;
+
+	return thread && thread->call == CALL_REFUSED ? refuse(ENOMEM) : 0;
 }
 
 SEC("fentry/do_mlock")

@@ -8,7 +8,8 @@
 #define CPU_SLACK_NS (40 * MILLISECOND)
 #define IO_SLACK_NS (100 * MILLISECOND)
 #define CREDIT_NS (100 * MILLISECOND)
-#define MAX_DEBT_NS (60 * SECOND)
+/* Ten years, which only keeps the sums from wrapping. */
+#define MAX_DEBT_NS (3650LL * 24 * 3600 * SECOND)
 
 static __always_inline struct meter_key meter_key_of(struct charge *charge, __u32 rule, bool of_actor)
 {
@@ -40,7 +41,10 @@ static __always_inline __s64 time_to_earn(__u64 used, __u64 amount)
 		return 0;
 	if (!amount || used / amount >= MAX_DEBT_NS / SECOND)
 		return MAX_DEBT_NS;
-	return used < 1ULL << 33 ? used * SECOND / amount : used / (amount / 1000) * MILLISECOND;
+	__u64 rest = used % amount;
+
+	return used / amount * SECOND +
+	       (rest < 1ULL << 33 ? rest * SECOND / amount : rest / (amount / 1000) * MILLISECOND);
 }
 
 /* Reports whether a new second has begun. */

@@ -5,9 +5,6 @@ import (
 	"time"
 )
 
-// List returns the gids, the default class first.
-func (c *AccountClasses) List() []uint32 { return c.Gids[:c.Count] }
-
 // Path returns the ids of the owner's cgroups, from the root down.
 func (o *AccountOwner) Path() []uint32 {
 	if depth := slices.Index(o.Jails[:], 0); depth >= 0 {

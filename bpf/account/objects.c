@@ -119,7 +119,7 @@ int BPF_PROG(on_free_segment, struct ipc_namespace *namespace, struct shmid_kern
 SEC("fmod_ret/security_msg_queue_alloc")
 int BPF_PROG(deny_queue)
 {
-	return try_charge_object(NMSGQ, 1) ? -ENOSPC : 0;
+	return try_charge_object(NMSGQ, 1) ? refuse(ENOSPC) : 0;
 }
 
 /* Returns 0 if the kernel skipped the hook that notes it. */
@@ -141,7 +141,7 @@ int BPF_PROG(on_semget, struct ipc_namespace *namespace, struct ipc_params *para
 SEC("fmod_ret/security_sem_alloc")
 int BPF_PROG(deny_sems)
 {
-	return try_charge_object(NSEM, noted_size() ?: 1) ? -ENOSPC : 0;
+	return try_charge_object(NSEM, noted_size() ?: 1) ? refuse(ENOSPC) : 0;
 }
 
 SEC("fentry/newseg")
@@ -158,11 +158,11 @@ int BPF_PROG(deny_segment)
 	__u64 bytes = noted_size();
 
 	if (try_charge_object(NSHM, 1))
-		return -ENOSPC;
+		return refuse(ENOSPC);
 	if (!change(&reservation, SHMSIZE, bytes < MAX_REQUEST ? bytes : MAX_REQUEST, TRY_CHARGE | WATCH))
 		return 0;
 	retire(&reservation);
-	return -ENOMEM;
+	return refuse(ENOMEM);
 }
 
 SEC("fmod_ret/security_sem_semop")
@@ -213,7 +213,7 @@ int BPF_PROG(deny_message, struct kern_ipc_perm *permissions, struct msg_msg *me
 	}
 	if (change(&key, MSGQQUEUED, BPF_CORE_READ(queue, q_qnum) + 1, how) ||
 	    change(&key, MSGQSIZE, BPF_CORE_READ(queue, q_cbytes) + message->m_ts, how))
-		return -EAGAIN;
+		return refuse(EAGAIN);
 	return 0;
 }
 
@@ -294,7 +294,8 @@ int BPF_PROG(on_free_pty, struct dentry *node)
 SEC("fmod_ret/security_file_open")
 int BPF_PROG(deny_pty, struct file *file)
 {
-	return file->f_inode->i_rdev == PTMX_DEVICE && try_charge_object(PSEUDOTERMINALS, 1) ? -EAGAIN : 0;
+	return file->f_inode->i_rdev == PTMX_DEVICE && try_charge_object(PSEUDOTERMINALS, 1) ? refuse(EAGAIN)
+	                                                                                     : 0;
 }
 
 SEC("fexit/ptmx_open")

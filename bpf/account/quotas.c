@@ -46,8 +46,13 @@ __noinline int count_object(__u32 uid, __s64 delta)
 	return 0;
 }
 
+static __always_inline bool is_named_jail(__u32 id)
+{
+	return bpf_map_lookup_elem(&named_jails, &id) || bpf_map_lookup_elem(&new_jails, &id);
+}
+
 /* A user with a delegated cgroup can make any number below it. */
 static __always_inline bool has_room_for_jail(__u32 id, __u32 uid)
 {
-	return !uid || jail_count < (__s64)(CAPACITY(accounts) / 2) || bpf_map_lookup_elem(&named_jails, &id);
+	return !uid || jail_count < (__s64)(CAPACITY(accounts) / 2) || is_named_jail(id);
 }

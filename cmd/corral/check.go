@@ -71,6 +71,7 @@ func check(ctx context.Context, paths daemon.Paths, cgroupVersion int) checked {
 	files := daemon.LoadNamedFiles(paths, host, &ds)
 	files.Tree.Check(unified, host, &ds)
 	files.Lint(unified, &ds)
+	files.WarnOfNames(cache, &ds)
 	if paths == (daemon.Paths{}) {
 		daemon.WarnOfPAM(&ds)
 	}

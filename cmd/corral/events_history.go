@@ -5,14 +5,13 @@ import (
 	"fmt"
 	"os"
 	"slices"
-	"strconv"
-	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 
 	"corral/internal/control"
 	"corral/internal/eventlog"
+	"corral/rules/rctl"
 )
 
 var errEnoughEvents = errors.New("as many events as were asked for")
@@ -59,7 +58,7 @@ func printHistory(command *cobra.Command, filter eventlog.Filter, since string, 
 }
 
 func parseSince(text string) (time.Time, error) {
-	if ago, err := parseDuration(text); err == nil {
+	if ago, err := rctl.ParseDuration(text); err == nil {
 		return time.Now().Add(-ago), nil
 	}
 	for _, layout := range []string{time.DateOnly, "2006-01-02 15:04", time.DateTime, time.RFC3339} {
@@ -68,19 +67,4 @@ func parseSince(text string) (time.Time, error) {
 		}
 	}
 	return time.Time{}, fmt.Errorf(`--since %q is neither a time ago, such as 24h or 7d, nor a date, such as "2026-03-01 14:00"`, text)
-}
-
-// parseDuration takes a positive duration of Go's, which may begin with days.
-func parseDuration(text string) (total time.Duration, err error) {
-	const day, dayBits = 24 * time.Hour, 16
-	if days, rest, hasDays := strings.Cut(text, "d"); hasDays {
-		var count uint64
-		count, err = strconv.ParseUint(days, 10, dayBits)
-		total, text = time.Duration(count)*day, "0s"+rest
-	}
-	rest, restErr := time.ParseDuration(text)
-	if total += rest; err != nil || restErr != nil || total <= 0 {
-		return 0, errors.New("a time is more than 0 and has a unit, as in 90s, 30m, 1h30m or 2d")
-	}
-	return total, nil
 }

@@ -51,7 +51,7 @@ The exit status is the number of arguments that failed.`,
 	flags := command.Flags()
 	flags.BoolVarP(&run.add, "add", "a", false, "add the rules")
 	flags.Func("for", "with -a: end the rules after this `time`, such as 30m or 2d", func(text string) (err error) {
-		run.lasts, err = parseDuration(text)
+		run.lasts, err = rctl.ParseDuration(text)
 		return err
 	})
 	flags.BoolVarP(&run.limits, "limits", "l", false, "show every rule that applies to a subject")

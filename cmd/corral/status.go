@@ -61,6 +61,9 @@ func printStatus(out io.Writer, s daemon.Status) error {
 	for _, hold := range s.Held {
 		fmt.Fprintf(table, "held\t%s\n", describeHold(hold, names))
 	}
+	for _, u := range s.Unbound {
+		fmt.Fprintf(table, "binds nothing\t%s: %s\n", u.Rule, u.Reason)
+	}
 	fmt.Fprintln(table)
 	for _, f := range s.Features {
 		if f.Degraded {

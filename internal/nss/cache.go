@@ -36,9 +36,11 @@ type Cache struct {
 	entries map[Question]*entry
 	sweepAt int
 	// files reads that version of the local files, the first time.
-	files     func() *localFiles
-	version   FilesVersion
-	changed   bool
+	files   func() *localFiles
+	version FilesVersion
+	changed bool
+	// unsaved says that a directory has answered since the last Save.
+	unsaved   bool
 	listeners []func()
 }
 
@@ -117,7 +119,7 @@ func (c *Cache) follow(ctx context.Context, q Question) (Answer, error) {
 		}
 		c.mu.Lock()
 	}
-	if e.isFirst {
+	if e.isFirst && len(e.remote) == 0 {
 		return Answer{}, ErrSlow
 	} else if e.err != nil {
 		return Answer{}, e.err
@@ -202,10 +204,19 @@ func (c *Cache) OnGroupChange(listener func()) {
 // one of their answers has changed since it last did so.
 func (c *Cache) Refresh() (changed bool) {
 	c.noticeEdits(true)
+	return c.refresh(func(Question, *entry) bool { return true })
+}
+
+// RefreshUnknownUsers is Refresh for the names of users that were not found.
+func (c *Cache) RefreshUnknownUsers() (changed bool) {
+	return c.refresh(func(q Question, e *entry) bool { return q.kind == askUserID && e.err != nil })
+}
+
+func (c *Cache) refresh(isWanted func(Question, *entry) bool) (changed bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for q, e := range maps.Clone(c.entries) {
-		if e.followed && !e.isFirst {
+		if e.followed && !e.isFirst && isWanted(q, e) {
 			done := c.start(q, e)
 			c.mu.Unlock()
 			<-done
@@ -292,5 +303,6 @@ func (c *Cache) store(q Question, e *entry, now Answer, err error) {
 			go listener()
 		}
 	}
+	c.unsaved = c.unsaved || len(now.remote)+len(e.remote) > 0
 	e.Answer, e.err = now, err
 }

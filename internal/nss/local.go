@@ -88,6 +88,14 @@ func LocalUsers() map[uint32]LocalUser {
 	return users
 }
 
+// LocalGroupNames returns those of /etc/group.
+func LocalGroupNames() (names []string) {
+	for _, fields := range localEntries("group") {
+		names = append(names, fields[0])
+	}
+	return names
+}
+
 // localEntries gives the id and the fields, four or more, of each line of /etc/passwd or /etc/group.
 func localEntries(database string) iter.Seq2[uint32, []string] {
 	return func(yield func(uint32, []string) bool) {

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"os/user"
 	"strconv"
+	"strings"
 	"time"
 )
 
@@ -82,7 +83,9 @@ func (System) UserID(name string) (uint32, error) {
 // GroupID returns the gid of a group name.
 func (System) GroupID(name string) (uint32, error) {
 	group, err := user.LookupGroup(name)
-	if err != nil {
+	if isTooLarge(err) {
+		return uncached{}.GroupID(name)
+	} else if err != nil {
 		return 0, classify(err)
 	}
 	return parseID(group.Gid)
@@ -100,7 +103,9 @@ func (System) UserName(uid uint32) (string, error) {
 // GroupName returns the name of a gid.
 func (System) GroupName(gid uint32) (string, error) {
 	group, err := user.LookupGroupId(formatID(gid))
-	if err != nil {
+	if isTooLarge(err) {
+		return uncached{}.GroupName(gid)
+	} else if err != nil {
 		return "", classify(err)
 	}
 	return group.Name, nil
@@ -116,7 +121,16 @@ func (System) GroupsOf(uid uint32) ([]uint32, error) {
 	if err != nil {
 		return nil, err
 	}
-	gids := make([]uint32, len(texts))
+	return parseIDs(texts)
+}
+
+// isTooLarge reports whether os/user gave up, as it does on a group whose members take over 1 MiB.
+func isTooLarge(err error) bool {
+	return err != nil && strings.Contains(err.Error(), "internal buffer exceeds")
+}
+
+func parseIDs(texts []string) (gids []uint32, err error) {
+	gids = make([]uint32, len(texts))
 	for i, text := range texts {
 		if gids[i], err = parseID(text); err != nil {
 			return nil, err

@@ -15,7 +15,7 @@ const (
 // askThroughOutage asks the source. While a directory server is down, NSS says that there is no such
 // account, or leaves groups out. That is believed only while some other account of a directory is found.
 func (c *Cache) askThroughOutage(q Question, old Answer) (Answer, error) {
-	now, err := c.ask(q)
+	now, err := c.ask(c.source, q)
 	if err == nil && q.kind != askGroups {
 		return now, nil
 	}
@@ -25,25 +25,32 @@ func (c *Cache) askThroughOutage(q Question, old Answer) (Answer, error) {
 		return now, err
 	case c.directoryAnswers(q, lost):
 		// The outage may have ended just now.
-		return c.ask(q)
+		return c.ask(c.directSource(), q)
 	case err != nil:
 		return old, nil
 	}
 	return Answer{Groups: append(now.Groups, lost...), remote: old.remote, at: old.at}, nil
 }
 
-func (c *Cache) ask(q Question) (a Answer, err error) {
+func (c *Cache) directSource() Source {
+	if _, isSystem := c.source.(System); isSystem && hasNscd() {
+		return uncached{}
+	}
+	return c.source
+}
+
+func (c *Cache) ask(source Source, q Question) (a Answer, err error) {
 	switch q.kind {
 	case askUserID:
-		a.ID, err = c.source.UserID(q.name)
+		a.ID, err = source.UserID(q.name)
 	case askGroupID:
-		a.ID, err = c.source.GroupID(q.name)
+		a.ID, err = source.GroupID(q.name)
 	case askUserName:
-		a.Name, err = c.source.UserName(q.id)
+		a.Name, err = source.UserName(q.id)
 	case askGroupName:
-		a.Name, err = c.source.GroupName(q.id)
+		a.Name, err = source.GroupName(q.id)
 	default:
-		a.Groups, err = c.source.GroupsOf(q.id)
+		a.Groups, err = source.GroupsOf(q.id)
 	}
 	if err != nil {
 		return Answer{}, err
@@ -87,7 +94,7 @@ func (c *Cache) directoryAnswers(doubted Question, lost []uint32) bool {
 		witnesses = slices.Insert(witnesses, 0, Question{kind: askGroupName, id: lost[0]}, NameOf(doubted.id))
 	}
 	return slices.ContainsFunc(witnesses, func(q Question) bool {
-		found, _ := c.ask(q)
+		found, _ := c.ask(c.directSource(), q)
 		return len(found.remote) > 0
 	})
 }

@@ -79,3 +79,34 @@ func TestAnOutageIsNoDeletion(t *testing.T) {
 	delete(s.names, 7002)
 	expect(7002)
 }
+
+func TestARestartDuringAnOutageForgetsNobody(t *testing.T) {
+	s, dir := &site{names: map[uint32]string{7001: "eve", 7100: "students"}, members: map[uint32][]uint32{7001: {7100}}}, t.TempDir()
+	for _, s.down = range []bool{false, true, true} {
+		c := NewCacheOf(s)
+		c.readFiles = s.local
+		c.noticeEdits(true)
+		c.Restore(dir)
+		uid, _ := c.UserID(t.Context(), "eve")
+		if groups, err := c.GroupsOf(t.Context(), uid); !slices.Equal(groups, []uint32{7100}) {
+			t.Errorf("down=%v: eve is %d, in %v (%v)", s.down, uid, groups, err)
+		}
+		if err := c.Save(dir); err != nil {
+			t.Fatal(err)
+		}
+	}
+}
+
+func TestGetentAgreesWithTheLibrary(t *testing.T) {
+	for uid := range LocalUsers() {
+		direct, err := uncached{}.GroupsOf(uid)
+		if want, _ := (System{}).GroupsOf(uid); err != nil || !slices.Equal(direct, want) {
+			t.Errorf("uid %d is in %v (%v), want %v", uid, direct, err, want)
+		}
+	}
+	for name, want := range map[string]error{"root": nil, "0": ErrUnknown, "--help": ErrUnknown} {
+		if gid, err := (uncached{}).GroupID(name); gid != 0 || !errors.Is(err, want) {
+			t.Errorf("the group %s is %d (%v)", name, gid, err)
+		}
+	}
+}

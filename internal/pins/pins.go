@@ -53,13 +53,22 @@ type Set struct {
 	growing  map[string]*growing
 	// fresh maps are yet to be pinned.
 	fresh     []string
-	links     map[string]link.Link
+	links     map[string]pinnable
 	committed bool
+	// tables has one for each program that has spare entries.
+	tables map[string]*ebpf.Map
+}
+
+// pinnable is a link, or a table.
+type pinnable interface {
+	Pin(path string) error
+	Unpin() error
+	Close() error
 }
 
 // Load loads the spec against the maps pinned in dir. With dir "" nothing is pinned.
 func Load(dir string, spec *ebpf.CollectionSpec, options Options) (*Set, error) {
-	s := &Set{dir: dir, suffix: rand.Text(), links: map[string]link.Link{}}
+	s := &Set{dir: dir, suffix: rand.Text(), links: map[string]pinnable{}, tables: map[string]*ebpf.Map{}}
 	s.layouts, s.attachAs = map[string]string{}, map[string]ebpf.AttachType{}
 	mapsOnly := *spec
 	mapsOnly.Maps, mapsOnly.Programs = s.startSmall(spec.Maps), nil
@@ -194,15 +203,22 @@ func (s *Set) Attach(name string) error {
 	if s.links[name] != nil {
 		return nil
 	}
+	if s.tables[name] != nil {
+		return s.attachSpares(name)
+	}
 	attached, err := attach(program, s.attachAs[name])
 	if err != nil {
 		return fmt.Errorf("attach %s: %w", name, err)
 	}
+	return s.keep(name, attached)
+}
+
+// keep pins at once, so that a crash before Commit cannot leave a gap.
+func (s *Set) keep(name string, attached pinnable) (err error) {
 	s.links[name] = attached
 	if s.dir == "" {
 		return nil
 	}
-	// Pinned at once, so that a crash before Commit cannot leave a gap.
 	if err = attached.Pin(s.stagingPath("links", name)); err == nil && s.committed {
 		err = s.publish(name)
 	}
@@ -220,17 +236,20 @@ func attach(program *ebpf.Program, as ebpf.AttachType) (link.Link, error) {
 }
 
 // Detach detaches and unpins a program, if it is attached.
-func (s *Set) Detach(name string) error {
+func (s *Set) Detach(name string) (err error) {
 	attached := s.links[name]
 	if attached == nil {
 		return nil
+	}
+	for _, entry := range EntriesOf(name) {
+		err = errors.Join(err, s.Detach(entry))
 	}
 	delete(s.links, name)
 	if s.committed {
 		_ = os.Remove(s.path("links", name))
 		_ = os.Remove(s.path("progs", name))
 	}
-	return errors.Join(attached.Unpin(), attached.Close())
+	return errors.Join(err, attached.Unpin(), attached.Close())
 }
 
 // ZeroReplaced zeroes the pinned array that Commit will replace. That is how the previous daemon's
@@ -276,6 +295,9 @@ func (s *Set) Commit() error {
 func (s *Set) Close() {
 	for _, attached := range s.links {
 		_ = attached.Close()
+	}
+	for _, table := range s.tables {
+		_ = table.Close()
 	}
 	for name := range s.growing {
 		_ = s.Map(name).Close()

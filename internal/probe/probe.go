@@ -109,6 +109,15 @@ func isLSMActive() bool {
 	return errno == 0 && slices.Contains(ids[:], bpfLSM)
 }
 
+// MayPreempt reports whether a task can lose its CPU inside a program. Only debugfs tells a dynamic kernel's choice.
+func MayPreempt() bool {
+	var name unix.Utsname
+	_ = unix.Uname(&name)
+	modes, _ := os.ReadFile("/sys/kernel/debug/sched/preempt")
+	return strings.Contains(unix.ByteSliceToString(name.Version[:]), "PREEMPT") &&
+		!strings.Contains(string(modes), "(none)") && !strings.Contains(string(modes), "(voluntary)")
+}
+
 // MoveToLSM aims a program at an LSM hook, which must begin with the arguments that it reads.
 func MoveToLSM(program *ebpf.ProgramSpec, hook string) {
 	program.Type, program.AttachType, program.AttachTo = ebpf.LSM, ebpf.AttachLSMMac, hook

@@ -32,6 +32,14 @@ func IsContainerNamed(cgroup, name string) bool {
 	return name != "" && chosenName(cgroup) == name
 }
 
+// ContainerNames returns what a container's cgroup can be called, with so many digits of an id.
+func ContainerNames(cgroup string, digits int) []string {
+	if found := withID.FindStringSubmatch(path.Base(cgroup)); found != nil {
+		return []string{found[1][:min(max(digits, shortestPrefix), len(found[1]))]}
+	}
+	return strings.Fields(chosenName(cgroup))
+}
+
 // chosenName is for the runtimes whose users name the cgroup: LXC and containerd.
 func chosenName(cgroup string) string {
 	parent, base := path.Split(cgroup)

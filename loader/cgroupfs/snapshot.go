@@ -25,6 +25,11 @@ func (m *Mount) FilesOf(cgroup, controller string) []string {
 
 // Settings returns what would give another cgroup this one's values for a controller.
 func (m *Mount) Settings(cgroup, controller string) []cgconfig.Setting {
+	return slices.DeleteFunc(m.AllSettings(cgroup, controller), func(s cgconfig.Setting) bool { return s.Value == "" })
+}
+
+// AllSettings includes the empty ones.
+func (m *Mount) AllSettings(cgroup, controller string) []cgconfig.Setting {
 	var settings []cgconfig.Setting
 	add := func(key, value string) { settings = append(settings, cgconfig.Setting{Key: key, Value: value}) }
 	if list, err := m.Read(cgroup, "devices.list"); controller == "devices" && err == nil {
@@ -39,7 +44,7 @@ func (m *Mount) Settings(cgroup, controller string) []cgconfig.Setting {
 	for _, file := range m.FilesOf(cgroup, controller) {
 		value, err := m.Read(cgroup, file)
 		switch {
-		case err != nil, value == "", !cgconfig.IsSetting(file):
+		case err != nil, !cgconfig.IsSetting(file):
 		// These restate another file, or are refused or without effect on current kernels.
 		case file == "cpu.weight.nice", file == "memory.kmem.limit_in_bytes", file == SubtreeControlFile, file == "cgroup.type":
 		case idle == "1" && (file == "cpu.weight" || file == "cpu.shares"):

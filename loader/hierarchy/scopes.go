@@ -1,6 +1,7 @@
 package hierarchy
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -30,8 +31,9 @@ const systemdTimeout = 30 * time.Second
 // startScopes starts the configuration's scopes that are not running, and records the default one.
 func startScopes(tx *transaction) {
 	for _, scope := range tx.layout.config.Scopes {
-		if isEscaped(scope.Name) || isEscaped(scope.Slice) {
-			tx.diagnostics.Errorf(scope.Position, "%s/%s is named after a controller, so systemd would give its cgroup another name", scope.Slice, scope.Name)
+		if controller := cmp.Or(controllerIn(scope.Name), controllerIn(scope.Slice)); controller != "" {
+			// It begins in libcgroup's words.
+			tx.diagnostics.Errorf(scope.Position, "Invalid scope name, using controller name %s: systemd would give %s/%s another cgroup", controller, scope.Slice, scope.Name)
 		} else if !util.IsRunningSystemd() {
 			tx.diagnostics.Warnf(scope.Position, "systemd is not running, so %s is a plain cgroup and not a unit", scope.Cgroup())
 		} else if err := startScope(tx, scope); err != nil {
@@ -45,10 +47,13 @@ func startScopes(tx *transaction) {
 	}
 }
 
-// isEscaped reports whether a unit's name could be taken for a control file's.
-func isEscaped(unit string) bool {
-	names := []string{"blkio", "cgroup", "cpu", "cpuacct", "cpuset", "devices", "io", "memory", "pids"}
-	return slices.Contains(names, strings.TrimSuffix(unit, filepath.Ext(unit)))
+// controllerIn returns the one whose control file a unit's name could be taken for, or "".
+func controllerIn(unit string) string {
+	name := strings.TrimSuffix(unit, filepath.Ext(unit))
+	if slices.Contains([]string{"blkio", "cgroup", "cpu", "cpuacct", "cpuset", "devices", "io", "memory", "pids"}, name) {
+		return name
+	}
+	return ""
 }
 
 // DefaultScope returns the cgroup that the tools put before a relative path, or "".

@@ -3,6 +3,7 @@
 package examples
 
 import (
+	"fmt"
 	"os"
 	"strings"
 	"testing"
@@ -31,5 +32,13 @@ func testPenalties(t *testing.T, daemon *guest.Daemon) {
 	if rules := guest.MustRun(t, "rctl", "-n", "user:"); rules != "user:3005:pcpu:deny=5\n" || terminals[spared].String()+terminals[light].String() != "" {
 		t.Errorf("the rules are %q; the others saw %q and %q", rules, terminals[spared], terminals[light])
 	}
+	// A pardon ends the penalty, and not the watch.
+	guest.MustRun(t, "rctl", "-r", "user:")
+	guest.Eventually(t, func() error {
+		if rules := guest.MustRun(t, "rctl", "-n", "user:"); rules != "user:3005:pcpu:deny=5\n" {
+			return fmt.Errorf("after a pardon the rules are %q", rules)
+		}
+		return nil
+	})
 	guest.MustRun(t, "rctl", "-r", "user:")
 }

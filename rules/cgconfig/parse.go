@@ -205,7 +205,10 @@ func (p *parser) addSetting(controller *Controller, setting Setting) {
 		p.errorf(setting.Position, "more than %d settings for one controller", maxBlockItems)
 	default:
 		if why := whyIgnored(setting); why != "" {
-			p.ds.Warnf(setting.Position, "%s is ignored: %s", setting.Key, why)
+			// cgsnapshot prints the lists that are empty.
+			if info, _ := describe(setting.Key); setting.Value != "" || !slices.Contains([]syntax{cpuList, perEntry, perField}, info.syntax) {
+				p.ds.Warnf(setting.Position, "%s is ignored: %s", setting.Key, why)
+			}
 		} else if err := setting.Validate(); err != nil {
 			p.errorf(setting.Position, "%v", err)
 			return

@@ -96,7 +96,7 @@ group b {
 	      cpu.max = 1000 2000;
 	      cpu.weight = heavy;
 	      cpu.idle = ; }
-	memroy { memory.max = 1GB; }
+	memroy { memory.max = 1XB; }
 	pids.max = 5;
 	perm { task { fperm = 99; uid = %u; } owner { } }
 group ../c { io { io.max = "sda rbps=1"; ../x = 1; } }
@@ -109,7 +109,7 @@ group corral.hold { }
 	wantDiagnostics(t, ds,
 		`^f:1:1: .*did you mean "group"`, `^f:2:1: the } that closes "group b" is missing`, `^f:3:21: missing ; after`,
 		`^f:4:23: .*needs quotes`, `^f:5:8: cpu.weight = "heavy": invalid value`, `^f:6:17: cpu.idle has no value`,
-		`^f:7:2: .*did you mean "memory"`, `^f:7:11: memory.max = "1GB": invalid value`, `^f:8:2: .*controller's block`,
+		`^f:7:2: .*did you mean "memory"`, `^f:7:11: memory.max = "1XB": invalid value`, `^f:8:2: .*controller's block`,
 		`^f:9:16: .*octal`, `^f:9:28: .*placeholders`, `^f:9:40: expected task or admin`,
 		`^f:10:7: .*climbs`, `^f:10:19: .*MAJOR:MINOR`, `^f:10:42: .*not the name of a setting`,
 		`^f:11:37: the closing quote is missing`, `^f:12:2: .*invalid value`, `^f:13:11: .*\.slice`,

@@ -38,6 +38,7 @@ func TestTranslate(t *testing.T) {
 		{1, "memory.memsw.limit_in_bytes = -1; memory.limit_in_bytes = 1k", "memory.limit_in_bytes=1024, memory.memsw.limit_in_bytes=-1", ""},
 		{1, "memory.swap.max = 1k; memory.max = 2k", "memory.limit_in_bytes=2048, memory.memsw.limit_in_bytes=3072", ""},
 		{1, `cpu.weight = 50; cpu.max = "max 5000"`, "cpu.cfs_period_us=5000, cpu.shares=512, cpu.cfs_quota_us=-1", ""},
+		{2, `memory.max = 1.5G; memory.high = 2MiB; memory.swap.max = 0%`, "memory.max=1610612736, memory.high=2097152, memory.swap.max=0", ""},
 		{1, `io.max = "8:0 wbps=1m riops=max"`, "blkio.throttle.write_bps_device=8:0 1048576, blkio.throttle.read_iops_device=8:0 0", ""},
 		{1, "memory.high = 1G", "", "warning: .*no counterpart in cgroup v1"},
 	} {

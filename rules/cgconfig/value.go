@@ -7,6 +7,8 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+
+	"corral/rules/source"
 )
 
 // Validate checks the syntax of the value.
@@ -40,6 +42,12 @@ func split(s Setting) ([]Write, error) {
 			return nil, errors.New("expected FROZEN or THAWED")
 		}
 	}
+	if info.syntax == size && strings.HasPrefix(s.Key, "memory.") && !strings.Contains(s.Key, "memsw") && strings.HasSuffix(value, "%") {
+		share, err := source.ParseShare(value, strings.HasPrefix(s.Key, "memory.swap."))
+		if value = strconv.FormatUint(share, 10); err != nil {
+			return nil, err
+		}
+	}
 	value, err := normalValue(info.syntax, value)
 	if err != nil {
 		return nil, err
@@ -65,9 +73,11 @@ func splitLines(s Setting, kind syntax) ([]Write, error) {
 		if len(words) == 1 && strings.HasSuffix(s.Key, ".weight") {
 			words = []string{"default", words[0]}
 		}
-		onDisk := strings.HasPrefix(s.Key, "io.") || strings.HasPrefix(s.Key, "blkio.")
-		if onDisk && words[0] != "default" && !isDeviceNumber(words[0]) {
-			return nil, fmt.Errorf("expected a disk as MAJOR:MINOR, found %q", words[0])
+		if onDisk := strings.HasPrefix(s.Key, "io.") || strings.HasPrefix(s.Key, "blkio."); onDisk && words[0] != "default" {
+			var err error
+			if words[0], err = diskNumber(words[0]); err != nil {
+				return nil, err
+			}
 		}
 		if len(words) < 2 || kind == perEntry && len(words) > 2 {
 			return nil, errors.New("expected a device and then its value")
@@ -104,11 +114,6 @@ func normalRate(w *Write) (err error) {
 	return err
 }
 
-func isDeviceNumber(text string) bool {
-	major, minor, _ := strings.Cut(text, ":")
-	return isDigits(major) && isDigits(minor)
-}
-
 func isDigits(text string) bool { return text != "" && strings.Trim(text, "0123456789") == "" }
 
 func normalValue(kind syntax, value string) (string, error) {
@@ -140,23 +145,17 @@ func normalSize(value string) (string, error) {
 	if value == unlimited || value == "-1" {
 		return unlimited, nil
 	}
-	shift := 0
-	if value != "" {
-		if i := strings.IndexByte("kmgtpe", value[len(value)-1]); i >= 0 {
-			value, shift = value[:len(value)-1], 10*(i+1)
-		}
-	}
-	n, err := strconv.ParseUint(value, 0, 64)
+	n, err := source.ParseSize(value)
 	switch {
-	case err != nil:
-		return "", errors.New("expected a whole number with an optional K, M, G or T, or max")
-	case n > math.MaxUint64>>shift:
+	case errors.Is(err, source.ErrTooLarge):
 		return "", errors.New("the size is too large")
-	case n<<shift >= math.MaxInt64-1<<34:
+	case err != nil:
+		return "", errors.New("expected a number with an optional K, M, G or T, or max")
+	case n >= math.MaxInt64-1<<34:
 		// v1 shows no limit as the largest multiple of the page size.
 		return unlimited, nil
 	}
-	return strconv.FormatUint(n<<shift, 10), nil
+	return strconv.FormatUint(n, 10), nil
 }
 
 func normalBandwidth(value string) (string, error) {

@@ -1,37 +1,86 @@
 package rctl
 
 import (
+	"errors"
 	"fmt"
 	"math"
 	"regexp"
 	"strconv"
 	"strings"
+	"time"
+
+	"corral/rules/source"
 )
 
 // Each suffix is 1024 times the one before it.
 const suffixes = "BKMGTPE"
 
-// An integer in C notation and a suffix, as expand_number(3) reads them.
-var amountSyntax = regexp.MustCompile(`^([-+]?)(0[xX][[:xdigit:]]+|[0-9]+)(?:([kmgtpeKMGTPE])?[bB]?)$`)
+// timeSyntax leaves 1k and the like to ParseSize.
+var timeSyntax = regexp.MustCompile(`^(?i)([0-9.]+[dhms])+$`)
 
-func parseAmount(text string) (uint64, error) {
-	parts := amountSyntax.FindStringSubmatch(text)
-	if parts == nil {
-		return 0, Refuse(Malformed, "invalid numeric value '%s': an amount is a whole number, with k, m, g, t, p or e after it if you like", text)
+// parseAmount takes a filter whose resource, if it has one, is set.
+func (f *Filter) parseAmount(text string) (amount uint64, err error) {
+	number, isNegative := strings.CutPrefix(text, "-")
+	if !isNegative {
+		number = strings.TrimPrefix(text, "+")
 	}
-	shift := 10 * strings.Index(suffixes, strings.ToUpper(parts[3]))
-	number, err := strconv.ParseUint(parts[2], 0, 64)
+	percent, isPercent := strings.CutSuffix(number, "%")
+	switch unit := f.resource.Unit(); {
+	case f.hasResource && unit == Seconds && timeSyntax.MatchString(number):
+		amount, err = parseSeconds(number)
+	case !isPercent:
+		if amount, err = source.ParseSize(number); errors.Is(err, source.ErrNotASize) && f.hasResource && unit == Seconds {
+			err = errNotATime
+		}
+	case f.hasResource && unit == Percent:
+		if amount, err = strconv.ParseUint(percent, 10, 64); err != nil {
+			err = errors.New("pcpu is a whole percentage of one core")
+		}
+	case f.hasResource && (f.resource.Is(Paged|Mapped) || f.resource == ShmSize):
+		amount, err = source.ParseShare(number, f.resource == SwapUse)
+	default:
+		err = errors.New("only pcpu, memory and swap take a percentage")
+	}
 	switch {
-	case err != nil && parts[2][0] == '0' && strings.ContainsAny(parts[2], "89") && !strings.ContainsAny(parts[2], "xX"):
-		return 0, Refuse(Malformed, "invalid numeric value '%s': a leading 0 means octal", text)
-	case err != nil || number > math.MaxUint64>>shift:
-		return 0, Refuse(Malformed, "invalid numeric value '%s': it does not fit in 64 bits", text)
-	case parts[1] == "-" && number != 0:
+	case err != nil:
+		return 0, Refuse(Malformed, "invalid numeric value '%s': %v", text, err)
+	case isNegative && amount != 0:
 		return 0, Refuse(OutOfRange, "an amount cannot be negative")
-	case number<<shift > math.MaxInt64:
+	case amount > math.MaxInt64:
 		return 0, Refuse(OutOfRange, "an amount is at most %d", math.MaxInt64)
 	}
-	return number << shift, nil
+	return amount, nil
+}
+
+var errNotATime = errors.New("expected whole seconds, or a time such as 90s, 30m, 1h30m or 2d")
+
+func parseSeconds(text string) (uint64, error) {
+	length, err := parseTime(strings.ToLower(text))
+	if err != nil || length%time.Second != 0 {
+		return 0, errNotATime
+	}
+	return uint64(length / time.Second), nil
+}
+
+func parseTime(text string) (time.Duration, error) {
+	days, rest, hasDays := strings.Cut(text, "d")
+	if !hasDays {
+		return time.ParseDuration(text)
+	}
+	count, err := strconv.ParseFloat(days, 64)
+	if err != nil {
+		return 0, err
+	}
+	return time.ParseDuration(strconv.FormatFloat(24*count, 'f', -1, 64) + "h" + rest)
+}
+
+// ParseDuration takes a positive duration of Go's, which may begin with days.
+func ParseDuration(text string) (time.Duration, error) {
+	length, err := parseTime(text)
+	if err != nil || length <= 0 {
+		return 0, errors.New("a time is more than 0 and has a unit, as in 90s, 30m, 1h30m or 2d")
+	}
+	return length, nil
 }
 
 // checkRange keeps FreeBSD's bound on the resources that it holds in millionths.

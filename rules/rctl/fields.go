@@ -80,7 +80,7 @@ func (f *Filter) set(field int, text string, users Accounts) (err error) {
 	case actionField:
 		f.action, err = ParseAction(text)
 	case amountField:
-		if f.amount, err = parseAmount(text); err == nil && f.hasResource {
+		if f.amount, err = f.parseAmount(text); err == nil && f.hasResource {
 			err = checkRange(f.resource, f.amount)
 		}
 		f.hasAmount = true

@@ -23,9 +23,16 @@ type FileRule struct {
 	Text string
 }
 
+// Parsed is what rctl.conf files say.
+type Parsed struct {
+	Limits []FileRule
+	// Awaiting are those whose users are unknown. They have only a Position and a Text.
+	Awaiting []FileRule
+}
+
 // ParseFiles reads rctl.conf files: a rule on each line, and comments that start with #.
 // The result leaves out the rules that later ones replace.
-func ParseFiles(files []source.File, users Accounts, ds *source.Diagnostics) []FileRule {
+func ParseFiles(files []source.File, users Accounts, ds *source.Diagnostics) (parsed Parsed) {
 	if users != nil {
 		users = &rememberedAccounts{users, map[string]lookupResult{}}
 	}
@@ -41,10 +48,13 @@ func ParseFiles(files []source.File, users Accounts, ds *source.Diagnostics) []F
 			}
 			if seen++; seen > MaxRules {
 				ds.Errorf(at, "more than %d rules", MaxRules)
-				return nil
+				return Parsed{}
 			}
 			rule, ok := parseLine(at, line, users, ds)
 			if !ok {
+				if rule.Text != "" {
+					parsed.Awaiting = append(parsed.Awaiting, rule)
+				}
 				continue
 			}
 			if earlier, taken := slots[rule.Rule.Slot()]; taken {
@@ -55,7 +65,8 @@ func ParseFiles(files []source.File, users Accounts, ds *source.Diagnostics) []F
 			rules = append(rules, rule)
 		}
 	}
-	return slices.DeleteFunc(rules, func(rule FileRule) bool { return rule == FileRule{} })
+	parsed.Limits = slices.DeleteFunc(rules, func(rule FileRule) bool { return rule == FileRule{} })
+	return parsed
 }
 
 // Format gives the normal form of a file, which parses to the same rules.
@@ -91,7 +102,8 @@ func parseLine(at source.Position, line string, users Accounts, ds *source.Diagn
 			if _, err := ParseRule(word, anyUser{}); errors.As(err, &refusal) {
 				ds.Errorf(place(start+refusal.offset), "%s", refusal.Cause)
 			}
-			ds.Warnf(at, "unknown user %q; the rule is left out until a reload finds the user", fields[idField].text)
+			ds.Warnf(at, "unknown user %q; the rule binds once there is such a user", fields[idField].text)
+			return FileRule{Position: place(start), Text: word}, false
 		case refusal.lookup != nil:
 			ds.Errorf(at, "cannot look up user %q: %v", fields[idField].text, refusal.lookup)
 		default:
@@ -106,9 +118,6 @@ func parseLine(at source.Position, line string, users Accounts, ds *source.Diagn
 		id = fields[idField].text
 	case Process:
 		ds.Warnf(place(start), "a pid in a file names another process after a reboot; add this rule with `rctl -a`")
-	}
-	if amount := fields[amountField]; rule.Resource.Unit() == Seconds && strings.HasSuffix(strings.ToLower(amount.text), "m") {
-		ds.Warnf(place(start+amount.offset), "%s is %d seconds: m does not mean minutes", amount.text, rule.Amount)
 	}
 	for _, doubt := range rule.Doubts() {
 		ds.Warnf(place(start), "%s", doubt)

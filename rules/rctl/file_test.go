@@ -28,7 +28,7 @@ jail:system.slice/web.service:pcpu:deny=50
 
 func parseBytes(data []byte) ([]FileRule, source.Diagnostics) {
 	var ds source.Diagnostics
-	rules := ParseFiles([]source.File{source.Decode("rctl.conf", data, &ds)}, users, &ds)
+	rules := ParseFiles([]source.File{source.Decode("rctl.conf", data, &ds)}, users, &ds).Limits
 	ds.Sort()
 	return rules, ds
 }
@@ -80,7 +80,6 @@ process:9:nthr:log=2
 		`4:24: invalid numeric value 'x1'`,
 		`5:6: cannot look up user "unreachable": the directory server is down`,
 		`6:16: cputime cannot be denied`,
-		`7:26: warning: 5m is 5242880 seconds`,
 		`9:1: warning: this rule replaces the one at rctl.conf:8`,
 		`10:1: warning: a pid in a file`,
 	}
@@ -92,7 +91,7 @@ process:9:nthr:log=2
 			t.Errorf("got %s, want %s", d, want[i])
 		}
 	}
-	if got, want := Format(rules), "jail:a:wallclock:sigterm=5242880\njail:a:nthr:deny=2\nprocess:9:nthr:log=2\n"; got != want {
+	if got, want := Format(rules), "jail:a:wallclock:sigterm=300\njail:a:nthr:deny=2\nprocess:9:nthr:log=2\n"; got != want {
 		t.Errorf("got\n%swant\n%s", got, want)
 	}
 }

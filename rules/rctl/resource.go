@@ -2,6 +2,7 @@ package rctl
 
 import (
 	"fmt"
+	"strings"
 
 	"golang.org/x/sys/unix"
 )
@@ -165,11 +166,31 @@ func (r Resource) Describe(amount uint64) string {
 	return fmt.Sprint(amount)
 }
 
+const staysInLimitsConf = "rctl has no counterpart, so leave it in limits.conf"
+
+// limitsConfHints is for the words of limits.conf(5).
+var limitsConfHints = map[string]string{
+	"nproc":  `did you mean "maxproc", or with threads as in limits.conf "nthr"?`,
+	"nofile": `did you mean "openfiles"? End the rule with /process to count as limits.conf does`,
+	"cpu":    `did you mean "pcpu", in percent of a core, or "cputime", as in 30m?`,
+	"as":     inBytes(VMemoryUse), "rss": inBytes(MemoryUse), "data": inBytes(DataSize), "stack": inBytes(StackSize),
+	"core": inBytes(CoreDumpSize), "memlock": inBytes(MemoryLocked),
+	"fsize": staysInLimitsConf, "locks": staysInLimitsConf, "sigpending": staysInLimitsConf, "msgqueue": staysInLimitsConf, "nice": staysInLimitsConf,
+	"priority": staysInLimitsConf, "rtprio": staysInLimitsConf, "maxlogins": staysInLimitsConf, "maxsyslogins": staysInLimitsConf,
+}
+
+func inBytes(r Resource) string {
+	return fmt.Sprintf("did you mean %q? It is in bytes, so put k after an amount from limits.conf", r)
+}
+
 // ParseResource reads a resource's name, in any case.
 func ParseResource(word string) (Resource, error) {
 	names := make([]string, NumResources)
 	for r := range resources {
 		names[r] = resources[r].Name
+	}
+	if hint := limitsConfHints[strings.ToLower(word)]; hint != "" {
+		return 0, Refuse(Invalid, "unknown resource %q; %s", word, hint)
 	}
 	index, err := keyword("resource", word, names)
 	return Resource(index), err

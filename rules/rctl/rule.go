@@ -97,7 +97,8 @@ func (r Rule) String() string { return r.Format(r.Subject.Identifier(), false) }
 // Format gives the canonical form with id as the subject-id, and if human with a short amount.
 func (r Rule) Format(id string, human bool) string {
 	amount := strconv.FormatUint(r.Amount, 10)
-	if human {
+	// On a time, M would read as minutes.
+	if human && (r.Resource.Unit() != Seconds || r.Amount <= 9999<<10) {
 		amount = Humanize(r.Amount)
 	}
 	text := r.Subject.Kind.String() + ":" + id + ":" + r.Resource.String() + ":" + r.Action.String()

@@ -3,8 +3,11 @@ package rctl
 import (
 	"errors"
 	"fmt"
+	"os"
 	"strings"
 	"testing"
+
+	"github.com/prometheus/procfs"
 
 	"corral/internal/nss"
 )
@@ -51,6 +54,26 @@ func TestCanonicalForm(t *testing.T) {
 	}
 }
 
+func TestAmountsAsPeopleWriteThem(t *testing.T) {
+	proc, _ := procfs.NewDefaultFS()
+	machine, err := proc.Meminfo()
+	if err != nil {
+		t.Fatal(err)
+	}
+	page := uint64(os.Getpagesize())
+	for text, want := range map[string]uint64{
+		"memoryuse:log=2GB": 2 << 30, "memoryuse:log=2GiB": 2 << 30, "memoryuse:log=2gi": 2 << 30, "memoryuse:log=1.5G": 3 << 29,
+		"writebps:log=.5m": 1 << 19, "memoryuse:log=0.1k": 102, "memoryuse:log=30m": 30 << 20, "pcpu:log=250%": 250,
+		"wallclock:log=30m": 1800, "wallclock:log=30M": 1800, "cputime:log=1h30m": 5400, "cputime:log=90s": 90, "cputime:log=1.5h": 5400,
+		"wallclock:log=2d": 172800, "wallclock:log=1d12h": 129600, "wallclock:log=0s": 0, "cputime:log=90": 90, "cputime:log=1k": 1024, "cputime:log=0x2d": 45,
+		"memoryuse:log=25%": *machine.MemTotalBytes / 4 / page * page, "swapuse:log=50%": *machine.SwapTotalBytes / 2 / page * page,
+	} {
+		if got := mustParse(t, "user:joe:"+text).Amount; got != want {
+			t.Errorf("%s is %d, want %d", text, got, want)
+		}
+	}
+}
+
 func TestRefusals(t *testing.T) {
 	for _, c := range []struct {
 		text   string
@@ -63,8 +86,17 @@ func TestRefusals(t *testing.T) {
 		{"user:joe\x00x:maxproc:deny=1", Malformed, `unknown user "joe\x00x"`},
 		{"user:12x:maxproc:deny=1", Malformed, "trailing characters after numerical id"},
 		{"user:4294967295:maxproc:deny=1", OutOfRange, "not a user ID"},
-		{"user:joe:memoryuse:deny=1.5g", Malformed, "invalid numeric value '1.5g'"},
-		{"user:joe:memoryuse:deny=1GiB", Malformed, "invalid numeric value"},
+		{"user:joe:memoryuse:deny=1,5g", Malformed, "invalid numeric value '1,5g'"},
+		{"user:joe:memoryuse:deny=1.5", Malformed, "invalid numeric value"},
+		{"user:joe:memoryuse:deny=1h", Malformed, "invalid numeric value"},
+		{"user:joe:maxproc:deny=5%", Malformed, "only pcpu, memory and swap"},
+		{"user:joe:pcpu:deny=2.5%", Malformed, "whole percentage"},
+		{"user:joe:cputime:log=1.5s", Malformed, "whole seconds"},
+		{"user:joe:cputime:log=30min", Malformed, "such as 90s"},
+		{"user:joe:cputime:log=-5m", OutOfRange, "negative"},
+		{"user:joe:nproc:deny=5", Invalid, `did you mean "maxproc"`},
+		{"user:joe:AS:deny=5", Invalid, `"vmemoryuse"? It is in bytes`},
+		{"user:joe:fsize:deny=5", Invalid, "leave it in limits.conf"},
 		{"user:joe:memoryuse:deny=1_000", Malformed, "invalid numeric value"},
 		{"user:joe:memoryuse:deny=16e", Malformed, "64 bits"},
 		{"user:joe:memoryuse:deny=8e", OutOfRange, "at most"},

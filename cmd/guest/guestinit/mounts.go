@@ -60,6 +60,7 @@ func mountKernelFilesystems() {
 	mount("sysfs", "/sys", "sysfs", 0, "")
 	mount("bpf", "/sys/fs/bpf", "bpf", 0, "")
 	mount("securityfs", "/sys/kernel/security", "securityfs", 0, "")
+	mount("debugfs", "/sys/kernel/debug", "debugfs", 0, "")
 	mount("devtmpfs", "/dev", "devtmpfs", 0, "")
 	mount("devpts", "/dev/pts", "devpts", 0, "ptmxmode=666")
 	mount("tmpfs", "/dev/shm", "tmpfs", 0, "")

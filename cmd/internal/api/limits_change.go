@@ -3,6 +3,7 @@ package api
 import (
 	"errors"
 	"slices"
+	"strings"
 	"time"
 
 	"corral/accounting/ruledb"
@@ -34,6 +35,11 @@ func (l *limits) addUntil(peer control.Peer, rules []rctl.Rule, until time.Time)
 	defer l.changed()
 	return changeOnHost(peer, rules, ruleOnHost, func(rules []rctl.Rule) ([]ruledb.Outcome, error) {
 		outcomes := l.engine.Rules.Add(rules, until)
+		for i, doubt := range l.doubtNames(rules) {
+			if outcome := &outcomes[i]; outcome.Error == "" {
+				outcome.Warning = strings.TrimSpace(doubt + "\n" + outcome.Warning)
+			}
+		}
 		if !until.IsZero() {
 			go l.engine.Announce(rules)
 		}

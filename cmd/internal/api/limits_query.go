@@ -22,11 +22,13 @@ type limits struct {
 	queries queries
 	// changed returns once a change of rules has reached placement.
 	changed func()
+	// doubtNames has a warning, or "", for each rule.
+	doubtNames func([]rctl.Rule) []string
 }
 
 // LimitRoutes serves `rctl` and `corral top`.
-func LimitRoutes(server *control.Server, engine *accounting.Engine, units *systemd.Keeper, changed func()) {
-	l := &limits{engine: engine, units: units, changed: changed, queries: queries{all: rate.NewLimiter(20, 40), turns: map[uint32]*turn{}}}
+func LimitRoutes(server *control.Server, engine *accounting.Engine, units *systemd.Keeper, changed func(), doubtNames func([]rctl.Rule) []string) {
+	l := &limits{engine: engine, units: units, changed: changed, doubtNames: doubtNames, queries: queries{all: rate.NewLimiter(20, 40), turns: map[uint32]*turn{}}}
 	AddRoute.Handle(server, l.add)
 	RemoveRoute.Handle(server, l.remove)
 	ListRoute.Handle(server, l.list)

@@ -96,6 +96,9 @@ func writeFixtures(t *testing.T) string {
 		"value.conf":    "group t/e { pids { pids.max = -5; } }",
 		"scope.conf":    "systemd { slice = c.slice; scope = c.scope; setdefault = yes; } group g { pids { } }",
 		"half.conf":     "systemd { slice = c.slice; }",
+		"empty.conf":    "systemd { }",
+		"unit.conf":     "systemd { slice = c; scope = c.scope; }",
+		"key.conf":      "systemd { slice = c.slice; scope = c.scope; setdefault = maybe; }",
 		"name.conf":     "group t/e { pids { pids.foo = 5; } }",
 	} {
 		guest.Write(t, filepath.Join(dir, name), text+"\n")

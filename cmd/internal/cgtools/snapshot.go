@@ -129,7 +129,7 @@ func (s *snapshot) printGroup(m *cgroupfs.Mount, cgroup string) {
 	s.printPerm(m, cgroup)
 	for _, controller := range controllers {
 		s.printf("\t%s {\n", cgconfig.Quote(controller))
-		for _, setting := range m.Settings(cgroup, controller) {
+		for _, setting := range m.AllSettings(cgroup, controller) {
 			if s.shows(setting.Key) {
 				s.printf("\t\t%s=\"%s\";\n", setting.Key, setting.Value)
 			}

@@ -21,12 +21,12 @@ type Paths struct {
 
 // Files is the parsed configuration.
 type Files struct {
-	Rules  rules.Set
-	Bound  *rules.Bound
-	Tree   *cgconfig.Config
-	Limits []rctl.FileRule
-	Texts  Texts
-	cgred  cgredSettings
+	Rules rules.Set
+	Bound *rules.Bound
+	Tree  *cgconfig.Config
+	rctl.Parsed
+	Texts Texts
+	cgred cgredSettings
 	// These say which half of the files the errors are in.
 	placementIsBad, limitsAreBad bool
 	// keepsTree means that Tree is not to be applied.
@@ -64,7 +64,7 @@ func loadFiles(paths Paths, withDefaults bool, host nss.Host, ds *source.Diagnos
 
 // onlyLimits has no placement rules, and leaves the cgroup tree as it is.
 func onlyLimits(limits []rctl.FileRule, host nss.Host) *Files {
-	f, ds := &Files{Limits: limits, keepsTree: true}, new(source.Diagnostics)
+	f, ds := &Files{Parsed: rctl.Parsed{Limits: limits}, keepsTree: true}, new(source.Diagnostics)
 	f.parseRules(host, ds)
 	f.parseTree(ds)
 	return f
@@ -98,7 +98,7 @@ func (f *Files) parseTree(ds *source.Diagnostics) {
 }
 
 func (f *Files) parseLimits(host nss.Host, ds *source.Diagnostics) {
-	blame(&f.limitsAreBad, ds, func() { f.Limits = rctl.ParseFiles(f.Texts.Limits, host, ds) })
+	blame(&f.limitsAreBad, ds, func() { f.Parsed = rctl.ParseFiles(f.Texts.Limits, host, ds) })
 }
 
 // Lint reports what is valid but cannot be meant.

@@ -107,6 +107,7 @@ func Run(ctx context.Context, options Options) error {
 	}
 	d := &daemon{Options: options, started: time.Now(), accounts: nss.NewCache(), replanned: proc.NewNudge()}
 	d.placing.Store(&placing{})
+	d.accounts.Restore(d.StateDir)
 	// Parsed beside the files. Whoever needs them next meets any error.
 	kernelTypes := btf.NewCache()
 	go func() { _, _ = kernelTypes.Kernel() }()
@@ -122,6 +123,7 @@ func Run(ctx context.Context, options Options) error {
 		return err
 	}
 	defer lock.release()
+	defer d.saveAccounts()
 	// Bound now and served once ready, so that an early client waits instead of failing.
 	listener, err := control.Listen(d.StateDir)
 	if err != nil {
@@ -131,7 +133,7 @@ func Run(ctx context.Context, options Options) error {
 	// No name needs escaping, and looking for one is a third of the time that encoding takes.
 	model.NameEscapingScheme = model.NoEscaping
 	registry := metrics.NewRegistry(d.Version, d.features)
-	if err := metrics.Serve(ctx, d.ListenAddresses, d.WebConfigFile, registry, d.Log); err != nil {
+	if err := metrics.Serve(ctx, d.ListenAddresses, d.WebConfigFile, registry, d.accounts, d.Log); err != nil {
 		return err
 	}
 
@@ -228,7 +230,7 @@ func (d *daemon) open(kernelTypes *btf.Cache, hasLimits bool) (closeParts func()
 
 func (d *daemon) register(registry *metrics.Registry) {
 	registry.MustRegister(metrics.NewClassification(d.classifier), metrics.NewClassifierMaps(d.classifier), &d.reloads,
-		metrics.NewCgroups(d.tree, d.units.Cgroups, d.MaxSubjects))
+		metrics.NewUnbound(d.unbound, d.MaxSubjects), metrics.NewCgroups(d.tree, d.units.Cgroups, d.MaxSubjects))
 	registry.RegisterLimits(metrics.NewLimits(d.limits.Snapshot, d.accounts, d.limits.Reporter.Devctl, d.MaxSubjects))
 }
 

@@ -96,7 +96,7 @@ func (d *daemon) candidates(refused *Files) (all []candidate) {
 		for _, l := range append(slices.Clone(limits), candidate{"no limits from a file", none(nil)}) {
 			if p.files != l.files {
 				paired := *p.files
-				paired.Limits = l.files.Limits
+				paired.Parsed, paired.Texts.Limits = l.files.Parsed, l.files.Texts.Limits
 				all = append(all, candidate{p.name + ", and " + l.name, &paired})
 			}
 		}

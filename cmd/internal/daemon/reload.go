@@ -13,8 +13,6 @@ import (
 )
 
 const (
-	// accountsInterval is how soon a change in a directory server, or a symlink, is noticed.
-	accountsInterval = time.Minute
 	// refreshPatience is how long a reload waits for fresh accounts before it uses the known ones.
 	refreshPatience   = 3 * time.Second
 	maxLoggedWarnings = 100
@@ -28,6 +26,7 @@ func (d *daemon) read(ds *source.Diagnostics) *Files {
 	files := LoadFiles(d.paths(cgred), nss.NewHost(d.accounts), ds)
 	files.cgred = cgred
 	files.Lint(IsUnified(), ds)
+	files.WarnOfNames(d.accounts, ds)
 	return files
 }
 
@@ -202,44 +201,4 @@ func (d *daemon) reloadOnSignal(ctx context.Context, signals <-chan os.Signal) {
 			d.reload(ctx)
 		}
 	}
-}
-
-func (d *daemon) followAccounts(ctx context.Context) {
-	due := time.NewTimer(accountsInterval)
-	defer due.Stop()
-	// Tools such as useradd write several files in a row.
-	if err := nss.Watch(ctx, func() { due.Reset(50 * time.Millisecond) }); err != nil {
-		d.Log.Warn("cannot watch /etc; new local accounts are noticed within a minute", "error", err)
-	}
-	// Something may have changed before the watch began.
-	for due.Reset(0); ; {
-		select {
-		case <-ctx.Done():
-			return
-		case <-due.C:
-			due.Reset(accountsInterval)
-			d.rebind(ctx, d.accounts.Refresh() || d.accountsChanged.Swap(false))
-		}
-	}
-}
-
-// rebind installs the rules again if their names have come to mean something else.
-func (d *daemon) rebind(ctx context.Context, accountsChanged bool) {
-	d.changing.Lock()
-	defer d.changing.Unlock()
-	files := *d.files.Load()
-	var ds source.Diagnostics
-	bound := files.Rules.Bind(nss.NewHost(d.accounts), &ds)
-	if !accountsChanged && bound.Equal(files.Bound) || ds.Has(source.Error) {
-		d.units.Refresh()
-		return
-	}
-	files.Bound = bound
-	if err := d.install(&files, &ds); err != nil {
-		d.Log.Error("cannot apply a change of accounts", "error", err)
-		return
-	}
-	d.files.Store(&files)
-	d.Log.Info("accounts or paths that the rules name have changed; classifying again")
-	d.scan(ctx)
 }

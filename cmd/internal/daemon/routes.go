@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"corral/accounting/freezer"
+	"corral/accounting/plan"
 	"corral/cmd/internal/api"
 	"corral/internal/control"
 	"corral/internal/probe"
@@ -51,6 +52,8 @@ type Status struct {
 	Lost       uint64          `json:"lost"`
 	Features   []probe.Feature `json:"features"`
 	Held       []freezer.Held  `json:"held,omitempty"`
+	// Unbound is shown only to root.
+	Unbound []plan.Unbound `json:"unbound,omitempty"`
 }
 
 func (d *daemon) routes(ctx context.Context) *control.Server {
@@ -71,7 +74,7 @@ func (d *daemon) routes(ctx context.Context) *control.Server {
 	d.bus.Routes(server)
 	d.explainRoutes(server)
 	d.toolRoutes(ctx, server)
-	api.LimitRoutes(server, d.limits, d.units, func() { d.placeAgain(ctx) })
+	api.LimitRoutes(server, d.limits, d.units, func() { d.placeAgain(ctx) }, d.doubtNames)
 	d.placement.Routes(server)
 	return server
 }
@@ -83,8 +86,12 @@ func (d *daemon) status(peer control.Peer) (Status, error) {
 	if t := d.trouble.Load(); t != nil {
 		fallback = t.instead
 	}
+	var unbound []plan.Unbound
+	if peer.IsRoot() {
+		unbound = d.unbound()
+	}
 	return Status{
-		Limits: len(limits), Fallback: fallback,
+		Limits: len(limits), Fallback: fallback, Unbound: unbound,
 		Version: d.Version, PID: os.Getpid(), Started: d.started, DryRun: d.DryRun, Files: d.paths(d.files.Load().cgred),
 		OnlyUnder: d.OnlyUnder, CgroupRoot: d.tree.Root(), Leave: d.Leave, PinDir: d.PinDir, Hierarchies: d.tree.Mounts(),
 		Rules: len(d.files.Load().Rules), Execs: sum(stats.Execs), Wakeups: stats.Wakeups, Placements: sum(stats.Placements),

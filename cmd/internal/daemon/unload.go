@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"corral/accounting"
+	"corral/internal/nss"
 	"corral/loader"
 	"corral/loader/hierarchy"
 	"corral/loader/systemd"
@@ -42,7 +43,7 @@ func Unload(stateDir, pinDir string) (stoppedPID int, err error) {
 	if err := l.lockPins(pinDir); err != nil {
 		return stoppedPID, err
 	}
-	err = errors.Join(loader.Unload(pinDir), accounting.Unload(stateDir, pinDir), hierarchy.ReleaseLimits(stateDir), systemd.Release(stateDir))
+	err = errors.Join(loader.Unload(pinDir), accounting.Unload(stateDir, pinDir), hierarchy.ReleaseLimits(stateDir), systemd.Release(stateDir), nss.Forget(stateDir))
 	if pinDir != "" {
 		// It stays if it is a mount point, or holds something of someone else's.
 		_ = os.Remove(pinDir)

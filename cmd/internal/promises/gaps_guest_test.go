@@ -32,12 +32,13 @@ func (h *host) fixedMappingsPassOnce(t *testing.T) {
 	w.Expect(t, "fixed", 45*mib, 1, unix.ENOMEM)
 }
 
-func (h *host) mremapMeetsTheRlimit(t *testing.T) {
+func (h *host) mremapMustFit(t *testing.T) {
 	w := h.besideAnother(t)
-	w.Must(t, "data", 1, 4*kib)
-	w.Expect(t, "stretch", 45*mib, 0, unix.ENOMEM)
-	w.Must(t, "reserve", 1, 4*kib)
-	w.Expect(t, "stretch", 45*mib, 2, unix.ENOMEM)
+	for _, step := range []string{"data", "reserve"} {
+		w.Must(t, step, 1, 4*kib)
+		w.Expect(t, "stretch", 45*mib, 0, unix.ENOMEM)
+		w.Must(t, "stretch", 1, mib)
+	}
 }
 
 func (h *host) dupMeetsTheRlimit(t *testing.T) {

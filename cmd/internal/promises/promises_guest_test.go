@@ -53,7 +53,7 @@ func TestV2Promises(t *testing.T) {
 		{"every denial is counted", h.denialsAreCounted},
 		{"a fork or a thread must fit the address space", h.copiesMustFit},
 		{"a fixed mapping passes a shared amount once, and never the rlimit", h.fixedMappingsPassOnce},
-		{"mremap of reserved space meets only the rlimit", h.mremapMeetsTheRlimit},
+		{"mremap must fit a shared amount", h.mremapMustFit},
 		{"dup is counted, and meets only the rlimit", h.dupMeetsTheRlimit},
 		{"a piped dump is told the amount, and is whole", h.pipedDumpsAreWhole},
 		{"a blocking msgsnd fails", h.blockingSendFails},
@@ -67,7 +67,7 @@ func TestV2Promises(t *testing.T) {
 		{"a paused process takes signals", h.pausedTakeSignals},
 		{"an idle process leaves the pause cgroup", h.idleLeave},
 		{"a child that is forked in the pause cgroup is paused too", h.childrenShareAPause},
-		{"a throttle begins with credit, and forgives a debt past a minute", h.debtsAreBounded},
+		{"a throttle begins with credit, and forgives no debt", h.debtsAreWhole},
 		{"a rate is crossed by more than its amount", h.ratesAreCrossed},
 		{"a pause that fails is counted and logged", h.failedPausesAreTold},
 		// This turns the cpu controller on, under which any spinning process slows an emulated guest's daemon tenfold.

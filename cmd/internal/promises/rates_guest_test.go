@@ -35,8 +35,8 @@ func bootTime(t *testing.T) time.Duration {
 	return time.Duration(now.Nano())
 }
 
-// debtsAreBounded asks the kernel's meter, where a user would wait for a minute.
-func (h *host) debtsAreBounded(t *testing.T) {
+// debtsAreWhole asks the kernel's meter, where a user would wait for minutes.
+func (h *host) debtsAreWhole(t *testing.T) {
 	meters, err := ebpf.LoadPinnedMap(filepath.Join(h.PinDir, "account/maps", account.AccountMapMeters), nil)
 	guest.Must(t, err)
 	defer meters.Close()
@@ -60,7 +60,7 @@ func (h *host) debtsAreBounded(t *testing.T) {
 	const sector = time.Second/8 - time.Second/10
 	expectDebt(512, sector, sector, func() { _, _ = w.Finish(t) })
 	// A meter in use keeps up to a second of what was not spent.
-	expectDebt(mib, time.Minute-time.Second, time.Minute, func() { guest.WaitPaused(t, w.PID) })
+	expectDebt(mib, 255*time.Second, 256*time.Second+sector, func() { guest.WaitPaused(t, w.PID) })
 }
 
 func (h *host) ratesAreCrossed(t *testing.T) {

@@ -76,6 +76,8 @@ func generousRules() string {
 	return text.String()
 }
 
+//guest:also trixie
+//guest:soak server
 func TestServerSoftwareNoticesNoGenerousRule(t *testing.T) {
 	useServer(t)
 	runAll := func(t *testing.T) {
