@@ -11,6 +11,7 @@ import (
 	"corral/accounting/plan"
 	"corral/accounting/usage"
 	"corral/internal/pins"
+	"corral/internal/proc"
 	"corral/rules/rctl"
 )
 
@@ -134,6 +135,9 @@ func (f *Freezer) Hold(ctx context.Context, event hook.Event, rule rctl.Rule) bo
 	f.pause(event.Identity, event.Rule, time.Now().Add(holdLease))
 	f.running.Go(func() {
 		outcome := f.relieve(ctx, record, over)
+		if outcome == served {
+			defer f.holdIfStalled(ctx, event, over)
+		}
 		f.holdsMu.Lock()
 		defer f.holdsMu.Unlock()
 		record.active, record.released = false, time.Now()
@@ -150,6 +154,18 @@ func (f *Freezer) Hold(ctx context.Context, event hook.Event, rule rctl.Rule) bo
 		f.pause(event.Identity, event.Rule, time.Now())
 	})
 	return true
+}
+
+// holdIfStalled follows a try. Over memory.high, a process can spend all its time on faulting its code back in, and
+// never grow enough for another event.
+func (f *Freezer) holdIfStalled(ctx context.Context, event hook.Event, over *excess) {
+	if !f.hasMemoryHigh(&event, over.Rule) {
+		return
+	}
+	proc.Sleep(ctx, reportAfter)
+	if event.Usage = f.use(over, holdPoll); ctx.Err() == nil && event.Usage > over.amount && f.kernel.IsAlive(&event.Identity) && proc.IsOverMemoryHigh(int(event.Identity.Pid)) {
+		f.Hold(ctx, event, over.Rule)
+	}
 }
 
 // PrepareHold makes the first pause immediate. Entering a leaf waits for the cgroup lock, so that

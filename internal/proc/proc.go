@@ -93,3 +93,9 @@ func Sysctl(name string) uint64 {
 	}
 	return 0
 }
+
+// IsOverMemoryHigh reports whether a process is in the sleep with which the kernel slows a cgroup over its memory.high.
+func IsOverMemoryHigh(pid int) bool {
+	place, _ := os.ReadFile(fmt.Sprintf("/proc/%d/wchan", pid))
+	return strings.HasSuffix(string(place), "mem_cgroup_handle_over_high")
+}

@@ -342,5 +342,6 @@ func (k *Keeper) Update(budgets ...Budget) {
 		units = append(units, m.unit)
 	}
 	k.updates.await(units...)
+	k.shares.divideLevels(k.budgets)
 	k.anchors.due.Send()
 }

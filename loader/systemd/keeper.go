@@ -69,6 +69,7 @@ type Keeper struct {
 	scopes     *scopes
 	updates    *updates
 	budgets    *budgets
+	shares     *shares
 	anchors    anchors
 	hits       hits
 	classifier Classifier
@@ -89,7 +90,7 @@ type setup struct {
 
 // NewKeeper touches nothing before Serve and Configure.
 func NewKeeper(options Options) *Keeper {
-	k := &Keeper{Options: options, bus: &bus{replaced: make(chan struct{})}}
+	k := &Keeper{Options: options, shares: newShares(), bus: &bus{replaced: make(chan struct{})}}
 	k.ctx, k.cancel = context.WithCancel(context.Background())
 	forShares, forHits := proc.NewNudge(), proc.NewNudge()
 	k.connect = sync.OnceFunc(func() {

@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync"
 	"time"
 
 	"corral/internal/proc"
@@ -48,34 +49,59 @@ type share struct {
 }
 
 // shares moves the knobs of budgets that have several members, so that they follow demand. It writes the files
-// itself: through systemd that would keep PID 1 busy, and have it reclaim memory. One goroutine runs it.
+// itself: through systemd that would keep PID 1 busy, and have it reclaim memory.
 type shares struct {
+	mu      sync.Mutex
 	unified *cgroupfs.Mount
 	all     map[knob]map[string]*share
 	// debts are in seconds' worth of the amount.
 	debts map[knob]map[Budget]float64
-	// took is the time since the step before.
-	took time.Duration
+	// stepped is when the step before began, and took the time since.
+	stepped time.Time
+	took    time.Duration
 }
 
 // followDemand leaves even shares when it ends, since no demand is known from then on.
 func (k *Keeper) followDemand(ctx context.Context, changed proc.Nudge) {
-	s := shares{all: map[knob]map[string]*share{}, debts: map[knob]map[Budget]float64{}}
-	for last, began := false, time.Now(); !last; {
-		s.took, began = time.Since(began), time.Now()
-		last, s.unified = ctx.Err() != nil, k.setup.Load().unified
-		s.step(k.budgets, last)
-		if proc.Sleep(ctx, min(max(shareInterval, shareRest*time.Since(began)), slowestShares)); len(s.all) == 0 {
+	for last := false; !last; {
+		began := time.Now()
+		last = ctx.Err() != nil
+		shared := k.shares.step(k.setup.Load().unified, k.budgets, last)
+		if proc.Sleep(ctx, min(max(shareInterval, shareRest*time.Since(began)), slowestShares)); !shared {
 			select {
 			case <-ctx.Done():
 			case <-changed:
 			}
-			began = time.Now()
 		}
 	}
 }
 
-func (s *shares) step(b *budgets, evenly bool) {
+func newShares() *shares {
+	return &shares{all: map[knob]map[string]*share{}, debts: map[knob]map[Budget]float64{}}
+}
+
+// step reports whether anything is shared.
+func (s *shares) step(unified *cgroupfs.Mount, b *budgets, evenly bool) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if len(s.all) == 0 {
+		s.stepped = time.Now()
+	}
+	s.unified, s.took, s.stepped = unified, time.Since(s.stepped), time.Now()
+	s.adjust(b, evenly, func(knob) bool { return true })
+	return len(s.all) > 0
+}
+
+// divideLevels follows an update by systemd, which gives each member all of an amount that is no rate.
+func (s *shares) divideLevels(b *budgets) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if len(s.all) > 0 {
+		s.adjust(b, false, func(d knob) bool { return !d.isRate() })
+	}
+}
+
+func (s *shares) adjust(b *budgets, evenly bool, wanted func(knob) bool) {
 	sharing := map[knob]map[Budget][]*member{}
 	for budget, members := range b.shared() {
 		for _, m := range members {
@@ -96,6 +122,7 @@ func (s *shares) step(b *budgets, evenly bool) {
 			sharing[d] = nil
 		}
 	}
+	maps.DeleteFunc(sharing, func(d knob, _ map[Budget][]*member) bool { return !wanted(d) })
 	for d, budgets := range sharing {
 		before, now := s.all[d], map[string]*share{}
 		for _, m := range slices.Concat(slices.Collect(maps.Values(budgets))...) {

@@ -122,12 +122,12 @@ func TestSystemdGivesAUserOneBudget(t *testing.T) {
 		waitOutput(t, "pgrep -c -x -U ann sleep", "1")
 		startPool(t, "pool", "", "ann", "sh -c 'until [ -e /dev/shm/ann ]; do sleep 0.2; done; exec dd if=/dev/zero of=/dev/shm/ann2 bs=256k count=800'")
 		// The slice gets what the service leaves.
-		waitOutput(t, cgroupsOf("ann", "sh")+" | grep -c scope$; [ $(cat "+sliceDir("ann")+"/memory.high) -lt 25000000 ] && echo lowered", "1\nlowered")
+		waitOutput(t, cgroupsOf("ann", "sh")+" | grep -c scope$; [ $(cat "+sliceDir("ann")+"/memory.high) -lt 27000000 ] && echo lowered", "1\nlowered")
 		sh(t, "touch /dev/shm/ann")
 		waitOutput(t, "cat "+hook+".got", "held dd")
 		held, _ := strconv.ParseFloat(sh(t, "du -cm /dev/shm/ann* | tail -1 | cut -f1"), 64)
 		wantBetween(t, "MiB", held, 48, 80)
-		waitOutput(t, "corral events --since 5m --kind held | grep -o 'uid=.* rule=[^ ]*'", "uid=4001 command=dd rule=user:4001:memoryuse:deny=67108864")
+		waitOutput(t, "corral events --since 5m --kind held | grep -o 'uid=.* rule=[^ ]*' | uniq", "uid=4001 command=dd rule=user:4001:memoryuse:deny=67108864")
 	})
 	t.Run("and after the job that wrote it has ended", func(t *testing.T) {
 		addRules(t, "user:ben:memoryuse:sigkill=64m")
