@@ -4,6 +4,7 @@ package accounting
 
 import (
 	"fmt"
+	"math"
 	"os"
 	"path/filepath"
 	"testing"
@@ -27,6 +28,9 @@ func TestARealTimeTaskIsHeldInSpiteOfCPUMax(t *testing.T) {
 	guest.Must(t, unix.SchedSetAttr(w.pid, &unix.SchedAttr{Policy: unix.SCHED_RR, Priority: 1}, 0))
 	w.begin(t, "spin", forever, 1000)
 	w.waitPaused(t)
+	// What it ran before the first pause is paid for outside the window.
+	paused := w.flow(t, rctl.PCPU)
+	guest.Eventually(t, func() error { return within(rule, w.flow(t, rctl.PCPU)-paused, 1, math.Inf(1)) })
 	checkRates(t, []held{{w, rule}}, 10*time.Second, 0.2)
 }
 

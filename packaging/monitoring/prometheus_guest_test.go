@@ -34,7 +34,7 @@ func startLoadedDaemon(t *testing.T) *guest.Daemon {
 			io { }
 		}`,
 		Rules:  "mona cpu,memory,pids,io work\n*:dd cpu,memory,pids,io work",
-		Limits: "user:mona:maxproc:log=1\nloginclass:default:memoryuse:log=1g/user\njail:work:nthr:deny=50",
+		Limits: "user:mona:maxproc:log=1\nloginclass:default:memoryuse:log=1g/user\njail:work:nthr:deny=50\njail:absent:nthr:deny=50",
 	})
 	guest.Start(t, guest.As(uid, "sh", "-c", "while :; do sleep 0.2; done"))
 	guest.Start(t, exec.Command("sh", "-c", "while :; do dd if=/dev/vda of=/dev/null iflag=direct count=50; sleep 0.5; done"))

@@ -5,6 +5,7 @@ package api_test
 import (
 	"encoding/json"
 	"fmt"
+	"os"
 	"os/exec"
 	"strings"
 	"testing"
@@ -53,6 +54,8 @@ func TestV2RctlCommand(t *testing.T) {
 	pid := guest.Start(t, guest.As(joe, "sleep", "600"))
 	process := fmt.Sprint("process:", pid)
 	const crewRule = "loginclass:crew:vmemoryuse:deny=104857600/user"
+
+	guest.Must(t, os.Mkdir("/sys/fs/cgroup/www", 0o755))
 
 	t.Run("the examples of the manual page", func(t *testing.T) {
 		expect(t, 0, "-a user:joe:vmemoryuse:deny=1g j:www:maxproc:log=9 "+process+":nthr:deny=5", "")

@@ -27,7 +27,10 @@ const (
 
 var unitDirs = []string{"/etc/systemd/system", "/run/systemd/system", "/run/systemd/generator", "/usr/local/lib/systemd/system", "/lib/systemd/system"}
 
-var instance = regexp.MustCompile(`@[^.]*`)
+var (
+	instance  = regexp.MustCompile(`@[^.]*`)
+	ofSystemd = regexp.MustCompile(`^/?(system|user|machine)\.slice$`)
+)
 
 // speller finds the subjects of rules that name nothing on this machine, nor anything that the files will make.
 type speller struct {
@@ -102,7 +105,7 @@ func (s *speller) look(subject rctl.Subject) string {
 		return warn(plan.NoSuchJail, s.hint(prefix, func() []string { return s.namesLike(prefix) }))
 	}
 	// A pattern is for what comes and goes, so only a near miss of the cgroup above it is worth a word.
-	if above := path.Dir(prefix); strings.Contains(prefix, "/") && !s.isForeseen(above) {
+	if above := path.Dir(prefix); strings.Contains(prefix, "/") && !ofSystemd.MatchString(above) && !s.isForeseen(above) {
 		if hint := s.hint(above, func() []string { return s.namesLike(above) }); hint != "" {
 			return warn(plan.NoSuchJail, hint)
 		}
