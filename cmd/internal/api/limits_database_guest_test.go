@@ -58,22 +58,22 @@ func TestV1FullStateDisk(t *testing.T) {
 		guest.Must(t, syscall.Unmount(daemon.StateDir, syscall.MNT_DETACH))
 	})
 	daemon.Start()
-	expect(t, 0, "-a j:a:nthr:log=1 j:b:nthr:log=1", "")
+	expect(t, 0, "-a u:11:nthr:log=1 u:12:nthr:log=1", "")
 	filler := filepath.Join(daemon.StateDir, "filler")
 	if os.WriteFile(filler, make([]byte, 1<<20), 0o600) == nil {
 		t.Fatal("the disk did not fill")
 	}
 
-	expect(t, 0, "-a j:c:nthr:log=1", "", "rctl: failed to add rule 'j:c:nthr:log=1': cannot save the rule")
-	if got := guest.Run(t, exec.Command("rctl", "-r", "j:a")); got.Status != 0 || !strings.Contains(got.Stderr, "no space left") {
+	expect(t, 0, "-a u:13:nthr:log=1", "", "rctl: failed to add rule 'u:13:nthr:log=1': cannot save the rule")
+	if got := guest.Run(t, exec.Command("rctl", "-r", "u:11")); got.Status != 0 || !strings.Contains(got.Stderr, "no space left") {
 		t.Errorf("removing: %+v", got)
 	}
-	expect(t, 0, "", "jail:b:nthr:log=1")
+	expect(t, 0, "-n", "user:12:nthr:log=1")
 	daemon.WaitMetric(1, "corral_feature_degraded", `feature="saved_rules"`)
 
 	guest.Must(t, os.Remove(filler))
 	guest.Eventually(t, func() error {
-		if state := guest.Read(t, filepath.Join(daemon.StateDir, "rctl.json")); strings.Contains(state, "jail:a") || !strings.Contains(state, "jail:b") {
+		if state := guest.Read(t, filepath.Join(daemon.StateDir, "rctl.json")); strings.Contains(state, "user:11") || !strings.Contains(state, "user:12") {
 			return fmt.Errorf("the state file has %s", state)
 		}
 		return nil
