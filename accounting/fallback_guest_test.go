@@ -27,11 +27,17 @@ func TestARealTimeTaskIsHeldInSpiteOfCPUMax(t *testing.T) {
 	r.set(t, rule)
 	guest.Must(t, unix.SchedSetAttr(w.pid, &unix.SchedAttr{Policy: unix.SCHED_RR, Priority: 1}, 0))
 	w.begin(t, "spin", forever, 1000)
-	w.waitPaused(t)
-	// What it ran before the first pause is paid for outside the window.
-	paused := w.flow(t, rctl.PCPU)
-	guest.Eventually(t, func() error { return within(rule, w.flow(t, rctl.PCPU)-paused, 1, math.Inf(1)) })
-	checkRates(t, []held{{w, rule}}, 10*time.Second, 0.2)
+	// From the start of one turn to that of another: a turn can run long here, and is paid for by the pause after it.
+	nextTurn := func() (used float64, at time.Time) {
+		w.waitPaused(t)
+		used = w.flow(t, rctl.PCPU)
+		guest.Eventually(t, func() error { return within(rule, w.flow(t, rctl.PCPU)-used, 0.1, math.Inf(1)) })
+		return used, time.Now()
+	}
+	before, began := nextTurn()
+	time.Sleep(10 * time.Second)
+	after, ended := nextTurn()
+	guest.Must(t, within(rule, (after-before)/ended.Sub(began).Seconds(), 8, 12))
 }
 
 //guest:only counted
