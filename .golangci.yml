@@ -48,9 +48,12 @@ linters:
         accounting-hook:
           files: ["${base-path}/accounting/hook/**", "!$test"]
           deny: [{pkg: corral/accounting$}, {pkg: corral/accounting/events}, {pkg: corral/accounting/freezer}, {pkg: corral/accounting/usage}, {pkg: corral/accounting/cgroup}]
+        accounting-history:
+          files: ["${base-path}/accounting/history/**", "!$test"]
+          deny: [{pkg: corral/accounting$}, {pkg: corral/accounting/events}, {pkg: corral/accounting/freezer}, {pkg: corral/accounting/usage}, {pkg: corral/accounting/cgroup}, {pkg: corral/accounting/hook}]
         accounting-plan:
           files: ["${base-path}/accounting/plan/**", "!$test"]
-          deny: [{pkg: corral/accounting$}, {pkg: corral/accounting/events}, {pkg: corral/accounting/freezer}, {pkg: corral/accounting/usage}, {pkg: corral/accounting/cgroup}, {pkg: corral/accounting/hook}]
+          deny: [{pkg: corral/accounting$}, {pkg: corral/accounting/events}, {pkg: corral/accounting/freezer}, {pkg: corral/accounting/usage}, {pkg: corral/accounting/cgroup}, {pkg: corral/accounting/hook}, {pkg: corral/accounting/history}]
         accounting-ruledb:
           files: ["${base-path}/accounting/ruledb/**", "!$test"]
           deny: [{pkg: corral/accounting$}, {pkg: corral/accounting/events}, {pkg: corral/accounting/freezer}, {pkg: corral/accounting/usage}, {pkg: corral/accounting/cgroup}, {pkg: corral/accounting/hook}, {pkg: corral/accounting/plan}]

@@ -21,6 +21,7 @@ import (
 	"corral/accounting/cgroup"
 	"corral/accounting/events"
 	"corral/accounting/freezer"
+	"corral/accounting/history"
 	"corral/accounting/hook"
 	"corral/accounting/plan"
 	"corral/accounting/ruledb"
@@ -65,6 +66,7 @@ type Options struct {
 	// Replanned is called after Plan or Resumptions may have changed, and must not wait. It may be nil.
 	Replanned func()
 
+	History  history.Store
 	Events   events.Options
 	Bus      *eventlog.Bus
 	Accounts *nss.Cache
@@ -89,6 +91,7 @@ type Engine struct {
 	// Rules is the way to change them.
 	Rules       *ruledb.Database
 	Reporter    *events.Reporter
+	history     *history.Keeper
 	options     Options
 	failures    *hook.Failures
 	jobs        jobQueue
@@ -121,7 +124,7 @@ type Engine struct {
 // until the first Rules.Apply, which should follow even if there are none.
 func Open(options Options) (_ *Engine, err error) {
 	if options.DryRun {
-		options.PinDir = ""
+		options.PinDir, options.History = "", history.Store{}
 	}
 	options.OnlyUnder = strings.TrimSuffix(path.Join("/", options.OnlyUnder), "/")
 	options.Log, options.Bus = cmp.Or(options.Log, slog.Default()), cmp.Or(options.Bus, &eventlog.Bus{})
@@ -135,18 +138,20 @@ func Open(options Options) (_ *Engine, err error) {
 	types := options.KernelTypes
 	options.KernelTypes = nil
 	e := &Engine{options: options, failures: hook.NewFailures(options.Log), jobs: jobQueue{wake: proc.NewNudge()}, settled: make(chan struct{})}
+	e.history = history.NewKeeper(options.History, options.Log)
 	if e.Rules, err = ruledb.Open(e, options.StateDir, options.DryRun, options.Log); err != nil {
 		return nil, err
 	}
 	if e.Reporter, err = events.NewReporter(options.Events, options.Bus, options.Accounts, e.Rules.EndOf, options.Log); err != nil {
 		return nil, err
 	}
+	e.Reporter.Also = func(event events.Event) { e.history.NoteHit(event.Rule, event.RUID, event.Jail, max(event.Count, 1)) }
 	switch wasLeft := hook.IsPinned(options.PinDir); {
 	case options.Mode == Never:
 		if e.settle(func() error { return errTurnedOff }); wasLeft {
 			err = unpin(options.PinDir)
 		}
-	case options.Mode == Always, options.ExpectsRules, e.Rules.HadSaved(), wasLeft:
+	case options.Mode == Always, options.ExpectsRules, e.Rules.HadSaved(), wasLeft, e.history.HasBegun():
 		e.settle(func() error { return e.start(types) })
 	}
 	return e, err
@@ -259,7 +264,7 @@ func (e *Engine) Run(ctx context.Context) error {
 		<-ctx.Done()
 		return nil
 	}
-	for _, work := range []func(context.Context){e.queue.Run, e.runJobs, e.kernel.FollowMisses, e.cgroups.FollowThreads, e.cgroups.FendOffOomd} {
+	for _, work := range []func(context.Context){e.queue.Run, e.runJobs, e.kernel.FollowMisses, e.cgroups.FollowThreads, e.cgroups.FendOffOomd, e.record} {
 		running.Go(func() { work(ctx) })
 	}
 	err := e.kernel.ReadEvents(ctx, func(event *hook.Event) { e.act(ctx, event) })
@@ -267,6 +272,23 @@ func (e *Engine) Run(ctx context.Context) error {
 	e.freezer.Wait()
 	e.memory.Wait()
 	return err
+}
+
+func (e *Engine) record(ctx context.Context) {
+	if e.history != nil {
+		e.kernel.CountRunning()
+		recorder := usage.NewRecorder(e.kernel, e.memory)
+		defer recorder.Stop()
+		e.history.Run(ctx, recorder.Sample)
+	}
+}
+
+// FlushHistory returns once its file has everything up to now.
+func (e *Engine) FlushHistory() error {
+	if err := e.load(); err != nil {
+		return err
+	}
+	return e.history.Flush()
 }
 
 // Close releases whatever is paused but not suspended, and should follow the end of Run. What is pinned goes on
@@ -319,6 +341,7 @@ func (e *Engine) Features() (features []probe.Feature) {
 	}
 	if e.isLoaded() {
 		features = append(features, e.kernel.Features(e.hostNow())...)
+		features = append(features, e.history.Feature())
 	}
 	return append(features, e.Rules.Feature())
 }

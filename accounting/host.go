@@ -19,6 +19,8 @@ const (
 	changePatience = time.Second
 	// queryPatience is how long a question about a class does.
 	queryPatience = 5 * time.Second
+	// previewPatience is longer, since a preview asks about everyone.
+	previewPatience = 30 * time.Second
 	// maxLocalUsers bounds the users of /etc/passwd who are looked up before they run anything.
 	maxLocalUsers = 1000
 )
@@ -72,13 +74,14 @@ func hasNamedClasses(rules []rctl.Rule) bool {
 	return slices.ContainsFunc(rules, func(rule rctl.Rule) bool { return plan.IsNamedClass(rule.Subject) })
 }
 
-// findMembers asks NSS about the rules' classes, and about everyone who may be in one.
-func (e *Engine) findMembers(rules []rctl.Rule, patience time.Duration) {
-	if hasNamedClasses(rules) {
-		uids, _ := e.kernel.Users()
-		local := slices.Sorted(maps.Keys(nss.LocalUsers()))
-		e.askNSS(plan.GroupNames(rules), append(uids, local[:min(len(local), maxLocalUsers)]...), patience)
+// findMembers asks NSS about the rules' classes, and about everyone who may be in one. It reports whether all were answered in time.
+func (e *Engine) findMembers(rules []rctl.Rule, patience time.Duration) bool {
+	if !hasNamedClasses(rules) {
+		return true
 	}
+	uids, _ := e.kernel.Users()
+	local := slices.Sorted(maps.Keys(nss.LocalUsers()))
+	return e.askNSS(plan.GroupNames(rules), append(uids, local[:min(len(local), maxLocalUsers)]...), patience)
 }
 
 // askNSS reports whether all were answered in time.

@@ -136,11 +136,11 @@ func (e *Engine) replan() error {
 }
 
 // BudgetsOf returns the settings of each budget that a user with those groups draws on. It never waits.
-func (e *Engine) BudgetsOf(uid uint32, groups []uint32) map[systemd.Budget]systemd.Terms {
+func (e *Engine) BudgetsOf(uid uint32, groups []uint32, cgroup string) map[systemd.Budget]systemd.Terms {
 	if !e.isLoaded() {
 		return nil
 	}
-	return e.cgroups.BudgetsOf(uid, groups)
+	return e.cgroups.BudgetsOf(uid, groups, cgroup)
 }
 
 // Plan returns the one in force. It never waits.

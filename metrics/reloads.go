@@ -4,6 +4,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"corral/accounting/ruledb"
+
 	"github.com/prometheus/client_golang/prometheus"
 )
 
@@ -62,4 +64,22 @@ func (r *Reloads) Collect(out chan<- prometheus.Metric) {
 	out <- prometheus.MustNewConstMetric(fallbackDesc, prometheus.GaugeValue, fallback)
 	out <- prometheus.MustNewConstMetric(reloadOKDesc, prometheus.GaugeValue, successful)
 	out <- prometheus.MustNewConstMetric(reloadTimeDesc, prometheus.GaugeValue, float64(r.succeeded.Load())/1000)
+}
+
+// NewDrift exports how what is in force differs from the files.
+func NewDrift(pending func() map[string]bool, overrides func() []ruledb.Override) prometheus.Collector {
+	pendingDesc := prometheus.NewDesc("corral_config_pending", "Whether a file, or its directory, has edits that are not loaded.", []string{"file"}, nil)
+	overridesDesc := prometheus.NewDesc("corral_rule_overrides", "Rules that the rctl command has added, replaced or removed.", []string{"kind"}, nil)
+	return collector{[]*prometheus.Desc{pendingDesc, overridesDesc}, func(out chan<- prometheus.Metric) {
+		for file, is := range pending() {
+			out <- prometheus.MustNewConstMetric(pendingDesc, prometheus.GaugeValue, map[bool]float64{true: 1}[is], file)
+		}
+		counts := map[string]float64{ruledb.Added: 0, ruledb.Replaced: 0, ruledb.Removed: 0}
+		for _, o := range overrides() {
+			counts[o.Kind]++
+		}
+		for kind, count := range counts {
+			out <- prometheus.MustNewConstMetric(overridesDesc, prometheus.GaugeValue, count, kind)
+		}
+	}}
 }

@@ -84,6 +84,15 @@ func (j *Jails) Name(id uint32) string {
 	return j.List()[id]
 }
 
+// Find is Name without reading the hierarchy. The root is "/".
+func (j *Jails) Find(id uint32) string {
+	if j.Mount == nil {
+		return ""
+	}
+	cgroup, _ := j.Mount.CgroupByID(uint64(id))
+	return strings.TrimSuffix(cgroup, " (deleted)")
+}
+
 // CgroupsOf returns the v2 cgroups that a subject has to itself.
 func (j *Jails) CgroupsOf(subject plan.Subject) []string {
 	switch {

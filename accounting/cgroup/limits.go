@@ -185,9 +185,9 @@ func forControllers(limits plan.CgroupLimits, threads, raisedHigh uint64) (ceili
 }
 
 // BudgetsOf returns the settings of each budget that a user with those groups draws on. It never waits.
-func (l *Limits) BudgetsOf(uid uint32, groups []uint32) map[systemd.Budget]systemd.Terms {
+func (l *Limits) BudgetsOf(uid uint32, groups []uint32, cgroup string) map[systemd.Budget]systemd.Terms {
 	budgets := map[systemd.Budget]systemd.Terms{}
-	for subject, limits := range l.kernel.Plan().BudgetsOf(uid, groups) {
+	for subject, limits := range l.kernel.Plan().BudgetsOf(uid, groups, cgroup) {
 		_, onMemory := limits[rctl.MemoryUse]
 		_, onSwap := limits[rctl.SwapUse]
 		maps.DeleteFunc(limits, func(_ rctl.Resource, amount uint64) bool { return amount == plan.OnlyCounted })

@@ -24,6 +24,8 @@ type Reporter struct {
 	Options
 	// Devctl is nil without a DevctlHook.
 	Devctl *Devctl
+	// Also may be set before the first event, and must not wait.
+	Also func(Event)
 
 	bus   *eventlog.Bus
 	log   *ruleLog
@@ -63,7 +65,7 @@ func (r *Reporter) Run(ctx context.Context) {
 func (r *Reporter) Report(event Event) {
 	published := eventlog.Event{
 		Time: time.Now(), Kind: eventlog.Match, PID: uint32(event.PID), UID: event.RUID, Command: event.Command,
-		Rule: event.Rule.String(), Action: event.Rule.Action.String(), Jail: event.Jail, Count: event.Count, Setting: event.Setting, DryRun: event.DryRun,
+		Rule: event.Rule.String(), Action: event.Rule.Action.String(), Jail: event.Jail, Usage: uint64(max(event.Usage, 0)), Count: event.Count, Setting: event.Setting, DryRun: event.DryRun,
 	}
 	switch {
 	case event.Held:
@@ -76,7 +78,9 @@ func (r *Reporter) Report(event Event) {
 	if (event.Held || event.Rule.Action == rctl.Devctl) && r.Devctl != nil && !event.DryRun {
 		r.Devctl.Report(event)
 	}
-	r.bus.Publish(published)
+	if r.bus.Publish(published); r.Also != nil {
+		r.Also(event)
+	}
 	if !event.DryRun {
 		r.tellUser(event)
 	}

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"maps"
 	"math"
+	"reflect"
 	"slices"
 
 	"corral/loader/cgroupfs"
@@ -19,10 +20,11 @@ func isBudget(rule rctl.Rule) bool {
 }
 
 // BudgetsOf returns the totals that a user with those groups needs cgroups for, each with what controllers are to hold.
-func (p *Plan) BudgetsOf(uid uint32, groups []uint32) map[Subject]CgroupLimits {
+// It is for one of their cgroups, or with "" for any.
+func (p *Plan) BudgetsOf(uid uint32, groups []uint32, cgroup string) map[Subject]CgroupLimits {
 	budgets := map[Subject]CgroupLimits{}
 	for _, c := range p.CoversOfUser(uid, groups) {
-		if !isBudget(c.Rule) {
+		if !isBudget(c.Rule) || p.LiftsIn(c.Rule, cgroup) {
 			continue
 		}
 		if budgets[c.Subject] == nil {
@@ -40,7 +42,7 @@ func (p *Plan) BudgetsOf(uid uint32, groups []uint32) map[Subject]CgroupLimits {
 // ChangesBudgets reports whether BudgetsOf may differ from the old plan's.
 func (p *Plan) ChangesBudgets(old *Plan) bool {
 	return p.AnyNotIn(old, isBudget) || old.AnyNotIn(p, isBudget) ||
-		p.Any(isBudget) && (!maps.Equal(p.Classes, old.Classes) || !maps.Equal(p.Exemptions, old.Exemptions))
+		p.Any(isBudget) && (!maps.Equal(p.Classes, old.Classes) || !maps.Equal(p.Exemptions, old.Exemptions) || !reflect.DeepEqual(p.exemptJails, old.exemptJails))
 }
 
 // Placing is all in a plan that says which processes belong in their user's cgroups.
@@ -81,7 +83,9 @@ func limitedBy(subject rctl.Subject, id uint32) rules.Limited {
 	return limited
 }
 
-func bindsJail(rule rctl.Rule) bool { return rule.Subject.Kind == rctl.Jail && rule.Action.Binds() }
+func bindsJail(rule rctl.Rule) bool {
+	return rule.Subject.Kind == rctl.Jail && (rule.Action.Binds() || rule.Action == rctl.Exempt)
+}
 
 // JailLeft returns the name of a jail whose rules a process would escape by a move between those cgroups, or "".
 func (p *Plan) JailLeft(from, to string) string {

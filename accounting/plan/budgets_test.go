@@ -27,7 +27,7 @@ func TestWhichRulesGiveUsersCgroups(t *testing.T) {
 		"jail:0:pcpu:deny=50/user":                     {},
 	} {
 		p := Build(mustRules(t, text), fullHost())
-		if got := p.BudgetsOf(ann, []uint32{crew}); !reflect.DeepEqual(got, want) {
+		if got := p.BudgetsOf(ann, []uint32{crew}, ""); !reflect.DeepEqual(got, want) {
 			t.Errorf("%s gives %v", text, got)
 		}
 		placed := new(rules.Bound).With(p.Placing().Users).Match(rules.Process{UID: ann, GID: ann, Groups: []uint32{crew}})

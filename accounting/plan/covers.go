@@ -42,12 +42,16 @@ func (p *Plan) Covers(process *Process, resource rctl.Resource) (covers []Cover)
 	isExempt := func(subject Subject) bool {
 		return slices.ContainsFunc(exemptions, func(exemption Cover) bool { return exemption.Subject == subject })
 	}
+	inExemptJail := slices.ContainsFunc(exemptions, func(exemption Cover) bool { return exemption.Subject.Kind == account.AccountKindJAIL })
 	for _, subject := range slices.Insert(process.Subjects(), 0, SubjectOf(rctl.Process, process.RuleSet)) {
 		if subject.Kind == account.AccountKindLOGINCLASS && len(exemptions) > 0 &&
-			(isExempt(SubjectOf(rctl.User, process.Owner.Uid)) || !isExempt(subject)) {
+			(inExemptJail || isExempt(SubjectOf(rctl.User, process.Owner.Uid)) || !isExempt(subject)) {
 			continue
 		}
 		for i, limit := range p.Limits[KeyOf(subject, resource)] {
+			if inExemptJail && limit.Signal&byPattern != 0 {
+				continue
+			}
 			// A rule on the whole machine must leave root a way to remove it.
 			if rule := p.ByID[limit.Rule]; subject != SubjectOf(rctl.Jail, RootCgroup) || process.Owner.Uid != 0 || !rule.Action.Binds() {
 				covers = append(covers, Cover{rule, p.totalFor(process, subject, rule.Per), i >= MaxLimits})

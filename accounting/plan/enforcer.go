@@ -127,7 +127,7 @@ type JailCgroup struct {
 // giveToCgroup takes a rule on a jail's own total. A jail that no controller can hold is held as a user is.
 func (p *Plan) giveToCgroup(rule rctl.Rule, jail Subject, h *Host) {
 	resource, amount := rule.Resource, rule.Amount
-	holds := h.NeedsPids(rule) || suitsController(rule) && h.hasV2Controller(resource)
+	holds := h.NeedsPids(rule) || suitsController(rule) && h.hasV2Controller(resource) && !p.hasExemptJail(rule, h.Cgroups[jail.Id])
 	if !holds {
 		resource, amount = rctl.MemoryUse, OnlyCounted
 	}

@@ -60,7 +60,7 @@ func (p *Plan) nameJails() {
 		taken[id], p.JailNames[name] = true, id
 		for end := range len(name) {
 			for _, rule := range own[name[:end+1]] {
-				key, limit := KeyOf(Subject{Kind: KindJailName, Id: id}, rule.Resource), compile(rule, p.IDs[rule])
+				key, limit := KeyOf(Subject{Kind: KindJailName, Id: id}, rule.Resource), p.compile(rule, p.IDs[rule])
 				if limits := p.Limits[key]; len(limits) < MaxLimits && !slices.Contains(limits, limit) {
 					p.Limits[key] = append(limits, limit)
 				}

@@ -58,6 +58,7 @@ type Plan struct {
 
 	enforcers     map[rctl.Rule]Enforcer
 	jailEnforcers map[Cover]Enforcer
+	exemptJails   [rctl.NumResources][]rctl.Rule
 }
 
 // Build gives each rule and subject its enforcer, or the reason for none.
@@ -69,13 +70,13 @@ func Build(rules Rules, host *Host) *Plan {
 		enforcers: map[rctl.Rule]Enforcer{}, jailEnforcers: map[Cover]Enforcer{},
 	}
 	for _, rule := range rules.List {
-		subjects := p.bind(rule.Subject, host)
-		if rule.Action == rctl.Exempt {
-			for _, subject := range subjects {
-				p.Exemptions[KeyOf(subject, rule.Resource)] = rule
-			}
-		} else if p.IDs[rule] == 0 {
-			p.add(rule, host, subjects)
+		if subjects := p.bind(rule.Subject, host); rule.Action == rctl.Exempt {
+			p.exempt(rule, subjects)
+		}
+	}
+	for _, rule := range rules.List {
+		if rule.Action != rctl.Exempt && p.IDs[rule] == 0 {
+			p.add(rule, host, p.Subjects[rule.Subject])
 		}
 	}
 	for _, id := range slices.Sorted(maps.Keys(rules.Sets)) {
@@ -103,8 +104,11 @@ func (p *Plan) add(rule rctl.Rule, host *Host, subjects []Subject) {
 	}
 	p.enforcers[rule] = enforcer
 
-	limit := compile(rule, p.identify(rule, &host.InForce))
+	limit := p.compile(rule, p.identify(rule, &host.InForce))
 	for _, subject := range subjects {
+		if p.LiftsIn(rule, p.Paths[subject.Id]) && rule.Subject.Kind == rctl.Jail {
+			continue
+		}
 		key := KeyOf(subject, rule.Resource)
 		p.Limits[key] = append(p.Limits[key], limit)
 		if enforcer.Rlimit != "" || suspends {
@@ -116,7 +120,7 @@ func (p *Plan) add(rule rctl.Rule, host *Host, subjects []Subject) {
 	}
 }
 
-func compile(rule rctl.Rule, id uint32) Limit {
+func (p *Plan) compile(rule rctl.Rule, id uint32) Limit {
 	limit := Limit{Rule: id, Per: account.AccountKind(rule.Per), Amount: math.MaxInt64 - 1, Action: account.AccountActionNOTIFY}
 	if scale := Scale(rule.Resource); rule.Amount < limit.Amount/scale {
 		limit.Amount = rule.Amount * scale
@@ -128,6 +132,9 @@ func compile(rule rctl.Rule, id uint32) Limit {
 		limit.Action = account.AccountActionDENY
 	case rule.Action == rctl.Throttle:
 		limit.Action = account.AccountActionTHROTTLE
+	}
+	if isPattern(rule) && len(p.exemptJails[rule.Resource]) > 0 {
+		limit.Signal |= byPattern
 	}
 	return limit
 }
@@ -207,5 +214,6 @@ func (p *Plan) AnyNotIn(other *Plan, is func(rctl.Rule) bool) bool {
 
 // HasJails reports whether any rule is on a jail, whether or not that exists.
 func (p *Plan) HasJails() bool {
-	return p.Any(func(rule rctl.Rule) bool { return rule.Subject.Kind == rctl.Jail })
+	isOnJail := func(rule rctl.Rule) bool { return rule.Subject.Kind == rctl.Jail }
+	return p.Any(isOnJail) || slices.ContainsFunc(p.List, isOnJail)
 }

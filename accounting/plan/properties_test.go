@@ -98,8 +98,8 @@ func TestAddingARuleThatIsNotExemptNeverLoosensAnother(t *testing.T) {
 				}
 			}
 			groups := s.host.Groups[owner.Uid]
-			for subject, limits := range before.BudgetsOf(owner.Uid, groups) {
-				if !isAsTight(after.BudgetsOf(owner.Uid, groups)[subject], limits) {
+			for subject, limits := range before.BudgetsOf(owner.Uid, groups, "") {
+				if !isAsTight(after.BudgetsOf(owner.Uid, groups, "")[subject], limits) {
 					t.Errorf("%v loosens a budget of %d", added, owner.Uid)
 				}
 			}

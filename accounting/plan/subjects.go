@@ -122,14 +122,19 @@ func (p *Plan) rangesWith(first, last uint32) (classes []uint32) {
 // FindJails returns the cgroups that a jail's name means, in order of id. One that lies in another
 // match is left out: a container cannot name itself into a second total.
 func FindJails(cgroups map[uint32]string, name string) (ids []uint32) {
-	matches := func(cgroup string) bool { return jailMatches(name, cgroup) }
 	for id, cgroup := range cgroups {
-		if matches(cgroup) && !slices.ContainsFunc(cgroupfs.AncestorsOf(cgroup), matches) {
+		if IsJail(name, cgroup) {
 			ids = append(ids, id)
 		}
 	}
 	slices.Sort(ids)
 	return ids
+}
+
+// IsJail is the same for one cgroup.
+func IsJail(name, cgroup string) bool {
+	matches := func(cgroup string) bool { return jailMatches(name, cgroup) }
+	return matches(cgroup) && !slices.ContainsFunc(cgroupfs.AncestorsOf(cgroup), matches)
 }
 
 // jailMatches reports whether a name is a cgroup's path, its systemd unit or its container's id.

@@ -1,6 +1,7 @@
 package plan
 
 import (
+	"cmp"
 	"fmt"
 	"path"
 	"slices"
@@ -37,6 +38,9 @@ func (p *Plan) Unbound() (all []Unbound) {
 			place := slices.IndexFunc(limits, func(l Limit) bool { return l.Rule == p.IDs[rule] })
 			if why := p.EnforcerOf(Cover{rule, subject, place >= MaxLimits}, "").Reason; why != "" && why != isDryRun {
 				reason = why
+			}
+			if rule.Action == rctl.Exempt && rule.Subject.Kind == rctl.Jail {
+				reason = cmp.Or(reason, p.whyNotExempt(rule, p.Paths[subject.Id]))
 			}
 		}
 		if reason != "" && !p.Inherited {

@@ -84,12 +84,12 @@ func (d *Database) commitAdded(entries list) error {
 	return nil
 }
 
-// Remove saves last, and carries on if it cannot: root must always be able to end a bad rule.
+// Remove brings back a rule of the files whose override goes. It saves last, and carries on if it cannot: root must always be able to end a bad rule.
 func (d *Database) Remove(filters []rctl.Filter) ([]Outcome, error) {
 	d.changing.Lock()
 	defer d.changing.Unlock()
 	before := *d.rules.Load()
-	next := slices.Clone(before)
+	next, files := slices.Clone(before), slices.Clone(*d.fromFiles.Load())
 	outcomes := make([]Outcome, len(filters))
 	for i, filter := range filters {
 		count := len(next)
@@ -98,14 +98,19 @@ func (d *Database) Remove(filters []rctl.Filter) ([]Outcome, error) {
 		if err == nil && removed == 0 && len(next) == count {
 			err = rctl.Refuse(rctl.NoSuchProcess, "no rule matches")
 		}
+		for n := range files {
+			files[n].removed = files[n].removed || len(next) < count && filter.Matches(files[n].rule)
+		}
 		outcomes[i] = outcomeOf(err)
 	}
 	if len(next) == len(before) {
 		return outcomes, nil
 	}
+	next = next.over(files)
 	if err := d.enforce(next); err != nil {
 		return nil, err
 	}
+	d.fromFiles.Store(&files)
 	if len(next.added()) != len(before.added()) {
 		if err := d.saveOrRetry(); err != nil {
 			outcomes[len(outcomes)-1].Warning = "removed, but a restart would undo that until it can be saved: " + err.Error()

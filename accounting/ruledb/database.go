@@ -48,7 +48,9 @@ type Database struct {
 	wereAdded map[rctl.Rule]bool
 
 	// Readers load these and never wait for a change.
-	rules        atomic.Pointer[list]
+	rules atomic.Pointer[list]
+	// fromFiles also has those that an added rule overrides, or that were removed.
+	fromFiles    atomic.Pointer[list]
 	ends         atomic.Pointer[map[rctl.Rule]time.Time]
 	stateDamage  atomic.Pointer[string]
 	stateUnsaved atomic.Pointer[error]
@@ -74,6 +76,7 @@ func Open(engine Engine, stateDir string, dryRun bool, log *slog.Logger) (*Datab
 		d.wereAdded[e.rule] = true
 	}
 	d.rules.Store(new(list(nil).with(slices.DeleteFunc(saved, entry.hasEnded))))
+	d.fromFiles.Store(new(list))
 	d.ends.Store(new(map[rctl.Rule]time.Time))
 	return d, nil
 }

@@ -18,6 +18,8 @@ type entry struct {
 	until time.Time
 	// dormant marks a saved rule that cannot be enforced now. It is kept, and tried at each reload.
 	dormant bool
+	// removed marks a rule of the files that `rctl -r` has taken away until the next reload.
+	removed bool
 }
 
 // list is the rules for users, classes and jails, oldest first.
@@ -78,18 +80,31 @@ func (db list) with(entries list) list {
 	return slices.DeleteFunc(all, func(e entry) bool { return e == entry{} })
 }
 
-// reloaded has the files' rules under the added ones.
-func (db list) reloaded(fromFiles []rctl.FileRule) list {
-	var next, added list
+func fileEntries(fromFiles []rctl.FileRule) (entries list) {
 	for _, r := range fromFiles {
 		if r.Rule.Subject.Kind != rctl.Process {
-			next = append(next, entry{rule: r.Rule, source: r.Position.FileLine()})
+			entries = append(entries, entry{rule: r.Rule, source: r.Position.FileLine()})
 		}
 	}
-	for _, e := range db.added() {
-		added = append(added, entry{rule: e.rule, added: true, until: e.until})
+	return entries
+}
+
+// over has the files' rules under the added ones.
+func (db list) over(files list) list {
+	added := db.added()
+	for i := range added {
+		added[i].source = ""
 	}
-	return next.with(added)
+	return files.where(func(e entry) bool { return !e.removed }).with(added)
+}
+
+// reloaded also wakes what is dormant.
+func (db list) reloaded(fromFiles []rctl.FileRule) list {
+	next := db.over(fileEntries(fromFiles))
+	for i := range next {
+		next[i].dormant = false
+	}
+	return next
 }
 
 // warnOfOverrides points out the lines that an added rule keeps from applying.
@@ -102,7 +117,7 @@ func (db list) warnOfOverrides(fromFiles []rctl.FileRule, ds *source.Diagnostics
 	}
 	for _, r := range fromFiles {
 		if twin, taken := added[r.Rule.Slot()]; taken && twin != r.Rule {
-			ds.Warnf(r.Position, "overridden by %s, added with `rctl -a`; remove that with `rctl -r` and reload", twin)
+			ds.Warnf(r.Position, "overridden by %s, added with `rctl -a`; remove that with `rctl -r`", twin)
 		}
 	}
 }

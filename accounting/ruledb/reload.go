@@ -38,6 +38,7 @@ func (d *Database) Apply(fromFiles []rctl.FileRule) error {
 	if err := d.enforce(next); err != nil {
 		return err
 	}
+	d.fromFiles.Store(new(fileEntries(fromFiles)))
 	d.applyProcessRules(fromFiles)
 	if d.stateDamage.Load() != nil {
 		_ = d.saveOrRetry()
@@ -58,7 +59,12 @@ func (d *Database) ApplyLate(late []rctl.FileRule) error {
 			return fmt.Errorf("%s: %w", r.Position.FileLine(), err)
 		}
 	}
-	return d.enforce(list(nil).reloaded(late).with(*d.rules.Load()))
+	files := slices.Concat(*d.fromFiles.Load(), fileEntries(late))
+	err := d.enforce(d.rules.Load().over(files))
+	if err == nil {
+		d.fromFiles.Store(&files)
+	}
+	return err
 }
 
 // applyProcessRules cannot fail a reload, since a process may exit at any moment.

@@ -23,10 +23,18 @@ func compareSubjects(a, b plan.Subject) int {
 	return cmp.Or(cmp.Compare(a.Kind, b.Kind), cmp.Compare(a.Id, b.Id))
 }
 
-// flows are the running totals behind pcpu and the four I/O rates, in that order.
+// running are the totals behind pcpu and the four I/O rates, in that order.
+type running = [rctl.NumResources - rctl.PCPU]int64
+
+func runningOf(c *hook.Counters) (totals running) {
+	copy(totals[:], c[rctl.PCPU:])
+	totals[0] = c[rctl.CPUTime]
+	return totals
+}
+
 type flows struct {
 	subject plan.Subject
-	totals  [rctl.NumResources - rctl.PCPU]int64
+	totals  running
 }
 
 // reading is the flows of every process and account at one moment.
@@ -37,10 +45,7 @@ type reading struct {
 }
 
 func (r *reading) add(subject plan.Subject, c *hook.Counters) {
-	f := flows{subject: subject}
-	copy(f.totals[:], c[rctl.PCPU:])
-	f.totals[0] = c[rctl.CPUTime]
-	r.flows = append(r.flows, f)
+	r.flows = append(r.flows, flows{subject, runningOf(c)})
 }
 
 // of returns zeros for a subject that was not there.
@@ -52,13 +57,13 @@ func (r *reading) of(subject plan.Subject) flows {
 	return r.flows[i]
 }
 
-// history keeps two readings, so that one of them is always old enough to measure rates from.
-type history struct {
+// readings keeps two readings, so that one of them is always old enough to measure rates from.
+type readings struct {
 	older, newer *reading
 }
 
 // blankReading has room for as much as the last one held, which spares the cost of growing.
-func (h *history) blankReading() *reading {
+func (h *readings) blankReading() *reading {
 	size := 0
 	if h.newer != nil {
 		size = len(h.newer.flows)
@@ -67,7 +72,7 @@ func (h *history) blankReading() *reading {
 }
 
 // record returns the latest reading that is old enough, or nil.
-func (h *history) record(now *reading) *reading {
+func (h *readings) record(now *reading) *reading {
 	slices.SortFunc(now.flows, func(a, b flows) int { return compareSubjects(a.subject, b.subject) })
 	if h.newer == nil || now.at-h.newer.at >= minRateInterval {
 		h.older, h.newer = h.newer, now

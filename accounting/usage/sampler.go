@@ -29,8 +29,8 @@ func (u *Usage) Add(more Usage) {
 type Sampler struct {
 	kernel *hook.Kernel
 
-	mu      sync.Mutex
-	history history
+	mu       sync.Mutex
+	readings readings
 	// processes is how many there were at the last look.
 	processes int
 	users     map[plan.Subject]activity
@@ -54,7 +54,7 @@ type Measurement struct {
 func (s *Sampler) Measure(maxAge time.Duration, visit func(*hook.Sample)) (m *Measurement, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	m = &Measurement{now: s.history.blankReading(), members: make([]Member, 0, s.processes+s.processes/8), realUse: map[plan.LimitKey]int64{}}
+	m = &Measurement{now: s.readings.blankReading(), members: make([]Member, 0, s.processes+s.processes/8), realUse: map[plan.LimitKey]int64{}}
 	m.Survey, err = s.kernel.Survey(func(process *hook.Sample) {
 		m.members = append(m.members, memberOf(process))
 		m.now.add(plan.SubjectOf(rctl.Process, process.Identity.Pid), hook.CountersOf(&process.Usage))
@@ -69,10 +69,10 @@ func (s *Sampler) Measure(maxAge time.Duration, visit func(*hook.Sample)) (m *Me
 		m.now.add(subject, hook.CountersOf(&entry.Usage))
 	}
 	m.now.at, s.processes = m.At, m.Processes
-	if before := s.history.record(m.now); before != nil && m.At-before.at <= maxAge {
+	if before := s.readings.record(m.now); before != nil && m.At-before.at <= maxAge {
 		m.before = before
 	}
-	m.ratesAt = s.history.newer.at + minRateInterval
+	m.ratesAt = s.readings.newer.at + minRateInterval
 	return m, nil
 }
 

@@ -193,17 +193,22 @@ func (sm *SharedMemory) FindRealUse(m *Measurement, wanted map[plan.LimitKey]boo
 		if entry := m.Accounts[key.Subject]; entry == nil || hook.CountersOf(&entry.Usage)[resource] == 0 && len(sm.jails.CgroupsOf(key.Subject)) == 0 {
 			continue
 		}
-		t := sm.of(key.Subject, resource)
-		if ctx.Err() == nil {
-			if done := t.walk(routine, func() ([]Member, error) { return members[key.Subject], nil }); done != nil {
-				select {
-				case <-done:
-				case <-ctx.Done():
-				}
+		m.realUse[key] = sm.measure(ctx, key, members[key.Subject]).Use
+	}
+}
+
+// measure waits for a walk until ctx ends.
+func (sm *SharedMemory) measure(ctx context.Context, key plan.LimitKey, members []Member) RealUse {
+	t := sm.of(key.Subject, rctl.Resource(key.Resource))
+	if ctx.Err() == nil {
+		if done := t.walk(routine, func() ([]Member, error) { return members, nil }); done != nil {
+			select {
+			case <-done:
+			case <-ctx.Done():
 			}
 		}
-		m.realUse[key] = t.look(0).Use
 	}
+	return t.look(0)
 }
 
 // LookAtCgroups finds what the kernel cannot see of the cgroups under a rule, such as files in tmpfs.

@@ -27,7 +27,7 @@ func readingAt(at time.Duration, totals hook.Counters) *reading {
 func TestASteadyRateReadsTheSameHoweverItIsSampled(t *testing.T) {
 	for seed := range uint64(50) {
 		random := rand.New(rand.NewPCG(seed, 26))
-		var h history
+		var h readings
 		measured := 0
 		for at := time.Hour; at < time.Hour+time.Minute; at += time.Duration(1+random.IntN(900)) * time.Millisecond {
 			now := readingAt(at, hook.Counters{rctl.CPUTime: int64(at / 4), rctl.WriteBPS: 3 * at.Milliseconds(), rctl.PCPU: random.Int64()})
@@ -47,7 +47,7 @@ func TestASteadyRateReadsTheSameHoweverItIsSampled(t *testing.T) {
 }
 
 func TestATotalThatStartsAgainIsNoNegativeRate(t *testing.T) {
-	var h history
+	var h readings
 	h.record(readingAt(0, hook.Counters{rctl.ReadBPS: mib}))
 	now := readingAt(time.Second, hook.Counters{rctl.ReadBPS: 1})
 	if got := rates(h.record(now), now, ann); got != (Usage{}) {

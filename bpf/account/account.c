@@ -22,6 +22,7 @@
 #include "births.c"
 #include "processes.c"
 #include "jails.c"
+#include "endings.c"
 #include "exits.c"
 #include "pass.c"
 #include "forks.c"

@@ -95,6 +95,20 @@ type AccountEdit struct {
 	_      [7]byte
 }
 
+type AccountEnded struct {
+	_     structs.HostLayout
+	Count int64
+	Flows [5]int64
+	Peak  int64
+}
+
+type AccountEndedKey struct {
+	_     structs.HostLayout
+	Owner AccountOwner
+	Comm  [16]int8
+	Seen  AccountProcessId
+}
+
 type AccountEvent struct {
 	_        structs.HostLayout
 	Kind     AccountEventKind
@@ -455,6 +469,7 @@ const (
 	AccountMapBirths               = "births"
 	AccountMapClassLists           = "class_lists"
 	AccountMapEdits                = "edits"
+	AccountMapEndings              = "endings"
 	AccountMapEvents               = "events"
 	AccountMapExemptions           = "exemptions"
 	AccountMapForkReservations     = "fork_reservations"
@@ -564,6 +579,7 @@ const (
 	AccountVarObjectCount          = "object_count"
 	AccountVarReviewedRules        = "reviewed_rules"
 	AccountVarRulesEpoch           = "rules_epoch"
+	AccountVarSampledNs            = "sampled_ns"
 )
 
 // LoadAccount returns the embedded CollectionSpec for Account.
@@ -685,6 +701,7 @@ type AccountMapSpecs struct {
 	Births           *ebpf.MapSpec `ebpf:"births"`
 	ClassLists       *ebpf.MapSpec `ebpf:"class_lists"`
 	Edits            *ebpf.MapSpec `ebpf:"edits"`
+	Endings          *ebpf.MapSpec `ebpf:"endings"`
 	Events           *ebpf.MapSpec `ebpf:"events"`
 	Exemptions       *ebpf.MapSpec `ebpf:"exemptions"`
 	ForkReservations *ebpf.MapSpec `ebpf:"fork_reservations"`
@@ -734,6 +751,7 @@ type AccountVariableSpecs struct {
 	ObjectCount          *ebpf.VariableSpec `ebpf:"object_count"`
 	ReviewedRules        *ebpf.VariableSpec `ebpf:"reviewed_rules"`
 	RulesEpoch           *ebpf.VariableSpec `ebpf:"rules_epoch"`
+	SampledNs            *ebpf.VariableSpec `ebpf:"sampled_ns"`
 }
 
 // AccountObjects contains all objects after they have been loaded into the kernel.
@@ -761,6 +779,7 @@ type AccountMaps struct {
 	Births           *ebpf.Map `ebpf:"births"`
 	ClassLists       *ebpf.Map `ebpf:"class_lists"`
 	Edits            *ebpf.Map `ebpf:"edits"`
+	Endings          *ebpf.Map `ebpf:"endings"`
 	Events           *ebpf.Map `ebpf:"events"`
 	Exemptions       *ebpf.Map `ebpf:"exemptions"`
 	ForkReservations *ebpf.Map `ebpf:"fork_reservations"`
@@ -799,6 +818,7 @@ func (m *AccountMaps) Close() error {
 		m.Births,
 		m.ClassLists,
 		m.Edits,
+		m.Endings,
 		m.Events,
 		m.Exemptions,
 		m.ForkReservations,
@@ -849,6 +869,7 @@ type AccountVariables struct {
 	ObjectCount          *ebpf.Variable `ebpf:"object_count"`
 	ReviewedRules        *ebpf.Variable `ebpf:"reviewed_rules"`
 	RulesEpoch           *ebpf.Variable `ebpf:"rules_epoch"`
+	SampledNs            *ebpf.Variable `ebpf:"sampled_ns"`
 }
 
 // AccountPrograms contains all programs after they have been loaded into the kernel.

@@ -63,6 +63,7 @@ struct charge {
 	bool trial;
 	/* The user is in a class that is exempt, so the rules of those that are not do not apply. */
 	bool has_exempt_class;
+	bool in_exempt_jail;
 };
 
 static __always_inline __u64 current_process(void)
@@ -331,7 +332,7 @@ static __always_inline int fire(struct charge *charge, struct limit *limit, stru
 		return 0;
 	/* A program can signal only the task that it runs in, and may fail even at that. */
 	if (limit->action == SIGNAL && !config->dry_run &&
-	    (charge->actor != current_process() || bpf_send_signal(limit->signal)))
+	    (charge->actor != current_process() || bpf_send_signal(limit->signal & ~BY_PATTERN)))
 		kind = EVENT_SIGNAL;
 	if (report(charge, limit->rule, kind, 0) || kind == EVENT_MATCH)
 		count_match(limit->rule, charge->owner.uid, false);

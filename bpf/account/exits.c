@@ -93,6 +93,8 @@ int BPF_PROG(on_exit, struct task_struct *task)
 	struct process *process = record_if_needed(task);
 	struct settings *config = single(&settings);
 
+	if (sampled_ns && !task->signal->live.counter)
+		note_peak(address_of(task));
 	if (!process && birth_of(task))
 		return settle_birth(address_of(task), task->tgid);
 	if (!config)
@@ -129,8 +131,11 @@ int BPF_PROG(on_free, struct task_struct *task)
 
 	drop_reservation(HOLDER_OBJECT_TICKET, address_of(task));
 	if (birth) {
-		if (!(process = process_at(key.id)))
+		if (!(process = process_at(key.id))) {
 			settle_birth(address_of(task), task->tgid);
+			if (sampled_ns)
+				note_end(address_of(task));
+		}
 		birth->task = 0;
 		if (!process)
 			return 0;
@@ -143,6 +148,8 @@ int BPF_PROG(on_free, struct task_struct *task)
 		settle(thread, task, ADD);
 	if (delete_thread(address_of(task), key.id) && !task->signal->live.counter &&
 	    (process = process_at(key.id))) {
+		if (sampled_ns)
+			note_end(address_of(task));
 		end_process(process);
 		retire(&key);
 	}

@@ -206,6 +206,7 @@ struct nsproxy {
 struct signal_struct {
 	atomic_t live;
 	unsigned long long sum_sched_runtime;
+	unsigned long maxrss;
 } __core;
 
 struct sched_entity {

@@ -50,6 +50,8 @@ static __always_inline bool is_exempt(struct charge *charge, __u64 slot, struct 
 	struct settings *config = single(&settings);
 	__u32 pid = bpf_get_current_pid_tgid() >> 32;
 
+	if (limit->signal & BY_PATTERN && charge->in_exempt_jail)
+		return true;
 	/* A rule on the whole machine must leave root a way to remove it. */
 	if (slot == SLOT_JAIL && !charge->owner.uid && limit->action != NOTIFY)
 		return true;
@@ -172,10 +174,17 @@ __noinline int enforce_slot(struct charge *charge, __u64 slot)
 /* Returns the end of the slots whose rules apply. */
 __noinline __u64 heed_exemptions(struct charge *charge, __u32 kinds)
 {
-	if (!charge || !(kinds & BIT(LOGINCLASS)) ||
-	    (kinds & EXEMPTS && is_exempt_subject(charge, SLOT_USER)))
+	if (!charge)
 		return SLOT_CLASS;
-	charge->has_exempt_class = false;
+	charge->has_exempt_class = charge->in_exempt_jail = false;
+#pragma nounroll
+	for (__u64 slot = SLOT_CLASS - 1; kinds & EXEMPTS && slot >= SLOT_USER; slot--)
+		if (is_exempt_subject(charge, slot)) {
+			charge->in_exempt_jail = slot != SLOT_USER;
+			return SLOT_CLASS;
+		}
+	if (!(kinds & BIT(LOGINCLASS)))
+		return SLOT_CLASS;
 #pragma nounroll
 	for (__u64 i = 0; kinds & EXEMPTS && i < MAX_CLASSES && i < charge->classes.count; i++)
 		if (is_exempt_subject(charge, SLOT_CLASS + i)) {

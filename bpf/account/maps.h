@@ -210,6 +210,9 @@ enum action {
 	RESHAPE
 };
 
+/* Beside a limit's signal, while some jail is exempt on its resource. */
+#define BY_PATTERN (1 << 8)
+
 struct limit {
 	__u64 amount; /* times are in nanoseconds, and pcpu in nanoseconds a second */
 	__u32 rule;
@@ -318,6 +321,19 @@ struct process_limits {
 	struct saved_rlimit rlimits[NUM_RLIMITS];
 };
 
+/* Processes that have ended since the last sample of the history. One that it may have seen is kept apart. */
+struct ended_key {
+	struct owner owner;
+	char comm[16];
+	struct process_id seen;
+};
+
+struct ended {
+	__s64 count;
+	__s64 flows[NUM_RESOURCES - PCPU]; /* the totals behind the rates */
+	__s64 peak;                        /* the most memory that one of them had */
+};
+
 /* The resource has entries in the exemptions map. */
 #define EXEMPTS 1
 /* A rule on it looks at a total that has processes which the rule does not cover. */
@@ -400,6 +416,14 @@ struct {
 	__type(key, struct subject);
 	__type(value, struct account);
 } accounts SEC(".maps");
+
+/* Preallocated too: it grows in a softirq. */
+struct {
+	__uint(type, BPF_MAP_TYPE_HASH);
+	__uint(max_entries, 1 << 13);
+	__type(key, struct ended_key);
+	__type(value, struct ended);
+} endings SEC(".maps");
 
 /* The daemon sets the size. A per-CPU map could have no lock, which a pass on another CPU needs. */
 struct {

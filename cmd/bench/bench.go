@@ -187,7 +187,11 @@ func (b *bench) execsPerSecond(name string, count int) (float64, error) {
 
 // hold starts sleeping processes, spread over some of the accounts, until release is called.
 func (b *bench) hold(processes, users int) (release func() error, err error) {
-	command := exec.Command(b.path("probe"), "hold", fmt.Sprint(processes), fmt.Sprint(b.uid), fmt.Sprint(users))
+	return b.holdAs("hold", processes, users)
+}
+
+func (b *bench) holdAs(role string, processes, users int) (release func() error, err error) {
+	command := exec.Command(b.path("probe"), role, fmt.Sprint(processes), fmt.Sprint(b.uid), fmt.Sprint(users))
 	started, theirs, err := os.Pipe()
 	if err != nil {
 		return nil, err

@@ -34,7 +34,7 @@ func newEventsCommand() *cobra.Command {
 	flags.Uint32Var(&filter.PID, "pid", 0, "only this process")
 	flags.StringVar(&filter.Rule, "rule", "", "only rules that contain this text, such as maxproc or cgrules.conf:3")
 	flags.StringVar(&filter.Action, "action", "", "only this rctl action, such as devctl or sigterm")
-	since := flags.String("since", "", "read the journal from this `time`: 24h, 7d, 2026-03-01 or \"2026-03-01 14:00\"")
+	times := spanFlags(command, "", "read the journal from this `time`")
 	count := flags.Uint("count", 0, "exit after this many events")
 	asJSON := jsonFlag(command)
 
@@ -42,17 +42,18 @@ func newEventsCommand() *cobra.Command {
 		if err := completeFilter(&filter, *kinds, *user); err != nil {
 			return err
 		}
-		if *since != "" {
-			return printHistory(command, filter, *since, *count, *asJSON)
+		if *times != (spanText{}) {
+			return printHistory(command, filter, *times, *count, *asJSON)
 		}
 		var seen uint
+		names := userNames{}
 		var writeErr error
 		err := eventlog.Follow.Follow(command.Context(), control.StateDir(), filter, func(event eventlog.Event) bool {
 			if event.Kind == "" {
 				command.PrintErrln("Following events.")
 				return true
 			}
-			writeErr = writeEvent(command.OutOrStdout(), event, "15:04:05.000", *asJSON)
+			writeErr = writeEvent(command.OutOrStdout(), event, names, "15:04:05.000", *asJSON)
 			seen++
 			return writeErr == nil && seen != *count
 		})
@@ -65,7 +66,7 @@ func newEventsCommand() *cobra.Command {
 }
 
 // completeFilter refuses a misspelt word, which would otherwise look like a quiet machine.
-func completeFilter(filter *eventlog.Filter, kinds []string, user string) error {
+func completeFilter(filter *eventlog.Filter, kinds []string, user string) (err error) {
 	for _, kind := range kinds {
 		if !slices.Contains(eventlog.Kinds, eventlog.Kind(kind)) {
 			return fmt.Errorf("unknown kind %q; the kinds are %v", kind, eventlog.Kinds)
@@ -79,18 +80,24 @@ func completeFilter(filter *eventlog.Filter, kinds []string, user string) error 
 		}
 		filter.Action = action.String()
 	}
-	if user != "" {
-		parsed, err := rctl.ParseFilter("user:"+user, nss.System{})
-		if err != nil {
-			return err
-		}
-		subject, _ := parsed.Subject()
-		filter.UID = &subject.ID
-	}
-	return nil
+	filter.UID, err = parseUser(user)
+	return err
 }
 
-func writeEvent(out io.Writer, event eventlog.Event, timeLayout string, asJSON bool) error {
+// parseUser returns nil for "".
+func parseUser(user string) (*uint32, error) {
+	if user == "" {
+		return nil, nil
+	}
+	parsed, err := rctl.ParseFilter("user:"+user, nss.System{})
+	subject, _ := parsed.Subject()
+	return &subject.ID, err
+}
+
+func writeEvent(out io.Writer, event eventlog.Event, names userNames, timeLayout string, asJSON bool) error {
+	if name := names.identifier(rctl.Subject{Kind: rctl.User, ID: event.UID}); event.Kind != eventlog.Lost && name != fmt.Sprint(event.UID) {
+		event.User = name
+	}
 	if asJSON {
 		return json.NewEncoder(out).Encode(event)
 	}
@@ -114,6 +121,12 @@ func writeEvent(out io.Writer, event eventlog.Event, timeLayout string, asJSON b
 	}
 	if event.Count > 1 || event.Kind == eventlog.Lost {
 		add("count", strconv.FormatUint(event.Count, 10))
+	}
+	if event.Notice == "" {
+		add("user", event.User)
+		if event.Usage > 0 {
+			add("usage", strconv.FormatUint(event.Usage, 10))
+		}
 	}
 	if event.DryRun {
 		line += " (dry run)"

@@ -34,14 +34,16 @@ func newExplainCommand() *cobra.Command {
 		Short: "Say which rule places a process, and what limits it",
 		Long: "For a live process, or an imagined one, print the names that it is matched by, the winning rule, why each earlier " +
 			"rule lost, where it is and should be, and its limits. The rules are the daemon's, unless a file flag is given or " +
-			"no daemon runs. With a file flag and no process, list the running processes that the files would move.",
-		Example: "  corral explain 4242\n  corral explain --user joe --exe /usr/bin/make\n  corral explain --rules new.conf",
+			"no daemon runs. With a file flag and no process, list the running processes that the files would move, " +
+			"and with --limits whom each rule would hit.",
+		Example: "  corral explain 4242\n  corral explain --user joe --exe /usr/bin/make\n  corral explain --rules new.conf\n  corral explain --limits new.conf --since 7d",
 		Args:    cobra.MaximumNArgs(1),
 	}
 	var paths daemon.Paths
 	fileFlags(command, &paths)
 	user := command.Flags().String("user", "", "imagine a process of this `user`, by name or uid")
 	program := command.Flags().String("exe", "", "imagine that it runs the program at this `path`")
+	times := spanFlags(command, "", "with --limits: say how often each rule would have hit since this `time`")
 	asJSON := jsonFlag(command)
 
 	command.RunE = func(command *cobra.Command, args []string) error {
@@ -50,21 +52,17 @@ func newExplainCommand() *cobra.Command {
 			return err
 		}
 		if !hasProcess && paths == (daemon.Paths{}) {
-			return errors.New("give a PID, or --user and --exe, or --rules to see what a file would move")
+			return errors.New("give a PID, or --user and --exe, or --rules or --limits to see what a file would do")
+		}
+		if *times != (spanText{}) && (hasProcess || paths.Limits == "") {
+			return errors.New("--since and --until go with --limits, and no process")
 		}
 		from, err := openExplainSource(command, paths)
 		if err != nil {
 			return err
 		}
 		if !hasProcess {
-			preview, err := from.local.Preview(command.Context())
-			if err != nil || *asJSON {
-				return errors.Join(err, printJSON(command, preview))
-			}
-			if err = printPreview(command.OutOrStdout(), preview); err == nil {
-				_, err = fmt.Fprint(command.OutOrStdout(), from.local.Notes(preview.Units))
-			}
-			return err
+			return from.preview(command, paths, *times, *asJSON)
 		}
 		result, err := from.explain(command.Context(), query)
 		if err != nil {

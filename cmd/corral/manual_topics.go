@@ -14,7 +14,7 @@ import (
 // These pages of the manual are file formats, and those are what an operator needs on the server.
 var (
 	formatTopics   = []string{"cgrules", "cgconfig", "rctl"}
-	overviewTopics = []string{"tutorial", "symptoms", "commands", "actions", "resources", "systemd", "tools", "metrics", "examples", "kernels", "security"}
+	overviewTopics = []string{"tutorial", "symptoms", "commands", "history", "actions", "resources", "systemd", "tools", "metrics", "examples", "kernels", "security"}
 )
 
 func topicPages() []string { return slices.Concat(formatTopics, overviewTopics) }

@@ -11,6 +11,7 @@ import (
 	"corral/internal/control"
 	"corral/internal/eventlog"
 	"corral/internal/nss"
+	"corral/loader/cgroupfs"
 	"corral/rules/rctl"
 )
 
@@ -25,6 +26,8 @@ type rctlRun struct {
 	human, numeric            bool
 	asJSON                    *bool
 	lasts                     time.Duration
+	dryRun                    bool
+	since                     string
 
 	names    userNames
 	failures int
@@ -32,7 +35,7 @@ type rctlRun struct {
 
 func newRctlCommand() *cobra.Command {
 	command := &cobra.Command{
-		Use:   "rctl [-h] [-n] [-a [--for time] rule... | -l filter... | -r filter... | -u filter... | filter...]",
+		Use:   "rctl [-h] [-n] [-a [--for time] [--dry-run] rule... | -l filter... | -r filter... | -u filter... | filter...]",
 		Short: "Show and change resource limits",
 		Long: `With no flag, list the rules, or those that match a filter.
 
@@ -54,6 +57,8 @@ The exit status is the number of arguments that failed.`,
 		run.lasts, err = rctl.ParseDuration(text)
 		return err
 	})
+	flags.BoolVar(&run.dryRun, "dry-run", false, "with -a: add nothing, and say whom the rules would hit now")
+	flags.StringVar(&run.since, "since", "", "with --dry-run: say whom they would have hit since this `time`, such as 8h or 7d")
 	flags.BoolVarP(&run.limits, "limits", "l", false, "show every rule that applies to a subject")
 	flags.BoolVarP(&run.remove, "remove", "r", false, "remove the rules that match")
 	flags.BoolVarP(&run.used, "usage", "u", false, "show what a subject uses")
@@ -82,6 +87,8 @@ func (r *rctlRun) execute(args []string) error {
 		return r.stop("rctl: at most one of -a, -l, -r, or -u may be specified")
 	case r.lasts != 0 && !r.add:
 		return r.stop("rctl: --for goes with -a")
+	case r.dryRun && !r.add, r.since != "" && !r.dryRun:
+		return r.stop("rctl: --dry-run goes with -a, and --since with both")
 	case modes == 1 && len(args) == 0:
 		return r.stop(rctlUsage)
 	case len(args) == 0:
@@ -146,4 +153,17 @@ func (names userNames) identifier(subject rctl.Subject) string {
 // subject gives kind:id, safe for a terminal.
 func (names userNames) subject(subject rctl.Subject) string {
 	return fmt.Sprintf("%s:%s", subject.Kind, eventlog.Quote(names.identifier(subject)))
+}
+
+// short is subject, with a service or container by its name alone.
+func (names userNames) short(subject rctl.Subject) string {
+	if subject.Kind == rctl.Jail {
+		subject.Name = cgroupfs.ShortName(subject.Name)
+	}
+	return names.subject(subject)
+}
+
+// rule is for people: a short amount may be rounded.
+func (names userNames) rule(rule rctl.Rule) string {
+	return rule.Format(eventlog.Quote(names.identifier(rule.Subject)), true)
 }

@@ -3,10 +3,11 @@ package main
 import (
 	"cmp"
 	"context"
-	"encoding/json"
 	"errors"
+	"slices"
 	"strings"
 
+	"corral/accounting/history"
 	"corral/accounting/ruledb"
 	"corral/cmd/internal/api"
 	"corral/internal/control"
@@ -14,16 +15,15 @@ import (
 	"corral/rules/rctl"
 )
 
-// Well within the daemon's bound on a request.
-const maxBatchBytes = 48 << 10
-
 func (r *rctlRun) addRules(args []string) error {
 	var users rctl.Accounts = nss.System{}
 	if r.numeric {
 		users = numbersFirst{}
 	}
 	send := api.AddRoute.Call
-	if r.lasts != 0 {
+	if r.dryRun {
+		send = r.previewRules
+	} else if r.lasts != 0 {
 		send = func(ctx context.Context, stateDir string, rules []rctl.Rule) ([]ruledb.Outcome, error) {
 			return api.AddForRoute.Call(ctx, stateDir, api.TimedRules{Rules: rules, For: r.lasts})
 		}
@@ -37,38 +37,62 @@ func (r *rctlRun) removeRules(args []string) error {
 
 func parseFilter(arg string) (rctl.Filter, error) { return rctl.ParseFilter(arg, nss.System{}) }
 
-// changeRules sends the arguments in batches, since each request makes the daemon compile and
-// save every rule.
+// changeRules sends the arguments together, since each request makes the daemon compile and save every rule.
 func changeRules[Item any](r *rctlRun, attempt string, send func(context.Context, string, []Item) ([]ruledb.Outcome, error), args []string, parse func(string) (Item, error)) error {
-	for len(args) > 0 {
-		var batch []Item
-		var parseErrs []error
-		for size := 0; len(parseErrs) < len(args) && size < maxBatchBytes; {
-			item, err := parse(args[len(parseErrs)])
-			if parseErrs = append(parseErrs, err); err == nil {
-				encoded, _ := json.Marshal(item)
-				batch, size = append(batch, item), size+len(encoded)+1
-			}
+	var items []Item
+	parseErrs := make([]error, len(args))
+	for i, arg := range args {
+		var item Item
+		if item, parseErrs[i] = parse(arg); parseErrs[i] == nil {
+			items = append(items, item)
 		}
-		var outcomes []ruledb.Outcome
-		var callErr error
-		if len(batch) > 0 {
-			outcomes, callErr = send(r.command.Context(), control.StateDir(), batch)
+	}
+	var outcomes []ruledb.Outcome
+	var callErr error
+	if len(items) > 0 {
+		outcomes, callErr = send(r.command.Context(), control.StateDir(), items)
+	}
+	for i, err := range parseErrs {
+		if err == nil && callErr == nil {
+			err, outcomes = r.note(outcomes[0]), outcomes[1:]
 		}
-		for i, err := range parseErrs {
-			if err == nil && callErr == nil {
-				err, outcomes = r.note(outcomes[0]), outcomes[1:]
-			}
-			if err = cmp.Or(err, callErr); err == nil {
-				continue
-			}
-			if fatal := r.fail(attempt, args[i], err); fatal != nil {
-				return fatal
-			}
+		if err = cmp.Or(err, callErr); err == nil {
+			continue
 		}
-		args = args[len(parseErrs):]
+		if fatal := r.fail(attempt, args[i], err); fatal != nil {
+			return fatal
+		}
 	}
 	return nil
+}
+
+// previewRules stands in for adding them.
+func (r *rctlRun) previewRules(ctx context.Context, stateDir string, rules []rctl.Rule) ([]ruledb.Outcome, error) {
+	impacts, err := api.PreviewRoute.Call(ctx, stateDir, api.Trial{Rules: rules, Added: true})
+	if err == nil && r.since != "" {
+		impacts, err = replay(r.command, spanText{since: r.since}, withExemptions(ctx, rules))
+	}
+	switch {
+	case err != nil:
+	case *r.asJSON:
+		err = printJSON(r.command, append([]history.Impact{}, impacts...))
+	default:
+		printImpacts(r.command.OutOrStdout(), impacts, r.since != "")
+	}
+	outcomes := make([]ruledb.Outcome, len(rules))
+	for i, rule := range rules {
+		outcomes[i].Warning = strings.Join(rule.Doubts(), "\n")
+	}
+	return outcomes, err
+}
+
+func withExemptions(ctx context.Context, rules []rctl.Rule) []rctl.Rule {
+	filter, _ := parseFilter(":::exempt")
+	listed, _ := api.ListRoute.Call(ctx, control.StateDir(), filter)
+	for _, one := range listed {
+		rules = append(slices.Clip(rules), one.Rule)
+	}
+	return rules
 }
 
 // note prints an outcome's warning and returns its error.

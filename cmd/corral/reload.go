@@ -21,17 +21,28 @@ func newReloadCommand() *cobra.Command {
 			"Otherwise it returns once the running processes are placed by the new rules. It warns of a new limit that is below present use.",
 		Args: cobra.NoArgs,
 	}
-	dryRun := command.Flags().Bool("dry-run", false, "print the warnings and the changes to the cgroup tree, and change nothing")
+	dryRun := command.Flags().Bool("dry-run", false, "print the warnings and what would change, and change nothing")
+	asJSON := jsonFlag(command)
 	command.RunE = func(command *cobra.Command, _ []string) (err error) {
 		var result daemon.DryRunResult
-		if *dryRun {
+		if *dryRun || *asJSON {
 			result, err = daemon.DryRunRoute.Call(command.Context(), control.StateDir(), struct{}{})
-		} else {
+		}
+		if !*dryRun && err == nil {
 			result.Diagnostics, err = daemon.ReloadRoute.Call(command.Context(), control.StateDir(), struct{}{})
 		}
-		if command.PrintErr(result.Diagnostics); result.Diagnostics.Has(source.Error) {
-			return errors.New("the files are refused; the previous configuration stays in force")
+		if err != nil {
+			return err
 		}
+		if result.Diagnostics.Has(source.Error) {
+			result.Changed, result.Changes = false, []string{}
+			err = errors.New("the files are refused; the previous configuration stays in force")
+		}
+		if *asJSON {
+			result.Diagnostics = append(source.Diagnostics{}, result.Diagnostics...)
+			return errors.Join(err, printJSON(command, result))
+		}
+		command.PrintErr(result.Diagnostics)
 		for _, change := range result.Changes {
 			fmt.Fprintln(command.OutOrStdout(), change)
 		}

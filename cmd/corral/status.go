@@ -9,6 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"corral/accounting/ruledb"
 	"corral/cmd/internal/daemon"
 	"corral/internal/control"
 )
@@ -22,6 +23,7 @@ func newStatusCommand() *cobra.Command {
 		Long:  "The exit status is 0 once the daemon is ready and its first scan is done. While it is starting, this waits.",
 		Args:  cobra.NoArgs,
 	}
+	strict := command.Flags().Bool("strict", false, "exit with 1 if anything is degraded, binds nothing, or is not what the files say")
 	asJSON := jsonFlag(command)
 	command.RunE = func(command *cobra.Command, _ []string) error {
 		status, err := daemon.StatusRoute.Call(command.Context(), control.StateDir(), struct{}{})
@@ -29,11 +31,20 @@ func newStatusCommand() *cobra.Command {
 			return err
 		}
 		if *asJSON {
-			return printJSON(command, status)
+			err = printJSON(command, status)
+		} else {
+			err = printStatus(command.OutOrStdout(), status)
 		}
-		return printStatus(command.OutOrStdout(), status)
+		if err == nil && *strict && !status.Clean {
+			return exitStatus(1)
+		}
+		return err
 	}
 	return command
+}
+
+var overrideFormats = map[string]string{
+	ruledb.Added: "%s is in no file%s", ruledb.Replaced: "%s replaces %s", ruledb.Removed: "%s of %s was removed",
 }
 
 func printStatus(out io.Writer, s daemon.Status) error {
@@ -63,6 +74,12 @@ func printStatus(out io.Writer, s daemon.Status) error {
 	}
 	for _, u := range s.Unbound {
 		fmt.Fprintf(table, "binds nothing\t%s: %s\n", u.Rule, u.Reason)
+	}
+	for _, file := range s.Pending {
+		fmt.Fprintf(table, "not loaded\tedits to %s; `corral reload --dry-run` shows them\n", file)
+	}
+	for _, o := range s.Overrides {
+		fmt.Fprintf(table, "override\t"+overrideFormats[o.Kind]+"\n", o.Rule, o.Source)
 	}
 	fmt.Fprintln(table)
 	for _, f := range s.Features {

@@ -78,7 +78,7 @@ func TestCallsCarryRepliesErrorsAndCredentials(t *testing.T) {
 		text, want string
 	}{
 		{echoRoute, "fail", ErrNotRoot.Error()},
-		{echoRoute, strings.Repeat("x", 4*maxRequestBytes), "too long"},
+		{echoRoute, strings.Repeat("x", maxRootRequestBytes), "too long"},
 		{"absent", "", "does not know"},
 		{"count", "not a number", "malformed request"},
 	} {

@@ -11,7 +11,8 @@ import (
 // DefaultStateDir holds the socket, the lock and the state file.
 const DefaultStateDir = "/run/corral"
 
-const maxRequestBytes = 64 << 10
+// Root may send every rule of a file.
+const maxRequestBytes, maxRootRequestBytes = 64 << 10, 16 << 20
 
 // Route names a request and fixes the types of both its ends.
 type Route[Request, Reply any] string

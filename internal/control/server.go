@@ -65,7 +65,11 @@ func (s *Server) converse(ctx context.Context, peer Peer, conn net.Conn) {
 
 func (s *Server) answer(ctx context.Context, peer Peer, conn net.Conn) error {
 	_ = conn.SetReadDeadline(time.Now().Add(ioTimeout))
-	line, err := bufio.NewReader(io.LimitReader(conn, maxRequestBytes)).ReadBytes('\n')
+	longest := int64(maxRequestBytes)
+	if peer.IsRoot() {
+		longest = maxRootRequestBytes
+	}
+	line, err := bufio.NewReader(io.LimitReader(conn, longest)).ReadBytes('\n')
 	if err != nil {
 		return errors.New("the request is incomplete or too long")
 	}

@@ -30,13 +30,17 @@ type Event struct {
 	Kind Kind      `json:"kind"`
 	PID  uint32    `json:"pid,omitempty"`
 	// UID is effective for placements and real for rctl rules, as each is matched.
-	UID     uint32 `json:"uid"`
+	UID uint32 `json:"uid"`
+	// User is the name of UID, which only the command fills in.
+	User    string `json:"user,omitempty"`
 	Command string `json:"command,omitempty"`
 	// Rule is file:line for a placement, and the rule's text for an rctl rule.
 	Rule        string `json:"rule,omitempty"`
 	Action      string `json:"action,omitempty"`
 	Destination string `json:"destination,omitempty"`
 	Jail        string `json:"jail,omitempty"`
+	// Usage is what an rctl rule's amount was compared with.
+	Usage uint64 `json:"usage,omitempty"`
 	// Setting is the file of a limit from cgconfig.conf, for which Rule stands.
 	Setting string `json:"setting,omitempty"`
 	// Notice is the devctl notice in FreeBSD's wording.

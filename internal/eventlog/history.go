@@ -23,6 +23,11 @@ const History control.Route[Period, Event] = "events.history"
 type Period struct {
 	Filter
 	Since time.Time `json:"since"`
+	Until time.Time `json:"until,omitzero"`
+}
+
+func (p Period) has(at time.Time) bool {
+	return !at.Before(p.Since) && (p.Until.IsZero() || at.Before(p.Until))
 }
 
 var errNoJournal = errors.New("this host has no journal, so there is no history; syslog has the lines that begin with \"rctl: rule\"")
@@ -58,6 +63,9 @@ func ReadHistory(ctx context.Context, period Period, send func(Event) error) err
 	}
 	// Anyone can write a line with these fields, but not with that _UID.
 	args := []string{"--quiet", "--all", "--output=json", fmt.Sprint("--since=@", max(period.Since.Unix(), 0)), "_UID=0", "SYSLOG_IDENTIFIER=corral"}
+	if !period.Until.IsZero() {
+		args = append(args, fmt.Sprint("--until=@", max(period.Until.Unix(), 0)+1))
+	}
 	if period.UID != nil {
 		args = append(args, fmt.Sprint("RCTL_RUID=", *period.UID))
 	}
@@ -78,7 +86,7 @@ func ReadHistory(ctx context.Context, period Period, send func(Event) error) err
 		// A field that is not text is an array, which no line of a rule has.
 		if err = decoder.Decode(&line); errors.As(err, new(*json.UnmarshalTypeError)) {
 			err = nil
-		} else if event := line.event(); err == nil && line.Rule != "" && !event.Time.Before(period.Since) && period.matches(event) {
+		} else if event := line.event(); err == nil && line.Rule != "" && period.has(event.Time) && period.matches(event) {
 			err = send(event)
 		}
 	}
@@ -101,6 +109,7 @@ type journalLine struct {
 	UID          uint32 `json:"RCTL_RUID,string"`
 	Command      string `json:"RCTL_COMMAND"`
 	Jail         string `json:"RCTL_JAIL"`
+	Usage        uint64 `json:"RCTL_USAGE,string"`
 	Count        uint64 `json:"RCTL_COUNT,string"`
 }
 
@@ -108,7 +117,7 @@ func (l journalLine) event() Event {
 	action, _, _ := strings.Cut(l.Rule[strings.LastIndexByte(l.Rule, ':')+1:], "=")
 	event := Event{
 		Time: time.UnixMicro(l.Microseconds), Kind: Match, PID: l.PID, UID: l.UID, Command: unquote(l.Command), Rule: l.Rule,
-		Action: action, Jail: unquote(l.Jail), Count: l.Count, Setting: l.Setting, DryRun: strings.HasSuffix(l.Message, " (dry run)"),
+		Action: action, Jail: unquote(l.Jail), Usage: l.Usage, Count: l.Count, Setting: l.Setting, DryRun: strings.HasSuffix(l.Message, " (dry run)"),
 	}
 	if l.Type == string(Held) {
 		event.Kind = Held

@@ -71,5 +71,25 @@ func InContainer(cgroup string) bool {
 	return false
 }
 
+// A service is not a user's own systemd, nor anything beneath another unit.
+var serviceOrMachine = regexp.MustCompile(`^(/[^/]+\.slice)*/[^/]+\.service$|^/machine\.slice/machine-[^/]+\.scope$`)
+
+// IsServiceOrContainer takes a virtual machine for a container.
+func IsServiceOrContainer(cgroup string) bool {
+	isContainer := withID.MatchString(path.Base(cgroup)) || chosenName(cgroup) != ""
+	return isContainer || serviceOrMachine.MatchString(cgroup) && !userManager.MatchString(cgroup)
+}
+
+// ShortName is what a rule can call a service or a container, and the path of any other cgroup.
+func ShortName(cgroup string) string {
+	const usualDigits = 12
+	if names := ContainerNames(cgroup, usualDigits); len(names) > 0 {
+		return names[0]
+	} else if serviceOrMachine.MatchString(cgroup) {
+		return path.Base(cgroup)
+	}
+	return cgroup
+}
+
 // IsContainerScope reports whether a systemd scope of that name is a runtime's.
 func IsContainerScope(name string) bool { return withID.MatchString(name) || helper.MatchString(name) }

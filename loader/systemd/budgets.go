@@ -38,7 +38,7 @@ type allowance struct {
 }
 
 // allowanceOf returns nil for a user who gets no cgroups.
-func (k *Keeper) allowanceOf(s *setup, uid uint32) (*allowance, error) {
+func (k *Keeper) allowanceOf(s *setup, uid uint32, cgroup string) (*allowance, error) {
 	if !s.hasSliceRules {
 		return nil, nil
 	}
@@ -47,7 +47,7 @@ func (k *Keeper) allowanceOf(s *setup, uid uint32) (*allowance, error) {
 		return nil, err
 	}
 	a, own := &allowance{budgets: map[Budget]limits{}, rule: rule}, Budget{ID: uid}
-	for budget, terms := range k.Rules.BudgetsOf(uid, groups) {
+	for budget, terms := range k.Rules.BudgetsOf(uid, groups, cgroup) {
 		a.budgets[budget] = limitsFromCgroup(terms.Limits)
 		a.countsMemory, a.hasHigh = a.countsMemory || terms.CountsMemory, a.hasHigh || terms.MemoryHigh > 0
 	}
@@ -267,7 +267,7 @@ func (b *budgets) shared() map[Budget][]*member {
 func (k *Keeper) limitsOfMember(s *setup, unit string) (wanted limits, err error) {
 	var next *member
 	if by, has := k.budgets.ownerOf(s.unified, unit); has {
-		allowed, err := k.allowanceOf(s, by.uid)
+		allowed, err := k.allowanceOf(s, by.uid, by.cgroup)
 		if err != nil {
 			return nil, err
 		} else if allowed != nil {

@@ -36,8 +36,8 @@ type Options struct {
 
 // Rules are rctl's. Neither method may wait.
 type Rules interface {
-	// BudgetsOf returns those that a user with those groups draws on.
-	BudgetsOf(uid uint32, groups []uint32) map[Budget]Terms
+	// BudgetsOf returns those that a user with those groups draws on in a cgroup, or with "" in any.
+	BudgetsOf(uid uint32, groups []uint32, cgroup string) map[Budget]Terms
 	// JailLeft returns a jail whose rules a move between those cgroups would escape, or "".
 	JailLeft(from, to string) string
 }
@@ -251,7 +251,7 @@ func (k *Keeper) Predict(ctx context.Context, q Question) (Answer, error) {
 	}
 	k.users.noteSeen(q.UID)
 	// A rule of cgrules.conf that matches a process but not its account leads to its path.
-	if allowed, err := k.allowanceOf(s, q.UID); err != nil || allowed == nil && q.Rule.For == "" {
+	if allowed, err := k.allowanceOf(s, q.UID, ""); err != nil || allowed == nil && q.Rule.For == "" {
 		v.Own = false
 		return v, err
 	} else if allowed == nil || v.Stays == "" {

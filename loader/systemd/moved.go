@@ -48,7 +48,7 @@ func (k *Keeper) Scope(ctx context.Context, uid uint32, from Place) (string, err
 	}
 	s := k.setup.Load()
 	k.users.noteSeen(uid)
-	if allowed, err := k.allowanceOf(s, uid); allowed == nil {
+	if allowed, err := k.allowanceOf(s, uid, ""); allowed == nil {
 		return "", err
 	}
 	if k.DryRun {
@@ -132,7 +132,7 @@ func (k *Keeper) placeFor(s *setup, from origin, cgroup string) (string, error) 
 
 // keepsOutOfSlice says why a user's process in a cgroup is better left there, or "".
 func (k *Keeper) keepsOutOfSlice(s *setup, cgroup string, uid uint32) (string, error) {
-	if allowed, err := k.allowanceOf(s, uid); allowed == nil {
+	if allowed, err := k.allowanceOf(s, uid, ""); allowed == nil {
 		return "no rule gives the user a budget", err
 	}
 	if jail := k.Rules.JailLeft(cgroup, SliceCgroup(uid)); jail != "" {

@@ -23,6 +23,7 @@ func TestV2Examples(t *testing.T) {
 	t.Run("ci-host", func(t *testing.T) { testCIHost(t, daemon) })
 	t.Run("penalties", func(t *testing.T) { testPenalties(t, daemon) })
 	t.Run("container", func(t *testing.T) { testContainer(t, daemon) })
+	t.Run("exempt-jobs", func(t *testing.T) { testExemptJobs(t, daemon) })
 }
 
 // loadExample does as the manual says, with the example that the test is named for.
@@ -75,6 +76,46 @@ func testLoginNode(t *testing.T, daemon *guest.Daemon) {
 	guest.Must(t, guest.As(tia, "sh", "-c", "/bin/true && :").Run())
 	if limits := guest.MustRun(t, "rctl", "-hl", "user:tia"); strings.Count(limits, "\n") != 4 {
 		t.Errorf("a student's limits:\n%s", limits)
+	}
+}
+
+func testExemptJobs(t *testing.T, daemon *guest.Daemon) {
+	const uma = 3016
+	guest.AddUser(t, "uma", uma)
+	guest.AddGroup(t, "students", 3101, "uma")
+	enter := func(cgroup string) func(*exec.Cmd) {
+		guest.Must(t, os.MkdirAll(guest.JailDir(cgroup), 0o755))
+		return func(c *exec.Cmd) {
+			c.Path, c.Args = "/bin/sh", append([]string{"sh", "-c", `echo 0 >$0/cgroup.procs; exec setpriv --reuid uma "$@"`, guest.JailDir(cgroup)}, c.Args...)
+		}
+	}
+	inJob, inOwnUnit := enter("/system.slice/slurmstepd.scope/job_1"), enter("/user.slice/user@3016.service/slurmstepd.scope")
+	loadExample(t, daemon)
+	guest.MustRun(t, "rctl", "-a", "jail:system*:maxproc:deny=50", "jail:slurmstepd.scope:maxproc:deny=120")
+	defer guest.MustRun(t, "rctl", "-r", "jail:system*", "jail::maxproc:deny")
+	for want, prepare := range map[int]func(*exec.Cmd){100: inOwnUnit, 120: inJob} {
+		t.Run(fmt.Sprint(want), func(t *testing.T) {
+			guest.Eventually(t, func() error {
+				if left := daemon.Metric("corral_usage_objects", `name="uma"`, `resource="maxproc"`); left > 0 {
+					return fmt.Errorf("%v processes are left", left)
+				}
+				return nil
+			})
+			if count := forkUntilRefused(t, prepare); count != want {
+				t.Errorf("%d processes", count)
+			}
+		})
+	}
+
+	guest.Must(t, os.WriteFile("/usr/bin/rsync", []byte("#!/bin/sh\nread _\n"), 0o755))
+	defer os.Remove("/usr/bin/rsync")
+	transfer := guest.As(uma, "/usr/bin/rsync")
+	_, err := transfer.StdinPipe()
+	guest.Must(t, err)
+	pid := guest.Start(t, transfer)
+	guest.WaitInCgroup(t, pid, "cpu", "/transfers")
+	if limits := guest.MustRun(t, "rctl", "-l", fmt.Sprint("process:", pid)); strings.Contains(limits, "sigxcpu") || !strings.Contains(limits, "pcpu:deny") {
+		t.Errorf("rsync's limits:\n%s", limits)
 	}
 }
 

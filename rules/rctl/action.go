@@ -18,7 +18,7 @@ const (
 	Log
 	Devctl
 	Throttle
-	// Exempt lifts the rules of login classes, and has no amount.
+	// Exempt lifts the rules of login classes, and on a jail those of patterns too. It has no amount.
 	Exempt
 )
 

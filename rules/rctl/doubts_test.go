@@ -8,13 +8,13 @@ import (
 func TestExemptionsAndRanges(t *testing.T) {
 	for text, want := range map[string]string{
 		"u:7:MAXPROC:Exempt":               "user:7:maxproc:exempt",
+		"j:web:maxproc:exempt":             "jail:web:maxproc:exempt",
 		"l:staff:cputime:exempt":           "loginclass:staff:cputime:exempt",
 		"l:1000-60000:nthr:deny=1k/user":   "loginclass:1000-60000:nthr:deny=1024/user",
 		"l:dev-2:nthr:deny=1":              "loginclass:dev-2:nthr:deny=1",
 		"u:7:maxproc:exempt=5":             "exempt takes no amount",
 		"u:7:maxproc:exempt/user":          "exempt takes no amount",
-		"j:web:maxproc:exempt":             "only a user or a login class",
-		"p:7:maxproc:exempt":               "only a user or a login class",
+		"p:7:maxproc:exempt":               "only a user, a login class or a jail",
 		"l:2000-1000:maxproc:deny=1":       "ends before it begins",
 		"l:1000-:maxproc:deny=1":           "FIRST-LAST",
 		"l:1000-4294967296:maxproc:deny=1": "FIRST-LAST",

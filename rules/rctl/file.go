@@ -9,8 +9,8 @@ import (
 	"corral/rules/source"
 )
 
-// DefaultPath is the file that is read when none is named.
-const DefaultPath = "/etc/rctl.conf"
+// DefaultPaths are read when no file is named.
+var DefaultPaths = []string{"/etc/rctl.conf", "/etc/rctl.d"}
 
 // MaxRules bounds the rules of the files, and those of the database.
 const MaxRules = 65536

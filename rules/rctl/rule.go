@@ -47,8 +47,8 @@ func ParseRule(text string, users Accounts) (Rule, error) {
 
 func (r Rule) checkSupported() error {
 	switch {
-	case r.Action == Exempt && r.Subject.Kind != User && r.Subject.Kind != LoginClass:
-		return Refuse(NotSupported, "only a user or a login class can be exempt")
+	case r.Action == Exempt && r.Subject.Kind == Process:
+		return Refuse(NotSupported, "only a user, a login class or a jail can be exempt")
 	case r.Action == Deny && r.Resource.IsIO():
 		return Refuse(NotSupported, "%s cannot be denied; use throttle", r.Resource)
 	case r.Action == Deny && !r.Resource.Deniable():

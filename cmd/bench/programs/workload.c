@@ -176,7 +176,26 @@ static void escape(void)
 }
 
 /* Leaves `count` sleeping processes, spread over `users` uids from `first`. */
-static void hold(int count, uid_t first, int users)
+/* About every 20 s, it changes its size and runs a short command. */
+static void live(void)
+{
+	char *memory = NULL;
+
+	for (srandom(getpid());; sleep(10 + random() % 20)) {
+		size_t size = 4096 + random() % (256 << 10);
+
+		free(memory);
+		memory = memset(malloc(size), 1, size);
+		__asm__ volatile("" : : "r"(memory) : "memory");
+		if (!must_fork()) {
+			execl("/bin/true", "true", NULL);
+			_exit(1);
+		}
+		wait(NULL);
+	}
+}
+
+static void hold(int count, uid_t first, int users, int lives)
 {
 	for (int i = 0; i < count; i++) {
 		if (must_fork())
@@ -184,6 +203,8 @@ static void hold(int count, uid_t first, int users)
 		if (setgid(first + i % users) || setuid(first + i % users))
 			err(1, "setuid");
 		close(1);
+		if (lives)
+			live();
 		pause();
 	}
 	close(1);
@@ -209,8 +230,8 @@ int main(int argc, char **argv)
 		call(argv[2], atoi(argv[3]), argv[4]);
 	else if (!strcmp(role, "escape"))
 		escape();
-	else if (!strcmp(role, "hold"))
-		hold(atoi(argv[2]), atoi(argv[3]), atoi(argv[4]));
+	else if (!strcmp(role, "hold") || !strcmp(role, "live"))
+		hold(atoi(argv[2]), atoi(argv[3]), atoi(argv[4]), !strcmp(role, "live"));
 	else if (!strcmp(role, "spin"))
 		for (;;)
 			;

@@ -6,6 +6,7 @@ import (
 	"strings"
 	"time"
 
+	"corral/accounting/history"
 	"corral/accounting/ruledb"
 	"corral/internal/control"
 	"corral/rules/rctl"
@@ -77,4 +78,31 @@ func changeOnHost[Item any](peer control.Peer, items []Item, translate func(cont
 		outcomes[i] = changed[n]
 	}
 	return outcomes, nil
+}
+
+func (l *limits) preview(peer control.Peer, trial Trial) (_ []history.Impact, err error) {
+	if !peer.IsRoot() {
+		return nil, control.ErrNotRoot
+	}
+	if slices.Contains(trial.Rules, rctl.Rule{}) {
+		return nil, errors.New("malformed request: an empty rule")
+	}
+	for i, rule := range trial.Rules {
+		if trial.Rules[i], err = ruleOnHost(peer, rule); err != nil {
+			return nil, err
+		}
+	}
+	all := trial.Rules
+	if trial.Added {
+		all = l.engine.Rules.WouldAdd(trial.Rules)
+	}
+	impacts, err := l.engine.Preview(all, trial.Rules)
+	doubts := map[rctl.Rule]string{}
+	for i, doubt := range l.doubtNames(trial.Rules) {
+		doubts[trial.Rules[i]] = doubt
+	}
+	for i := range impacts {
+		impacts[i].Unknown = doubts[impacts[i].Rule]
+	}
+	return impacts, err
 }

@@ -116,7 +116,7 @@ func TestV2RctlCommand(t *testing.T) {
 		expect(t, 0, "", "")
 	})
 
-	t.Run("more rules than one request holds", func(t *testing.T) {
+	t.Run("very many rules at once", func(t *testing.T) {
 		args := []string{"-a"}
 		for uid := range 3000 {
 			args = append(args, fmt.Sprintf("user:%d:maxproc:log=100", 50000+uid))

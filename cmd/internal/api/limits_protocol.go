@@ -5,6 +5,7 @@ import (
 
 	"corral/accounting"
 	"corral/accounting/freezer"
+	"corral/accounting/history"
 	"corral/accounting/ruledb"
 	"corral/accounting/usage"
 	"corral/internal/control"
@@ -23,7 +24,14 @@ const (
 	UsageRoute      control.Route[rctl.Filter, usage.Usage]            = "rctl.usage"
 	TopRoute        control.Route[struct{}, Overview]                  = "rctl.top"
 	HasJailRoute    control.Route[string, bool]                        = "rctl.has-jail"
+	PreviewRoute    control.Route[Trial, []history.Impact]             = "rctl.preview"
 )
+
+// Trial is rules to preview: as if they were added, or else as if there were no others.
+type Trial struct {
+	Rules []rctl.Rule `json:"rules"`
+	Added bool        `json:"added"`
+}
 
 // TimedRules are rules that end by themselves.
 type TimedRules struct {

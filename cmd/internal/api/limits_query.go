@@ -48,6 +48,7 @@ func LimitRoutes(server *control.Server, engine *accounting.Engine, units *syste
 		}
 		return l.engine.HasJail(name), nil
 	})
+	PreviewRoute.Handle(server, l.preview)
 	UsageRoute.Handle(server, forSubject(l.usage))
 }
 

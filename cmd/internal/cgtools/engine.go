@@ -11,6 +11,7 @@ import (
 	"syscall"
 	"time"
 
+	"corral/accounting/history"
 	"corral/cmd/internal/api"
 	"corral/cmd/internal/daemon"
 	"corral/internal/control"
@@ -59,7 +60,7 @@ func RunEngine(ctx context.Context, flags EngineFlags) error {
 	leave, _ := matcher.ParseLeave(nil)
 	settings := new(eventlog.Settings)
 	return daemon.Run(ctx, daemon.Options{
-		Leave: leave, Warm: mover.WarmAuto, StateDir: control.StateDir(), PinDir: daemon.DefaultPinDir,
+		Leave: leave, Warm: mover.WarmAuto, StateDir: control.StateDir(), PinDir: daemon.DefaultPinDir, History: history.Default,
 		CgredOwner: owner, Version: flags.Version, Log: settings.Beside(log.Handler()), ReadsCgredDefaults: flags.Defaults, LogSettings: settings,
 	})
 }

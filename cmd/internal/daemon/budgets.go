@@ -66,8 +66,8 @@ func (d *daemon) followLimits(ctx context.Context) {
 // limitsSide is accounting as package systemd sees it.
 type limitsSide struct{ *daemon }
 
-func (l limitsSide) BudgetsOf(uid uint32, groups []uint32) map[systemd.Budget]systemd.Terms {
-	return l.limits.BudgetsOf(uid, groups)
+func (l limitsSide) BudgetsOf(uid uint32, groups []uint32, cgroup string) map[systemd.Budget]systemd.Terms {
+	return l.limits.BudgetsOf(uid, groups, cgroup)
 }
 
 func (l limitsSide) JailLeft(from, to string) string { return l.limits.Plan().JailLeft(from, to) }

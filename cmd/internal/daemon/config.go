@@ -57,7 +57,7 @@ func loadFiles(paths Paths, withDefaults bool, host nss.Host, ds *source.Diagnos
 	f.parseRules(host, ds)
 	blame(&f.placementIsBad, ds, func() { f.Texts.Config = read(paths.Config, cgconfig.DefaultPaths...) })
 	f.parseTree(ds)
-	blame(&f.limitsAreBad, ds, func() { f.Texts.Limits = read(paths.Limits, rctl.DefaultPath) })
+	blame(&f.limitsAreBad, ds, func() { f.Texts.Limits = read(paths.Limits, rctl.DefaultPaths...) })
 	f.parseLimits(host, ds)
 	return f
 }

@@ -20,6 +20,7 @@ import (
 
 	"corral/accounting"
 	"corral/accounting/events"
+	"corral/accounting/history"
 	"corral/cmd/internal/api"
 	"corral/internal/control"
 	"corral/internal/eventlog"
@@ -54,6 +55,8 @@ type Options struct {
 	WebConfigFile   string
 	Accounting      accounting.Mode
 	Events          events.Options
+	// History needs no Path.
+	History history.Store
 	// MaxSubjects bounds the series of the metrics; 0 means metrics.DefaultMaxSubjects.
 	MaxSubjects int
 	CgredOwner  api.SocketOwner
@@ -105,6 +108,7 @@ func Run(ctx context.Context, options Options) error {
 	if options.DryRun {
 		options.PinDir = ""
 	}
+	options.History.Path = history.PathFor(options.StateDir)
 	d := &daemon{Options: options, started: time.Now(), accounts: nss.NewCache(), replanned: proc.NewNudge()}
 	d.placing.Store(&placing{})
 	d.accounts.Restore(d.StateDir)
@@ -200,7 +204,7 @@ func (d *daemon) open(kernelTypes *btf.Cache, hasLimits bool) (closeParts func()
 	opening.Go(func() {
 		d.limits, limitsErr = accounting.Open(accounting.Options{
 			Mode: d.Accounting, ExpectsRules: hasLimits, KernelTypes: kernelTypes, StateDir: d.StateDir, PinDir: d.PinDir, OnlyUnder: d.OnlyUnder, DryRun: d.DryRun,
-			SetLimits: ceilings.of(forLimits), Slices: d.units, Replanned: d.replanned.Send, Events: d.Events, Bus: &d.bus, Accounts: d.accounts, Log: d.Log,
+			SetLimits: ceilings.of(forLimits), Slices: d.units, Replanned: d.replanned.Send, History: d.History, Events: d.Events, Bus: &d.bus, Accounts: d.accounts, Log: d.Log,
 		})
 	})
 	d.classifier, err = loader.Open(loader.Options{
@@ -230,6 +234,7 @@ func (d *daemon) open(kernelTypes *btf.Cache, hasLimits bool) (closeParts func()
 
 func (d *daemon) register(registry *metrics.Registry) {
 	registry.MustRegister(metrics.NewClassification(d.classifier), metrics.NewClassifierMaps(d.classifier), &d.reloads,
+		metrics.NewDrift(d.pending, d.limits.Rules.Overrides),
 		metrics.NewUnbound(d.unbound, d.MaxSubjects), metrics.NewCgroups(d.tree, d.units.Cgroups, d.MaxSubjects))
 	registry.RegisterLimits(metrics.NewLimits(d.limits.Snapshot, d.accounts, d.limits.Reporter.Devctl, d.MaxSubjects))
 }

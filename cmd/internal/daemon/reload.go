@@ -8,7 +8,6 @@ import (
 
 	"corral/accounting/plan"
 	"corral/internal/nss"
-	"corral/loader/hierarchy"
 	"corral/rules/source"
 )
 
@@ -123,20 +122,6 @@ func (d *daemon) commitTree(ds *source.Diagnostics) {
 			ds.Warnf(item.Position, "%s", item.Cause)
 		}
 	}
-}
-
-// dryRunReload reports what a reload would, and the changes that it would make to the tree.
-func (d *daemon) dryRunReload() DryRunResult {
-	d.changing.Lock()
-	defer d.changing.Unlock()
-	var ds source.Diagnostics
-	tree := hierarchy.NewManager(hierarchy.Options{Root: d.CgroupRoot, DryRun: true})
-	if files := d.read(&ds); !ds.Has(source.Error) {
-		d.checkAhead(files, &ds)
-		ds = append(ds, tree.Apply(files.Tree)...)
-	}
-	ds.Sort()
-	return DryRunResult{ds, tree.Changes()}
 }
 
 // install keeps what the rctl rules have asked for so far.

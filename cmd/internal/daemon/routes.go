@@ -7,7 +7,9 @@ import (
 	"time"
 
 	"corral/accounting/freezer"
+	"corral/accounting/history"
 	"corral/accounting/plan"
+	"corral/accounting/ruledb"
 	"corral/cmd/internal/api"
 	"corral/internal/control"
 	"corral/internal/probe"
@@ -22,12 +24,6 @@ const (
 	ReloadRoute control.Route[struct{}, source.Diagnostics] = "reload"
 	DryRunRoute control.Route[struct{}, DryRunResult]       = "reload.rehearse"
 )
-
-// DryRunResult is the answer to `corral reload --dry-run`.
-type DryRunResult struct {
-	Diagnostics source.Diagnostics `json:"diagnostics"`
-	Changes     []string           `json:"changes"`
-}
 
 // Status is the output of `corral status --json`.
 type Status struct {
@@ -52,8 +48,13 @@ type Status struct {
 	Lost       uint64          `json:"lost"`
 	Features   []probe.Feature `json:"features"`
 	Held       []freezer.Held  `json:"held,omitempty"`
-	// Unbound is shown only to root.
-	Unbound []plan.Unbound `json:"unbound,omitempty"`
+	// Pending names the files that have edits which are not loaded.
+	Pending []string `json:"pending,omitempty"`
+	// Unbound and Overrides are shown only to root.
+	Unbound   []plan.Unbound    `json:"unbound,omitempty"`
+	Overrides []ruledb.Override `json:"overrides,omitempty"`
+	// Clean means that there is none of those three, and that no feature is degraded.
+	Clean bool `json:"clean"`
 }
 
 func (d *daemon) routes(ctx context.Context) *control.Server {
@@ -75,6 +76,7 @@ func (d *daemon) routes(ctx context.Context) *control.Server {
 	d.explainRoutes(server)
 	d.toolRoutes(ctx, server)
 	api.LimitRoutes(server, d.limits, d.units, func() { d.placeAgain(ctx) }, d.doubtNames)
+	api.HistoryRoutes(server, d.limits, history.PathFor(d.StateDir))
 	d.placement.Routes(server)
 	return server
 }
@@ -86,16 +88,24 @@ func (d *daemon) status(peer control.Peer) (Status, error) {
 	if t := d.trouble.Load(); t != nil {
 		fallback = t.instead
 	}
-	var unbound []plan.Unbound
-	if peer.IsRoot() {
-		unbound = d.unbound()
+	var pending []string
+	for file, is := range d.pending() {
+		if is {
+			pending = append(pending, file)
+		}
+	}
+	slices.Sort(pending)
+	unbound, overrides, features := d.unbound(), d.limits.Rules.Overrides(), d.features()
+	clean := len(pending)+len(unbound)+len(overrides) == 0 && !slices.ContainsFunc(features, func(f probe.Feature) bool { return f.Degraded })
+	if !peer.IsRoot() {
+		unbound, overrides = nil, nil
 	}
 	return Status{
-		Limits: len(limits), Fallback: fallback, Unbound: unbound,
+		Limits: len(limits), Fallback: fallback, Pending: pending, Unbound: unbound, Overrides: overrides, Clean: clean,
 		Version: d.Version, PID: os.Getpid(), Started: d.started, DryRun: d.DryRun, Files: d.paths(d.files.Load().cgred),
 		OnlyUnder: d.OnlyUnder, CgroupRoot: d.tree.Root(), Leave: d.Leave, PinDir: d.PinDir, Hierarchies: d.tree.Mounts(),
 		Rules: len(d.files.Load().Rules), Execs: sum(stats.Execs), Wakeups: stats.Wakeups, Placements: sum(stats.Placements),
-		Failures: sum(stats.Failures), Lost: sum(stats.Lost), Features: d.features(), Held: api.HeldFor(peer, d.limits),
+		Failures: sum(stats.Failures), Lost: sum(stats.Lost), Features: features, Held: api.HeldFor(peer, d.limits),
 	}, err
 }
 
