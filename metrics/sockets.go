@@ -20,8 +20,8 @@ func socketOwner(client, server netip.AddrPort) (uid uint32, found bool) {
 	}
 	// The kernel's tcp_diag is a module, which may be missing. These list every socket, which is slow on a busy server.
 	proc, _ := procfs.NewDefaultFS()
-	ipv4, _ := proc.NetTCP()
-	ipv6, _ := proc.NetTCP6()
+	ipv4, _ := proc.NetTCP()  //nolint:staticcheck // Its successor needs that module.
+	ipv6, _ := proc.NetTCP6() //nolint:staticcheck // The same.
 	for _, socket := range slices.Concat(ipv4, ipv6) {
 		from, _ := netip.AddrFromSlice(socket.LocalAddr)
 		to, _ := netip.AddrFromSlice(socket.RemAddr)
@@ -60,7 +60,7 @@ func askSockDiag(from, to netip.AddrPort) (uid, inode uint32, err error) {
 	if err != nil {
 		return 0, 0, err
 	}
-	defer unix.Close(fd) //nolint:errcheck // Nothing is left to flush.
+	defer unix.Close(fd)
 	message, _ := binary.Append(nil, binary.NativeEndian, request)
 	if _, err := unix.Write(fd, message); err != nil {
 		return 0, 0, err
