@@ -80,8 +80,9 @@ func TestServerHostsCustomersOnPlans(t *testing.T) {
 		guest.Start(t, request)
 		waitOutput(t, "{ "+cgroupsOf("ann", "'php.*'")+"; } | grep -c -m1 suspended", "1")
 		neighbourIsServed(t)
-		before := percentOf(2*time.Second, "ann")["ann"]
-		if answer.String() != "" || before > 0 {
+		// A cron job or a worker that starts meanwhile has run, mostly as root, before it is suspended.
+		before := percentOf(4*time.Second, "ann")["ann"]
+		if answer.String() != "" || before > 10 {
 			t.Errorf("the site said %q, and used %v%% of a core", answer.String(), before)
 		}
 		sh(t, "gpasswd -d ann suspended")
