@@ -485,7 +485,7 @@ struct {
 /* Which of a hook's entries a task last passed on this CPU: see internal/pins/spares.go. */
 struct {
 	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
-	__uint(max_entries, 1);
+	__uint(max_entries, 2);
 	__type(key, __u32);
 	__type(value, __u64);
 } turns SEC(".maps");

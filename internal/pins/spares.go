@@ -24,8 +24,8 @@ func EntriesOf(name string) (entries []string) {
 	return entries
 }
 
-// AddSpares gives a program of the spec its entries, before Add. turns is a per-CPU array of one word, which the
-// program must zero when it fails a call.
+// AddSpares gives a program of the spec its entries, before Add. turns is a per-CPU array of two words. The
+// program must zero the first when it fails a call.
 func (s *Set) AddSpares(spec *ebpf.CollectionSpec, name, turns string) (err error) {
 	if s.tables[name] == nil {
 		if s.tables[name], err = ebpf.NewMap(&ebpf.MapSpec{Name: name, Type: ebpf.ProgramArray, KeySize: 4, ValueSize: 4, MaxEntries: 1}); err != nil {
@@ -43,24 +43,43 @@ func (s *Set) AddSpares(spec *ebpf.CollectionSpec, name, turns string) (err erro
 	return nil
 }
 
+// lowWord of turns is set once a call has had to take one of the last two entries.
+const lowWord = 1
+
+// SparesRanLow reports whether a call can have missed every entry. The kernel's counts cannot tell: in time each
+// entry is skipped now and then, while a task is preempted on its way through it.
+func SparesRanLow(turns *ebpf.Map) bool {
+	var onCPUs []uint64
+	return turns.Lookup(uint32(lowWord), &onCPUs) != nil || slices.Max(onCPUs) != 0
+}
+
 // entryFor notes the task and its turn, and goes on to the program unless an earlier entry has just done so.
 func entryFor(table, turns *ebpf.Map, turn int32) asm.Instructions {
+	word := func(index int64) asm.Instructions {
+		return asm.Instructions{
+			asm.StoreImm(asm.RFP, -4, index, asm.Word),
+			asm.LoadMapPtr(asm.R1, turns.FD()),
+			asm.Mov.Reg(asm.R2, asm.RFP),
+			asm.Add.Imm(asm.R2, -4),
+			asm.FnMapLookupElem.Call(),
+			asm.JEq.Imm(asm.R0, 0, "done"),
+		}
+	}
+	var noteLow asm.Instructions
+	if turn >= SpareEntries-2 {
+		noteLow = append(word(lowWord), asm.StoreMem(asm.R0, 0, asm.R7, asm.DWord))
+	}
 	return slices.Concat(asm.Instructions{
 		asm.Mov.Reg(asm.R6, asm.R1),
 		asm.FnGetCurrentTask.Call(),
 		asm.Mov.Reg(asm.R7, asm.R0),
-		asm.StoreImm(asm.RFP, -4, 0, asm.Word),
-		asm.LoadMapPtr(asm.R1, turns.FD()),
-		asm.Mov.Reg(asm.R2, asm.RFP),
-		asm.Add.Imm(asm.R2, -4),
-		asm.FnMapLookupElem.Call(),
-		asm.JEq.Imm(asm.R0, 0, "done"),
+	}, word(0), asm.Instructions{
 		asm.LoadMem(asm.R1, asm.R0, 0, asm.DWord),
 		asm.Sub.Reg(asm.R1, asm.R7),
 		asm.Add.Imm(asm.R7, turn),
 		asm.StoreMem(asm.R0, 0, asm.R7, asm.DWord),
 		asm.JLT.Imm(asm.R1, turn, "done"),
-	}, tailCall(table, 0), asm.Instructions{
+	}, noteLow, tailCall(table, 0), asm.Instructions{
 		asm.Mov.Imm(asm.R0, 0).WithSymbol("done"),
 		asm.Return(),
 	})
