@@ -22,10 +22,10 @@ func TestServerOutageBehindNscdIsNoDeletion(t *testing.T) {
 	guest.Write(t, "/etc/nsswitch.conf", "passwd: files extrausers\ngroup: files extrausers\n")
 	serve := func(users string) {
 		guest.Write(t, directory+"/passwd", users)
-		guest.Write(t, directory+"/group", "students:x:7100:eve,max\n")
+		guest.Write(t, directory+"/group", "scholars:x:7100:nia,max\n")
 	}
-	const eve, other = "eve:x:7001:7001::/:/bin/sh\n", "max:x:7002:7002::/:/bin/sh\n"
-	serve(eve + other)
+	const nia, other = "nia:x:7001:7001::/:/bin/sh\n", "max:x:7002:7002::/:/bin/sh\n"
+	serve(nia + other)
 	defer guest.MustRun(t, "sh", "-c", "rm -f /var/run/nscd/socket "+directory+"/*")
 	guest.Must(t, os.MkdirAll("/var/run/nscd", 0o755))
 	guest.Start(t, exec.Command("nscd", "-F"))
@@ -35,23 +35,23 @@ func TestServerOutageBehindNscdIsNoDeletion(t *testing.T) {
 	expect := func(when string, uid uint32, want ...uint32) {
 		t.Helper()
 		c.Refresh()
-		if got, err := c.GroupsOf(t.Context(), uid); !slices.Equal(got, want) || want == nil && !errors.Is(err, ErrUnknown) {
+		if got, err := c.GroupsOf(t.Context(), uid); !slices.Equal(slices.Sorted(slices.Values(got)), want) || want == nil && !errors.Is(err, ErrUnknown) {
 			t.Errorf("%s, uid %d is in %v (%v), want %v", when, uid, got, err, want)
 		}
 	}
-	_, err := c.GroupID(t.Context(), "students")
+	_, err := c.GroupID(t.Context(), "scholars")
 	guest.Must(t, err)
 	expect("at first", 7001, 7001, 7100)
 	expect("at first", 7002, 7002, 7100)
 
 	guest.MustRun(t, "sh", "-c", "rm "+directory+"/*; nscd -i passwd")
-	if cached := guest.MustRun(t, "sh", "-c", "getent passwd eve; getent group students"); cached != "students:x:7100:eve,max\n" {
+	if cached := guest.MustRun(t, "sh", "-c", "getent passwd nia; getent group scholars"); cached != "scholars:x:7100:nia,max\n" {
 		t.Fatalf("nscd has %q", cached)
 	}
 	expect("in the outage", 7001, 7001, 7100)
 
 	// nscd still denies them both.
-	serve(eve)
+	serve(nia)
 	expect("afterwards", 7001, 7001, 7100)
 	expect("afterwards", 7002)
 }
