@@ -3,6 +3,7 @@
 package accounting
 
 import (
+	"errors"
 	"fmt"
 	"runtime"
 	"slices"
@@ -48,6 +49,29 @@ func (n tenant) startMany(t *testing.T, count int) (workers []*worker) {
 func (r *rig) feature(name string) probe.Feature {
 	features := r.Features()
 	return features[slices.IndexFunc(features, func(f probe.Feature) bool { return f.Name == name })]
+}
+
+// The rig remembers that they ran out, so this comes before the other crowds.
+//
+//guest:only newest-no-lsm
+func TestStatusTellsWhenSpareEntriesRunOut(t *testing.T) {
+	r, n := commonRig(t), newTenant()
+	tidy(t)
+	r.set(t, parse(t, "user:%d:pseudoterminals:deny=1", n.uid))
+	few := n.startMany(t, 6)
+	if got, f := retry(t, few, "pty", 1), r.feature("preemption"); got != 1 || f.Degraded {
+		t.Errorf("three on each CPU got %d of 1: %+v", got, f)
+	}
+	crowd := n.startMany(t, 48)
+	guest.Eventually(t, func() error {
+		if retry(t, crowd, "pty", 1) == 0 {
+			return errors.New("no call slipped past")
+		}
+		return nil
+	})
+	if f := r.feature("preemption"); !f.Degraded {
+		t.Errorf("%+v", f)
+	}
 }
 
 //guest:only preempt newest-preempt newest-no-lsm

@@ -41,7 +41,7 @@ var groups = map[plan.Hooks][]string{
 var needSpares = []string{
 	"deny_fork", "on_pipe", "on_reserve_fd", "deny_file", "deny_dupfd", "deny_passed_fd",
 	"deny_mmap", "deny_mprotect", "on_expand", "deny_expand", "deny_remap",
-	"deny_pty", "on_new_pty", "deny_queue", "on_new_queue", "deny_sems", "on_new_sems", "deny_segment", "on_new_segment",
+	"deny_pty", "on_new_pty", "deny_queue", "on_new_queue", "deny_sems", "on_new_sems", "deny_semop", "deny_segment", "on_new_segment",
 }
 
 // The other groups need fentry, fexit, fmod_ret or LSM programs, which more kernels refuse.

@@ -47,6 +47,7 @@ type Kernel struct {
 	options  Options
 	maps     account.AccountMaps
 	plan     atomic.Pointer[plan.Plan]
+	spares   pins.Spares
 
 	// mu makes passes and changes take turns, since a pass acts on the rules and settings that it finds.
 	// It also guards the maps that grow, Rules and Limits.
@@ -57,6 +58,8 @@ type Kernel struct {
 	settings account.AccountSettings
 	// counted says that what was there before the hooks has been taken on.
 	counted bool
+	// objectsInDoubt is whether the last full scan changed anything: an object can go between being found and recorded.
+	objectsInDoubt bool
 	// sparing is whether the kernel passes over processes that no rule covers.
 	sparing bool
 	// mayHaveLowered is whether any process may have been given rlimits.

@@ -10,14 +10,13 @@ import (
 	"sync"
 
 	"corral/accounting/plan"
-	"corral/internal/pins"
 	"corral/internal/probe"
 )
 
 // Misses counts the runs that the kernel has skipped, of the programs that it was asked about. For one with spare
 // entries that is the most that can have missed them all.
 func (k *Kernel) Misses(wanted func(program string) bool) (count uint64) {
-	ranLow := sync.OnceValue(func() bool { return pins.SparesRanLow(k.maps.Turns) })
+	ranLow := sync.OnceValue(func() bool { return k.spares.RanLow(k.maps.Turns) })
 	for name, entries := range *k.programs.skippable.Load() {
 		if !wanted(name) || len(entries) > 1 && !ranLow() {
 			continue

@@ -2,6 +2,7 @@ package hook
 
 import (
 	"errors"
+	"time"
 
 	"corral/accounting/plan"
 	"corral/bpf/account"
@@ -15,21 +16,23 @@ var objectHooks = map[account.AccountHolderKind]plan.Hooks{
 	account.AccountHolderKindHOLDER_SEGMENT: plan.SegmentHooks, account.AccountHolderKindHOLDER_PTY: plan.PtyHooks,
 }
 
+// longestCall is more than it takes to make an object, on a crowded CPU too.
+const longestCall = 5 * time.Second
+
 // isInScope reports whether a user has run anything that is accounted.
 func (k *Kernel) isInScope(uid uint32) bool {
 	_, known := k.Account(plan.SubjectOf(rctl.User, uid))
 	return known || k.options.OnlyUnder == ""
 }
 
-// countObjects counts what was there before the hooks. An object can be removed between being found and
-// being recorded, so a scan that changed anything is followed by another.
+// countObjects counts what was there before the hooks.
 func (k *Kernel) countObjects() error {
 	for range 2 {
 		found := newNamespaces(0)
 		if err := k.pass(found.see); err != nil {
 			return err
 		}
-		if changed, err := k.reconcile(found, true); err != nil || !changed {
+		if err := k.reconcile(found, true); err != nil || !k.objectsInDoubt {
 			return err
 		}
 	}
@@ -38,16 +41,21 @@ func (k *Kernel) countObjects() error {
 
 // reconcile makes the kernel's records agree with a scan, in whatever no hook keeps exact;
 // or, if all, in everything.
-func (k *Kernel) reconcile(c *namespaces, all bool) (changed bool, err error) {
+func (k *Kernel) reconcile(c *namespaces, all bool) (err error) {
 	if k.Refused()[plan.MapIterators] != "" {
-		return false, nil
+		return nil
 	}
 	started := BootTime()
 	known := map[objectKey]Counters{}
+	edits := map[objectKey]account.AccountEdit{}
 	hasQueues := false
 	for key, object := range pins.Entries[objectKey, account.AccountObject](k.maps.Objects, &err) {
 		known[key] = *CountersOf(&object.Usage)
 		hasQueues = hasQueues || key.Kind == account.AccountHolderKindHOLDER_QUEUE
+		// A skipped hook leaves its reservation. A call in progress must keep its own, or another would take the room.
+		if born := time.Duration(object.BornNs); key.Kind == account.AccountHolderKindHOLDER_OBJECT_TICKET && born > 0 && started-born > longestCall {
+			edits[key] = account.AccountEdit{Gone: true, SeenNs: object.BornNs}
+		}
 	}
 	k.entries[account.AccountMapObjects] = len(known)
 	isScanned := func(kind account.AccountHolderKind) bool {
@@ -58,15 +66,14 @@ func (k *Kernel) reconcile(c *namespaces, all bool) (changed bool, err error) {
 		scanIPC = scanIPC || isScanned(table.kind)
 	}
 	if err != nil || !scanIPC && !scanPtys {
-		return false, err
+		return errors.Join(err, k.applyEdits(edits))
 	}
 	s, err := scanWithin(scanPatience, c, scanIPC, scanPtys)
 	if err != nil {
 		k.Failures.Note(FailedScan, err)
-		return false, nil
+		return nil
 	}
 
-	edits := map[objectKey]account.AccountEdit{}
 	for key, found := range s.found {
 		if amounts, isKnown := known[key]; amounts != found.amounts && (isKnown || isScanned(key.Kind) && k.isInScope(found.owner.Uid)) {
 			edit := account.AccountEdit{Owner: found.owner, SeenNs: uint64(started)}
@@ -77,13 +84,10 @@ func (k *Kernel) reconcile(c *namespaces, all bool) (changed bool, err error) {
 	for key := range known {
 		if _, found := s.found[key]; !found && isScanned(key.Kind) && !s.unread[key.Space] {
 			edits[key] = account.AccountEdit{Gone: true, SeenNs: uint64(started)}
-		} else if all && key.Kind == account.AccountHolderKindHOLDER_OBJECT_TICKET {
-			// A skipped hook leaves its reservation, and the scan has found the object. A call in progress
-			// makes up for one that it loses.
-			edits[key] = account.AccountEdit{Gone: true, SeenNs: uint64(started)}
 		}
 	}
-	return len(edits) > 0, k.applyEdits(edits)
+	k.objectsInDoubt = all && len(edits) > 0
+	return k.applyEdits(edits)
 }
 
 func (k *Kernel) applyEdits(edits map[objectKey]account.AccountEdit) (err error) {

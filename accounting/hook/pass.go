@@ -67,7 +67,7 @@ func (k *Kernel) Survey(visit func(*Sample)) (s Survey, err error) {
 			visit(process)
 		})
 		if err == nil {
-			_, err = k.reconcile(found, false)
+			err = k.reconcile(found, k.objectsInDoubt)
 		}
 		if err != nil {
 			return err

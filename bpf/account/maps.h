@@ -485,9 +485,9 @@ struct {
 /* Which of a hook's entries a task last passed on this CPU: see internal/pins/spares.go. */
 struct {
 	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
-	__uint(max_entries, 2);
+	__uint(max_entries, 1);
 	__type(key, __u32);
-	__type(value, __u64);
+	__type(value, __u64[2]);
 } turns SEC(".maps");
 
 /* Since when every fork should have met deny_fork, if the kernel can skip that; or 0. */
@@ -518,13 +518,15 @@ static __always_inline void *single(void *map)
 	return bpf_map_lookup_elem(map, &zero);
 }
 
-/* Fails a call. No later entry of the hook runs then, so the next call must not find this one's turn. */
+#define FAILED_TURN 255
+
+/* Fails a call. No later entry of the hook runs then, so the next call must find this one over. */
 static __always_inline int refuse(int error)
 {
 	__u64 *turn = single(&turns);
 
 	if (turn)
-		*turn = 0;
+		*turn = bpf_get_current_task() + FAILED_TURN;
 	return -error;
 }
 

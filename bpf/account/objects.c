@@ -173,7 +173,7 @@ int BPF_PROG(deny_semop, struct kern_ipc_perm *set, void *operations, unsigned i
 	/* Only the largest call is remembered. */
 	if (process && count <= process->sample.usage.nsemop && !is_watched(current_task(), BIT(NSEMOP)))
 		return 0;
-	return change_process(current_process(), NSEMOP, count, TRY_CHARGE | WATCH) ? -E2BIG : 0;
+	return change_process(current_process(), NSEMOP, count, TRY_CHARGE | WATCH) ? refuse(E2BIG) : 0;
 }
 
 static __always_inline struct holder_key queue_key(int id)

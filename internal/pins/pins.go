@@ -241,6 +241,9 @@ func (s *Set) Detach(name string) (err error) {
 	if attached == nil {
 		return nil
 	}
+	if table := s.tables[name]; table != nil {
+		_ = table.Delete(uint32(0))
+	}
 	for _, entry := range EntriesOf(name) {
 		err = errors.Join(err, s.Detach(entry))
 	}

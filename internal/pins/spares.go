@@ -3,6 +3,7 @@ package pins
 import (
 	"fmt"
 	"slices"
+	"sync/atomic"
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/asm"
@@ -24,8 +25,8 @@ func EntriesOf(name string) (entries []string) {
 	return entries
 }
 
-// AddSpares gives a program of the spec its entries, before Add. turns is a per-CPU array of two words. The
-// program must zero the first when it fails a call.
+// AddSpares gives a program of the spec its entries, before Add. turns is a per-CPU array of one turn. When
+// the program fails a call, it must set Passed to the task's address plus failedTurn.
 func (s *Set) AddSpares(spec *ebpf.CollectionSpec, name, turns string) (err error) {
 	if s.tables[name] == nil {
 		if s.tables[name], err = ebpf.NewMap(&ebpf.MapSpec{Name: name, Type: ebpf.ProgramArray, KeySize: 4, ValueSize: 4, MaxEntries: 1}); err != nil {
@@ -43,43 +44,71 @@ func (s *Set) AddSpares(spec *ebpf.CollectionSpec, name, turns string) (err erro
 	return nil
 }
 
-// lowWord of turns is set once a call has had to take one of the last two entries.
-const lowWord = 1
+const failedTurn = 255
 
-// SparesRanLow reports whether a call can have missed every entry. The kernel's counts cannot tell: in time each
-// entry is skipped now and then, while a task is preempted on its way through it.
-func SparesRanLow(turns *ebpf.Map) bool {
-	var onCPUs []uint64
-	return turns.Lookup(uint32(lowWord), &onCPUs) != nil || slices.Max(onCPUs) != 0
+// turn is the value of turns.
+type turn struct {
+	// Passed is a task's address, plus the number of the last entry that it passed.
+	Passed uint64
+	// Late counts the calls that had to take one of the last two entries.
+	Late int64
+}
+
+// Spares tells whether a call can have missed every entry. The kernel's counts cannot: in time each entry is
+// skipped now and then, while a task is preempted on its way through it.
+type Spares struct {
+	late   atomic.Int64
+	ranLow atomic.Bool
+}
+
+// RanLow is to be asked every few seconds. A task that changes CPU between two entries can look late once,
+// and one that is late stays so for its time slice.
+func (s *Spares) RanLow(turns *ebpf.Map) bool {
+	const burst = 8
+	var onCPUs []turn
+	var late int64
+	err := turns.Lookup(uint32(0), &onCPUs)
+	for _, on := range onCPUs {
+		late += on.Late
+	}
+	if err == nil && late-s.late.Swap(late) >= burst {
+		s.ranLow.Store(true)
+	}
+	return s.ranLow.Load()
 }
 
 // entryFor notes the task and its turn, and goes on to the program unless an earlier entry has just done so.
 func entryFor(table, turns *ebpf.Map, turn int32) asm.Instructions {
-	word := func(index int64) asm.Instructions {
-		return asm.Instructions{
-			asm.StoreImm(asm.RFP, -4, index, asm.Word),
-			asm.LoadMapPtr(asm.R1, turns.FD()),
-			asm.Mov.Reg(asm.R2, asm.RFP),
-			asm.Add.Imm(asm.R2, -4),
-			asm.FnMapLookupElem.Call(),
-			asm.JEq.Imm(asm.R0, 0, "done"),
-		}
-	}
-	var noteLow asm.Instructions
+	call := tailCall(table, 0)
 	if turn >= SpareEntries-2 {
-		noteLow = append(word(lowWord), asm.StoreMem(asm.R0, 0, asm.R7, asm.DWord))
+		// Another task's turn shows only that this one was preempted on its way. And the table is empty
+		// while some entries are not attached.
+		count := asm.StoreXAdd(asm.R8, asm.R9, asm.DWord)
+		count.Offset = 8 // of Late
+		call = slices.Concat(asm.Instructions{
+			asm.Mov.Reg(asm.R8, asm.R0),
+			asm.Mov.Imm(asm.R9, 0),
+			asm.JGT.Imm(asm.R1, failedTurn, "count"),
+			asm.Mov.Imm(asm.R9, 1),
+			count.WithSymbol("count"),
+		}, call, asm.Instructions{asm.Neg.Imm(asm.R9, 0), count})
 	}
 	return slices.Concat(asm.Instructions{
 		asm.Mov.Reg(asm.R6, asm.R1),
 		asm.FnGetCurrentTask.Call(),
 		asm.Mov.Reg(asm.R7, asm.R0),
-	}, word(0), asm.Instructions{
+		asm.StoreImm(asm.RFP, -4, 0, asm.Word),
+		asm.LoadMapPtr(asm.R1, turns.FD()),
+		asm.Mov.Reg(asm.R2, asm.RFP),
+		asm.Add.Imm(asm.R2, -4),
+		asm.FnMapLookupElem.Call(),
+		asm.JEq.Imm(asm.R0, 0, "done"),
 		asm.LoadMem(asm.R1, asm.R0, 0, asm.DWord),
 		asm.Sub.Reg(asm.R1, asm.R7),
 		asm.Add.Imm(asm.R7, turn),
 		asm.StoreMem(asm.R0, 0, asm.R7, asm.DWord),
 		asm.JLT.Imm(asm.R1, turn, "done"),
-	}, noteLow, tailCall(table, 0), asm.Instructions{
+	}, call, asm.Instructions{
 		asm.Mov.Imm(asm.R0, 0).WithSymbol("done"),
 		asm.Return(),
 	})
@@ -105,14 +134,15 @@ func (s *Set) attachSpares(name string) error {
 	if err != nil {
 		return err
 	}
-	if err = s.keep(name, table); err == nil {
-		err = table.Put(uint32(0), s.Programs[name])
-	}
+	err = s.keep(name, table)
 	// The last to be attached runs first.
 	for _, entry := range slices.Backward(EntriesOf(name)) {
 		if err == nil {
 			err = s.Attach(entry)
 		}
 	}
-	return err
+	if err != nil {
+		return err
+	}
+	return table.Put(uint32(0), s.Programs[name])
 }
