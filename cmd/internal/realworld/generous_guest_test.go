@@ -51,6 +51,8 @@ var workloads = []struct {
 			flags += fmt.Sprintf(" --%s 1 --%[1]s-ops %d", stressor, operations)
 		}
 		const sizes = " --mmap-bytes 4m --shm-sysv-bytes 1m --hdd-bytes 4m --pty-max 8 --open-max 100 --pthread-max 8 --cpu-method int64"
+		// It leaves a message queue at times, also without Corral.
+		defer sh(t, "ipcrm --all")
 		return sh(t, "cd /tmp; setpriv --reuid eve --regid eve --clear-groups stress-ng --verify --timeout 15"+flags+sizes+
 			" >stress.log 2>&1 || cat stress.log; grep -Eo ' (un)?successful run|fail:.*' stress.log")
 	}},
