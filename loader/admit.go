@@ -3,14 +3,17 @@ package loader
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"slices"
 	"time"
 
 	"golang.org/x/sys/unix"
 
 	"corral/bpf/classify"
+	"corral/internal/probe"
 	"corral/internal/proc"
 	"corral/loader/cgroupfs"
+	"corral/loader/gate"
 	"corral/loader/matcher"
 	"corral/rules"
 )
@@ -44,25 +47,41 @@ func (c *Classifier) guardPrograms(p *matcher.Plan) error {
 	if c.options.DryRun {
 		return nil
 	}
-	setup := gateSetup{Generation: p.Generation, Timeout: cmp.Or(c.options.WaitTimeout, DefaultWaitTimeout), OnlyUnder: c.options.OnlyUnder}
+	setup := gate.Setup{Generation: p.Generation, Timeout: cmp.Or(c.options.WaitTimeout, DefaultWaitTimeout), OnlyUnder: c.options.OnlyUnder, AsksInContainers: true}
 	for _, awaited := range p.Bound.Awaited() {
-		program := guardedProgram{Path: awaited.Path, LastUID: ^uint32(0)}
+		program := gate.Program{Path: awaited.Path, LastUID: ^uint32(0)}
 		if awaited.Kind == rules.User {
 			program.FirstUID, program.LastUID = awaited.First, awaited.Last
 		}
 		setup.Programs = append(setup.Programs, program)
 	}
-	return c.gate.guard(setup)
+	if err := c.gate.Guard(setup); err != nil {
+		return fmt.Errorf("the wait option cannot be upheld: %w", err)
+	}
+	return nil
 }
 
-func (c *Classifier) noteExpiry(exec heldExec) {
+// waitFeatures says whether every program is held.
+func (c *Classifier) waitFeatures() []probe.Feature {
+	cause, isInUse := c.gate.Unguarded()
+	if !isInUse {
+		return nil
+	}
+	f := probe.Feature{Name: "exec_wait", Detail: "the programs of rules with the wait option run only once they are placed"}
+	if cause != "" {
+		f.Degraded, f.Detail, f.Remedy = true, "a program may run before it is placed: "+cause, "correct that, or take the wait option off its rule"
+	}
+	return []probe.Feature{f}
+}
+
+func (c *Classifier) noteExpiry(exec gate.Exec) {
 	c.waits[waitExpired].Add(1)
 	c.options.Log.Warn("a program was let run before it was placed, since its wait timed out", "pid", exec.PID, "uid", exec.UID, "program", exec.Path)
 }
 
 // admit places a process for the program that it is about to run. If no rule with the wait option
 // is for its user, it returns the generation of which that is true.
-func (c *Classifier) admit(ctx context.Context, exec heldExec) (exemptIn uint32) {
+func (c *Classifier) admit(ctx context.Context, exec gate.Exec) (exemptIn uint32) {
 	p := c.kernel.Plan()
 	given, isExecing := matcher.ExecArgument(ctx, exec.TID)
 	running, err := matcher.InspectStartedAs(exec.TID, func() string { return given })

@@ -20,6 +20,7 @@ import (
 	"corral/internal/probe"
 	"corral/internal/proc"
 	"corral/loader/cgroupfs"
+	"corral/loader/gate"
 	"corral/loader/matcher"
 	"corral/loader/mover"
 )
@@ -36,7 +37,7 @@ type Classifier struct {
 	kernel  *matcher.Objects
 	reports *matcher.Reporter
 	mover   *mover.Mover
-	gate    *gate
+	gate    *gate.Gate
 	displacements
 
 	installing sync.Mutex
@@ -69,7 +70,7 @@ func Open(options Options) (*Classifier, error) {
 		displacements: displacements{arrived: proc.NewNudge(), noticed: map[uint32]bool{}, paces: map[classify.ClassifyChosenKey]*pace{}},
 	}
 	c.ctx, c.cancel = context.WithCancel(context.Background())
-	c.gate = &gate{admit: c.admit, expired: c.noteExpiry, log: options.Log}
+	c.gate = &gate.Gate{Admit: c.admit, Expired: c.noteExpiry, Log: options.Log}
 	c.mover, err = mover.New(c.ctx, k, c.reports, mover.Options{
 		Leave: options.Leave, Warm: options.Warm, DryRun: options.DryRun, Prepare: options.Prepare, Accounts: options.Accounts, Units: options.Units,
 		Tag: cgroupfs.TagOf(options.PinDir), HoldTimeout: cmp.Or(options.WaitTimeout, DefaultWaitTimeout),
@@ -91,7 +92,7 @@ func Open(options Options) (*Classifier, error) {
 
 // Close stops moving processes. Pinned programs go on deciding, for the next daemon to act on.
 func (c *Classifier) Close() {
-	c.gate.close()
+	c.gate.Close()
 	c.cancel()
 	c.mover.Stop()
 	c.workers.Wait()
@@ -107,7 +108,7 @@ func (c *Classifier) Features() []probe.Feature {
 	if p := c.kernel.Plan(); p != nil {
 		features = append(features, p.Features()...)
 	}
-	return append(features, c.gate.features()...)
+	return append(features, c.waitFeatures()...)
 }
 
 // Unload detaches the pinned programs and drops what they remember.

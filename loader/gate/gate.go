@@ -1,4 +1,9 @@
-package loader
+// Package gate holds the execs of some programs until the daemon lets them go.
+//
+// Linux keeps an exec waiting, unseen by its parent and killable, until a fanotify listener allows it.
+// That wait has no timeout, so the listener is a process of its own, the keeper: it goes on counting
+// while the daemon is stopped, and when it exits, with the daemon or not, everyone is let go.
+package gate
 
 import (
 	"context"
@@ -14,38 +19,32 @@ import (
 	"sync/atomic"
 	"syscall"
 	"time"
-
-	"corral/internal/probe"
 )
-
-// The gate holds the execs of some programs until the daemon has placed their processes.
-//
-// Linux keeps an exec waiting, unseen by its parent and killable, until a fanotify listener allows it.
-// That wait has no timeout, so the listener is a process of its own, the keeper: it goes on counting
-// while the daemon is stopped, and when it exits, with the daemon or not, everyone is let go.
 
 const (
 	restartDelay  = 100 * time.Millisecond
 	setupPatience = 20 * time.Second
 )
 
-// gateSetup says which execs are held.
-type gateSetup struct {
+// Setup says which execs are held.
+type Setup struct {
 	Generation uint32
-	Programs   []guardedProgram
+	Programs   []Program
 	Timeout    time.Duration
 	// OnlyUnder is a v2 cgroup outside which nobody waits.
 	OnlyUnder string
+	// AsksInContainers has anyone in a user namespace wait, since the rules of its owner hold there.
+	AsksInContainers bool
 }
 
-// guardedProgram is a file, and the effective uids that may have to wait for it.
-type guardedProgram struct {
+// Program is a file, and the effective uids that may have to wait for it.
+type Program struct {
 	Path              string
 	FirstUID, LastUID uint32
 }
 
-// heldExec is one that waits.
-type heldExec struct {
+// Exec is one that waits.
+type Exec struct {
 	ID       uint64
 	PID, TID int
 	// Path is the Program's.
@@ -57,37 +56,37 @@ type heldExec struct {
 	Deadline   time.Time
 }
 
-// gateOrder is a message to the keeper.
-type gateOrder struct {
-	Setup   *gateSetup `json:",omitempty"`
-	Release uint64     `json:",omitempty"`
+// order is a message to the keeper.
+type order struct {
+	Setup   *Setup `json:",omitempty"`
+	Release uint64 `json:",omitempty"`
 	// ExemptIn is a generation in which those ids need not be asked about again.
 	ExemptIn uint32 `json:",omitempty"`
 }
 
-// gateNews is a message from the keeper.
-type gateNews struct {
-	Waiting, Expired *heldExec `json:",omitempty"`
+// news is a message from the keeper.
+type news struct {
+	Waiting, Expired *Exec `json:",omitempty"`
 	// Unguarded says why some program cannot be held, or is "". It answers a Setup, and also comes unasked.
 	Unguarded *string `json:",omitempty"`
 	Answers   bool    `json:",omitempty"`
 }
 
-// gate runs the keeper while there are programs to guard.
-type gate struct {
-	// An exec is let go when admit returns.
-	admit   func(context.Context, heldExec) (exemptIn uint32)
-	expired func(heldExec)
-	log     *slog.Logger
+// Gate runs the keeper while there are programs to guard.
+type Gate struct {
+	// An exec is let go when Admit returns.
+	Admit   func(context.Context, Exec) (exemptIn uint32)
+	Expired func(Exec)
+	Log     *slog.Logger
 	// unguarded is nil while there is nothing to guard.
 	unguarded atomic.Pointer[string]
 
 	mu     sync.Mutex
-	setup  gateSetup
-	keeper *gateConnection
+	setup  Setup
+	keeper *connection
 }
 
-type gateConnection struct {
+type connection struct {
 	input   io.Closer
 	answers chan string
 	exited  chan struct{}
@@ -96,23 +95,23 @@ type gateConnection struct {
 	orders *json.Encoder
 }
 
-// guard replaces the setup. After an error the previous one holds.
-func (g *gate) guard(setup gateSetup) error {
+// Guard replaces the setup. After an error the previous one holds.
+func (g *Gate) Guard(setup Setup) error {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	err := g.apply(setup)
 	if err != nil {
 		_ = g.apply(g.setup)
-		return fmt.Errorf("the wait option cannot be upheld: %w", err)
+		return err
 	}
 	g.setup = setup
 	return nil
 }
 
-// close lets everyone go.
-func (g *gate) close() { _ = g.guard(gateSetup{}) }
+// Close lets everyone go.
+func (g *Gate) Close() { _ = g.Guard(Setup{}) }
 
-func (g *gate) apply(setup gateSetup) (err error) {
+func (g *Gate) apply(setup Setup) (err error) {
 	if len(setup.Programs) == 0 {
 		if keeper := g.keeper; keeper != nil {
 			g.keeper = nil
@@ -127,7 +126,7 @@ func (g *gate) apply(setup gateSetup) (err error) {
 			return err
 		}
 	}
-	g.keeper.send(gateOrder{Setup: &setup})
+	g.keeper.send(order{Setup: &setup})
 	select {
 	case cause := <-g.keeper.answers:
 		if cause != "" {
@@ -142,13 +141,13 @@ func (g *gate) apply(setup gateSetup) (err error) {
 	}
 }
 
-func (c *gateConnection) send(message gateOrder) {
+func (c *connection) send(message order) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	_ = c.orders.Encode(message)
 }
 
-func (g *gate) start() (*gateConnection, error) {
+func (g *Gate) start() (*connection, error) {
 	command := &exec.Cmd{Path: "/proc/self/exe", Args: []string{keeperName}, Dir: "/", Stderr: os.Stderr, SysProcAttr: &syscall.SysProcAttr{Setsid: true}}
 	input, inputErr := command.StdinPipe()
 	output, outputErr := command.StdoutPipe()
@@ -158,7 +157,7 @@ func (g *gate) start() (*gateConnection, error) {
 	if err := command.Start(); err != nil {
 		return nil, fmt.Errorf("start %s: %w", keeperName, err)
 	}
-	c := &gateConnection{input: input, orders: json.NewEncoder(input), answers: make(chan string, 1), exited: make(chan struct{})}
+	c := &connection{input: input, orders: json.NewEncoder(input), answers: make(chan string, 1), exited: make(chan struct{})}
 	go func() {
 		g.listen(c, json.NewDecoder(output))
 		_ = command.Wait()
@@ -168,9 +167,9 @@ func (g *gate) start() (*gateConnection, error) {
 	return c, nil
 }
 
-func (g *gate) listen(c *gateConnection, messages *json.Decoder) {
+func (g *Gate) listen(c *connection, messages *json.Decoder) {
 	for {
-		var message gateNews
+		var message news
 		if messages.Decode(&message) != nil {
 			return
 		}
@@ -180,24 +179,24 @@ func (g *gate) listen(c *gateConnection, messages *json.Decoder) {
 				ctx, cancel := context.WithDeadline(context.Background(), exec.Deadline)
 				defer cancel()
 				// Past the deadline it is the keeper's to release, and to count.
-				if exemptIn := g.admit(ctx, *exec); ctx.Err() == nil {
-					c.send(gateOrder{Release: exec.ID, ExemptIn: exemptIn})
+				if exemptIn := g.Admit(ctx, *exec); ctx.Err() == nil {
+					c.send(order{Release: exec.ID, ExemptIn: exemptIn})
 				}
 			}()
 		case message.Expired != nil:
-			g.expired(*message.Expired)
+			g.Expired(*message.Expired)
 		case message.Unguarded != nil:
 			if g.unguarded.Store(message.Unguarded); message.Answers {
 				c.answers <- *message.Unguarded
 			} else if *message.Unguarded != "" {
-				g.log.Error("a program with the wait option is not held", "error", *message.Unguarded)
+				g.Log.Error("a program that should wait is not held", "error", *message.Unguarded)
 			}
 		}
 	}
 }
 
 // replace starts another keeper, if the one that has exited was still wanted.
-func (g *gate) replace(dead *gateConnection) {
+func (g *Gate) replace(dead *connection) {
 	for missing := false; ; missing = true {
 		time.Sleep(restartDelay)
 		g.mu.Lock()
@@ -205,7 +204,7 @@ func (g *gate) replace(dead *gateConnection) {
 			g.mu.Unlock()
 			return
 		}
-		g.log.Warn(keeperName + " has exited, and nobody waits until it is back")
+		g.Log.Warn(keeperName + " has exited, and nobody waits until it is back")
 		g.keeper = nil
 		g.unguarded.Store(new(keeperName + " is not running"))
 		_ = g.apply(g.setup)
@@ -213,15 +212,10 @@ func (g *gate) replace(dead *gateConnection) {
 	}
 }
 
-// features says whether every program is held.
-func (g *gate) features() []probe.Feature {
-	cause := g.unguarded.Load()
-	if cause == nil {
-		return nil
+// Unguarded returns why some program is not held, or "", and whether there is any to hold.
+func (g *Gate) Unguarded() (cause string, isInUse bool) {
+	if cause := g.unguarded.Load(); cause != nil {
+		return *cause, true
 	}
-	f := probe.Feature{Name: "exec_wait", Detail: "the programs of rules with the wait option run only once they are placed"}
-	if *cause != "" {
-		f.Degraded, f.Detail, f.Remedy = true, "a program may run before it is placed: "+*cause, "correct that, or take the wait option off its rule"
-	}
-	return []probe.Feature{f}
+	return "", false
 }

@@ -1,4 +1,4 @@
-package loader
+package gate
 
 import (
 	"bytes"
@@ -16,7 +16,7 @@ import (
 )
 
 // predictExec fills in what an exec of the file will make of the process, and returns its parent.
-func predictExec(exec *heldExec, file int) (parent int, err error) {
+func predictExec(exec *Exec, file int) (parent int, err error) {
 	status, err := proc.ReadStatus(exec.TID)
 	if err != nil {
 		return 0, err

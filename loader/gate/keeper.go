@@ -1,4 +1,4 @@
-package loader
+package gate
 
 import (
 	"encoding/json"
@@ -38,7 +38,7 @@ func init() {
 	os.Exit(0)
 }
 
-type gateKeeper struct {
+type keeper struct {
 	group  int
 	daemon int
 	marks  *marks
@@ -47,16 +47,16 @@ type gateKeeper struct {
 	untold      proc.Nudge
 
 	mu      sync.Mutex
-	setup   gateSetup
+	setup   Setup
 	waiting map[uint64]*waiter
 	lastID  uint64
 	exempt  map[[2]uint32]bool
 	// outbox grows while the daemon is stopped.
-	outbox []gateNews
+	outbox []news
 }
 
 type waiter struct {
-	heldExec
+	Exec
 	file  int32
 	timer *time.Timer
 }
@@ -65,43 +65,43 @@ type waiter struct {
 func runKeeper() {
 	var files unix.Rlimit
 	_ = unix.Getrlimit(unix.RLIMIT_NOFILE, &files)
-	k := &gateKeeper{daemon: os.Getppid(), mostWaiting: int(min(files.Cur, 1<<20)) - spareFiles, untold: proc.NewNudge(), waiting: map[uint64]*waiter{}}
+	k := &keeper{daemon: os.Getppid(), mostWaiting: int(min(files.Cur, 1<<20)) - spareFiles, untold: proc.NewNudge(), waiting: map[uint64]*waiter{}}
 	var err error
 	k.group, err = unix.FanotifyInit(unix.FAN_CLASS_CONTENT|unix.FAN_CLOEXEC|unix.FAN_REPORT_TID|unix.FAN_UNLIMITED_QUEUE|unix.FAN_UNLIMITED_MARKS,
 		unix.O_RDONLY|unix.O_LARGEFILE|unix.O_CLOEXEC)
 	if err != nil {
 		err = fmt.Errorf("this kernel gives no fanotify permission events: %w", err)
-	} else if k.marks, err = newMarks(k.group, func(cause string) { k.tell(gateNews{Unguarded: &cause}) }); err == nil {
+	} else if k.marks, err = newMarks(k.group, func(cause string) { k.tell(news{Unguarded: &cause}) }); err == nil {
 		go k.readEvents()
 	}
 	go k.write()
 	for orders := json.NewDecoder(os.Stdin); ; {
-		var message gateOrder
+		var message order
 		switch {
 		case orders.Decode(&message) != nil:
 			return
 		case message.Setup == nil:
 			k.release(message.Release, message.ExemptIn)
 		case err != nil:
-			k.tell(gateNews{Unguarded: new(err.Error()), Answers: true})
+			k.tell(news{Unguarded: new(err.Error()), Answers: true})
 		default:
 			k.mu.Lock()
 			k.setup, k.exempt = *message.Setup, map[[2]uint32]bool{}
 			k.mu.Unlock()
 			// Marking a file can wait for its filesystem, which no release may.
-			go func() { k.tell(gateNews{Unguarded: new(k.marks.guard(message.Setup.Programs)), Answers: true}) }()
+			go func() { k.tell(news{Unguarded: new(k.marks.guard(message.Setup.Programs)), Answers: true}) }()
 		}
 	}
 }
 
-func (k *gateKeeper) tell(message gateNews) {
+func (k *keeper) tell(message news) {
 	k.mu.Lock()
 	k.outbox = append(k.outbox, message)
 	k.mu.Unlock()
 	k.untold.Send()
 }
 
-func (k *gateKeeper) write() {
+func (k *keeper) write() {
 	out := json.NewEncoder(os.Stdout)
 	for range k.untold {
 		k.mu.Lock()
@@ -114,7 +114,7 @@ func (k *gateKeeper) write() {
 	}
 }
 
-func (k *gateKeeper) readEvents() {
+func (k *keeper) readEvents() {
 	var events [eventsAtOnce]unix.FanotifyEventMetadata
 	for {
 		size, _ := unix.Read(k.group, unsafe.Slice((*byte)(unsafe.Pointer(&events)), unsafe.Sizeof(events)))
@@ -127,13 +127,13 @@ func (k *gateKeeper) readEvents() {
 }
 
 // arrive starts the clock, and leaves all that could block to another goroutine.
-func (k *gateKeeper) arrive(file int32, thread int) {
+func (k *keeper) arrive(file int32, thread int) {
 	k.mu.Lock()
 	k.lastID++
 	setup, id := k.setup, k.lastID
-	w := &waiter{heldExec: heldExec{ID: id, PID: thread, TID: thread, Deadline: time.Now().Add(setup.Timeout)}, file: file}
+	w := &waiter{Exec: Exec{ID: id, PID: thread, TID: thread, Deadline: time.Now().Add(setup.Timeout)}, file: file}
 	k.waiting[id], w.timer = w, time.AfterFunc(setup.Timeout, func() { k.expire(id) })
-	exec, crowded := w.heldExec, 2*len(k.waiting) > k.mostWaiting
+	exec, crowded := w.Exec, 2*len(k.waiting) > k.mostWaiting
 	k.mu.Unlock()
 	if crowded {
 		k.expire(id)
@@ -147,13 +147,13 @@ func (k *gateKeeper) arrive(file int32, thread int) {
 			return
 		}
 		k.mu.Lock()
-		w.heldExec = exec
+		w.Exec = exec
 		k.mu.Unlock()
-		k.tell(gateNews{Waiting: &exec})
+		k.tell(news{Waiting: &exec})
 	}()
 }
 
-func (k *gateKeeper) mayHaveToWait(exec *heldExec, file int, setup gateSetup) bool {
+func (k *keeper) mayHaveToWait(exec *Exec, file int, setup Setup) bool {
 	defer unix.Close(file)
 	programs := k.marks.programsOf(file)
 	parent, err := predictExec(exec, file)
@@ -170,26 +170,25 @@ func (k *gateKeeper) mayHaveToWait(exec *heldExec, file int, setup gateSetup) bo
 			return true
 		}
 	}
-	// In a rootless container the rules of its owner hold.
-	return isInUserNamespace(exec.TID)
+	return setup.AsksInContainers && isInUserNamespace(exec.TID)
 }
 
-func (k *gateKeeper) expire(id uint64) {
+func (k *keeper) expire(id uint64) {
 	k.mu.Lock()
 	w := k.waiting[id]
 	killed := w != nil && hasEnded(w.TID)
 	k.mu.Unlock()
 	if exec, waited := k.release(id, 0); waited && !killed {
-		k.tell(gateNews{Expired: &exec})
+		k.tell(news{Expired: &exec})
 	}
 }
 
-func (k *gateKeeper) release(id uint64, exemptIn uint32) (exec heldExec, waited bool) {
+func (k *keeper) release(id uint64, exemptIn uint32) (exec Exec, waited bool) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	w := k.waiting[id]
 	if w == nil {
-		return heldExec{}, false
+		return Exec{}, false
 	}
 	delete(k.waiting, id)
 	w.timer.Stop()
@@ -199,5 +198,5 @@ func (k *gateKeeper) release(id uint64, exemptIn uint32) (exec heldExec, waited 
 	response := unix.FanotifyResponse{Fd: w.file, Response: unix.FAN_ALLOW}
 	_, _ = unix.Write(k.group, unsafe.Slice((*byte)(unsafe.Pointer(&response)), unsafe.Sizeof(response)))
 	_ = unix.Close(int(w.file))
-	return w.heldExec, true
+	return w.Exec, true
 }

@@ -1,4 +1,4 @@
-package loader
+package gate
 
 import (
 	"cmp"
@@ -28,15 +28,15 @@ type marks struct {
 	group   int
 	watcher *fsnotify.Watcher
 	changed func(cause string)
-	byFile  atomic.Pointer[map[fileID][]guardedProgram]
+	byFile  atomic.Pointer[map[fileID][]Program]
 
 	mu       sync.Mutex
-	programs []guardedProgram
+	programs []Program
 	// onTheWay has the paths on the way to the programs, through any links.
 	onTheWay map[string]bool
 	// successors may be about to take a program's place: package managers write a file beside it,
 	// with a longer name, and rename that.
-	successors map[string]guardedProgram
+	successors map[string]Program
 	cause      string
 }
 
@@ -47,14 +47,14 @@ func newMarks(group int, changed func(cause string)) (*marks, error) {
 	if err != nil {
 		return nil, fmt.Errorf("watch for upgrades of programs: %w", err)
 	}
-	m := &marks{group: group, watcher: watcher, changed: changed, successors: map[string]guardedProgram{}}
-	m.byFile.Store(&map[fileID][]guardedProgram{})
+	m := &marks{group: group, watcher: watcher, changed: changed, successors: map[string]Program{}}
+	m.byFile.Store(&map[fileID][]Program{})
 	go m.follow()
 	return m, nil
 }
 
 // guard returns why some program cannot be held, or "". One that does not exist yet can.
-func (m *marks) guard(programs []guardedProgram) string {
+func (m *marks) guard(programs []Program) string {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.programs = programs
@@ -104,9 +104,9 @@ func (m *marks) concerns(path string) bool {
 
 // refresh describes a file before it marks it, so that no event finds it unknown.
 func (m *marks) refresh() (cause string) {
-	byFile, opened := map[fileID][]guardedProgram{}, map[int]string{}
+	byFile, opened := map[fileID][]Program{}, map[int]string{}
 	m.onTheWay = map[string]bool{}
-	open := func(path string, program guardedProgram) error {
+	open := func(path string, program Program) error {
 		file, id, err := openProgram(path)
 		if err == nil {
 			byFile[id], opened[file] = append(byFile[id], program), path
@@ -170,7 +170,7 @@ func (m *marks) watchWayTo(path string, links int) {
 }
 
 // programsOf returns those that lead to an open file. If none does any more, it drops the mark.
-func (m *marks) programsOf(file int) []guardedProgram {
+func (m *marks) programsOf(file int) []Program {
 	var stat unix.Stat_t
 	_ = unix.Fstat(file, &stat)
 	id := fileID{stat.Dev, stat.Ino}
