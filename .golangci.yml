@@ -57,6 +57,9 @@ linters:
         accounting-ruledb:
           files: ["${base-path}/accounting/ruledb/**", "!$test"]
           deny: [{pkg: corral/accounting$}, {pkg: corral/accounting/events}, {pkg: corral/accounting/freezer}, {pkg: corral/accounting/usage}, {pkg: corral/accounting/cgroup}, {pkg: corral/accounting/hook}, {pkg: corral/accounting/plan}]
+        accounting-containers:
+          files: ["${base-path}/accounting/containers/**", "!$test"]
+          deny: [{pkg: corral/accounting}]
         loader-mover:
           files: ["${base-path}/loader/mover/**", "!$test"]
           deny: [{pkg: corral/loader$}]
@@ -69,6 +72,9 @@ linters:
         loader-hierarchy:
           files: ["${base-path}/loader/hierarchy/**", "!$test"]
           deny: [{pkg: corral/loader$}, {pkg: corral/loader/mover}, {pkg: corral/loader/matcher}, {pkg: corral/loader/systemd}]
+        loader-gate:
+          files: ["${base-path}/loader/gate/**", "!$test"]
+          deny: [{pkg: corral/loader$}, {pkg: corral/loader/mover}, {pkg: corral/loader/matcher}, {pkg: corral/loader/systemd}, {pkg: corral/loader/hierarchy}]
         loader-cgroupfs:
           files: ["${base-path}/loader/cgroupfs/**", "!$test"]
           deny: [{pkg: corral/loader$}, {pkg: corral/loader/mover}, {pkg: corral/loader/matcher}, {pkg: corral/loader/systemd}, {pkg: corral/loader/hierarchy}]

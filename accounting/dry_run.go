@@ -86,7 +86,7 @@ func (e *Engine) preview(all, some []rctl.Rule) ([]history.Impact, error) {
 		for subject := range totals[rule] {
 			over := history.Over{Subject: rule.Subject}
 			if process := processes[subject.Id]; rule.Per == rctl.Process {
-				over.Usage, over.UID, over.Command = m.OfProcess(&process)[rule.Resource], &process.Owner.Uid, pins.Text(process.Identity.Comm[:])
+				over.Usage, over.UID, over.Command = m.OfProcess(&process)[rule.Resource], new(plan.RealUID(process.Owner.Uid)), pins.Text(process.Identity.Comm[:])
 			} else {
 				over.Usage = m.Of(subject)[rule.Resource]
 			}

@@ -26,6 +26,8 @@ func (e *Engine) act(ctx context.Context, event *hook.Event) {
 		go e.askNSS(nil, []uint32{event.Subject.Id}, 0)
 	case event.Kind == account.AccountEventKindEVENT_THREADS:
 		e.cgroups.NoticeThreads()
+	case event.Kind == account.AccountEventKindEVENT_STOP:
+		go func(container uint32) { e.freezer.LetStop(e.jails.Within(container)) }(event.Subject.Id)
 	case jobsByEvent[event.Kind] != 0:
 		e.jobs.ask(jobsByEvent[event.Kind])
 	case !inForce:

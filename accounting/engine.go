@@ -96,6 +96,7 @@ type Engine struct {
 	failures    *hook.Failures
 	jobs        jobQueue
 	resumptions atomic.Uint64
+	gateFailure atomic.Pointer[error]
 
 	// These are set once, before settled is closed. The parts are good only if cause is nil.
 	settling sync.Once
@@ -116,6 +117,7 @@ type Engine struct {
 	// planning is held while the plan is replaced. Readers take the kernel's, and never wait.
 	planning sync.Mutex
 	closed   bool
+	watch    containerWatch
 	// idleSets are the rule sets that no process had at the last look. A fork in flight may still be copying one.
 	idleSets map[uint32]bool
 }
@@ -138,14 +140,16 @@ func Open(options Options) (_ *Engine, err error) {
 	types := options.KernelTypes
 	options.KernelTypes = nil
 	e := &Engine{options: options, failures: hook.NewFailures(options.Log), jobs: jobQueue{wake: proc.NewNudge()}, settled: make(chan struct{})}
-	e.history = history.NewKeeper(options.History, options.Log)
+	e.history, e.watch = history.NewKeeper(options.History, options.Log), e.newContainerWatch()
 	if e.Rules, err = ruledb.Open(e, options.StateDir, options.DryRun, options.Log); err != nil {
 		return nil, err
 	}
 	if e.Reporter, err = events.NewReporter(options.Events, options.Bus, options.Accounts, e.Rules.EndOf, options.Log); err != nil {
 		return nil, err
 	}
-	e.Reporter.Also = func(event events.Event) { e.history.NoteHit(event.Rule, event.RUID, event.Jail, max(event.Count, 1)) }
+	e.Reporter.Also = func(event events.Event) {
+		e.history.NoteHit(history.Hit{Rule: event.Rule, UID: event.RUID, IsUsers: !event.IsNoUsers, Jail: event.Jail, Container: event.Container}, max(event.Count, 1))
+	}
 	switch wasLeft := hook.IsPinned(options.PinDir); {
 	case options.Mode == Never:
 		if e.settle(func() error { return errTurnedOff }); wasLeft {
@@ -307,6 +311,7 @@ func (e *Engine) Close() {
 		}
 	}
 	e.closed = true
+	e.watch.gate.Close()
 	e.freezer.Stop()
 	e.cgroups.Close()
 	e.kernel.Close()
@@ -341,7 +346,7 @@ func (e *Engine) Features() (features []probe.Feature) {
 	}
 	if e.isLoaded() {
 		features = append(features, e.kernel.Features(e.hostNow())...)
-		features = append(features, e.history.Feature())
+		features = append(append(features, e.containerFeatures()...), e.history.Feature())
 	}
 	return append(features, e.Rules.Feature())
 }

@@ -89,6 +89,7 @@ func (e *Engine) install(rules plan.Rules) error {
 	if next.HasJails() && (old.Inherited || !old.HasJails()) {
 		e.jobs.ask(jobReplan)
 	}
+	e.watchContainers(next, old)
 	e.limitCgroups(next)
 	e.reviewSuspensions()
 	sameExemptions := maps.Equal(old.Exemptions, next.Exemptions)
@@ -121,11 +122,13 @@ func (e *Engine) replan() error {
 		return nil
 	}
 	// Rules in force are not refused, whatever the host has become.
+	e.watch.jailsSeen = e.kernel.JailsMade()
 	next := e.build(old.Rules)
 	if err := e.kernel.Install(next); err != nil {
 		return err
 	}
-	if len(old.Classes)+len(next.Classes) == 0 && maps.Equal(old.Jails, next.Jails) && reflect.DeepEqual(old.Cgroups, next.Cgroups) {
+	e.watchContainers(next, old)
+	if len(old.Classes)+len(next.Classes) == 0 && maps.Equal(old.Jails, next.Jails) && reflect.DeepEqual(old.Cgroups, next.Cgroups) && reflect.DeepEqual(old.Subjects, next.Subjects) {
 		return nil
 	}
 	go e.cgroups.UpdateSlices(old)

@@ -107,6 +107,7 @@ func (e *Engine) runJobs(ctx context.Context) {
 				membersAt, membersFiles = time.Now(), files
 				e.findMembers(e.kernel.Plan().List, 0)
 			}
+			e.reviewContainers()
 			e.planning.Lock()
 			err = e.collectRuleSets()
 			e.planning.Unlock()
@@ -167,7 +168,7 @@ type periodicNeeds struct {
 }
 
 func needsOf(p *plan.Plan) periodicNeeds {
-	needs := periodicNeeds{upkeep: len(p.Sets) > 0 || hasNamedClasses(p.List)}
+	needs := periodicNeeds{upkeep: len(p.Sets) > 0 || hasNamedClasses(p.List) || p.MayNameContainers()}
 	for rule := range p.IDs {
 		switch {
 		case rule.Resource == rctl.WallClock:

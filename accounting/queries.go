@@ -66,7 +66,7 @@ func (e *Engine) inListing(usages []RuleUsage) []RuleUsage {
 func (e *Engine) nameOf(p *plan.Plan, subject plan.Subject) rctl.Subject {
 	named := p.NameOf(subject)
 	if named.Kind == rctl.Jail && named.Name == "" {
-		named.Name = e.jails.Name(subject.Id)
+		named.Name = e.jails.ShownName(subject.Id)
 	}
 	return named
 }
@@ -241,7 +241,7 @@ func (e *Engine) accountsOf(subject rctl.Subject) (parts []plan.Subject, err err
 	kind, ids := subject.Kind, []uint32{subject.ID}
 	switch bound := e.kernel.Plan().Subjects[subject]; {
 	case kind == rctl.Jail:
-		ids = plan.FindJails(e.jails.List(), subject.Name)
+		ids = e.jails.List().Find(subject.Name)
 	case len(bound) > 0:
 		return bound, nil
 	case plan.IsNamedClass(subject):
@@ -274,7 +274,7 @@ func (e *Engine) membersOf(class rctl.Subject) ([]uint32, error) {
 
 // HasJail reports whether the name means any cgroup.
 func (e *Engine) HasJail(name string) bool {
-	return e.load() == nil && len(plan.FindJails(e.jails.List(), name)) > 0
+	return e.load() == nil && len(e.jails.List().Find(name)) > 0
 }
 
 // Held returns the processes that a memoryuse:deny keeps from running, the oldest first.

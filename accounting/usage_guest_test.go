@@ -164,7 +164,7 @@ func TestRatesAgreeWithProc(t *testing.T) {
 		})
 		guest.Must(t, err)
 		longest := time.Since(earliest).Seconds()
-		jail := plan.SubjectOf(rctl.Jail, plan.FindJails(r.jails.List(), n.jail)[0])
+		jail := plan.SubjectOf(rctl.Jail, r.jails.List().Find(n.jail)[0])
 		for _, rates := range []usage.Usage{m.OfProcess(&process), m.Of(plan.SubjectOf(rctl.User, n.uid)), m.Of(jail)} {
 			for _, resource := range load.resources {
 				used := w.flow(t, resource) - before[resource]

@@ -209,8 +209,12 @@ func safeName(name string) string {
 	// Every other control file is CONTROLLER.something, or irq.pressure; corral.* is Corral's own.
 	stem, _, dotted := strings.Cut(name, ".")
 	reservedStem := stem == "irq" || stem == "corral" || slices.Contains(knownControllers, stem)
-	if name == "." || name == ".." || slices.Contains(controlFiles, name) || dotted && reservedStem {
+	if name == "." || name == ".." || slices.Contains(controlFiles, name) || dotted && reservedStem || strings.HasPrefix(name, "lxc.payl") {
 		name = "_" + name
+	}
+	// No rule on users holds in what is named like a container: see bpf/account/containers.c.
+	if from, to := 16, 64; len(name) >= to && strings.Trim(name[from:to], "0123456789abcdef") == "" {
+		name = name[:from] + "_" + name[from:]
 	}
 	return strings.ToValidUTF8(name[:min(len(name), maxLevelBytes)], "")
 }

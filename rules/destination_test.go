@@ -25,7 +25,7 @@ func TestExpand(t *testing.T) {
 	}
 	for name, want := range map[string]string{
 		"..": "_..", ".": "_.", "a/b": "a_b", "../x": ".._x", "tasks": "_tasks", "cgroup.procs": "_cgroup.procs",
-		"memory.max": "_memory.max", "irq.pressure": "_irq.pressure", "corral.pause": "_corral.pause", "a\nb\xff": "a_b_",
+		"lxc.payload.a": "_lxc.payload.a", "memory.max": "_memory.max", "irq.pressure": "_irq.pressure", "corral.pause": "_corral.pause", "a\nb\xff": "a_b_",
 		"cpu": "cpu", "job.sh": "job.sh", strings.Repeat("x", 300): strings.Repeat("x", MaxProgramValueBytes),
 	} {
 		if got := destination(t, "%p").Expand(Values{Program: name}); got != want {
@@ -48,4 +48,13 @@ func FuzzExpand(f *testing.F) {
 			t.Errorf("%q", levels)
 		}
 	})
+}
+
+func TestNoExpansionIsNamedLikeAContainer(t *testing.T) {
+	digits := strings.Repeat("c0ffee42", 8)
+	for _, name := range []string{digits, "docker-" + digits + ".scope"} {
+		if got := safeName(name); got != name[:16]+"_"+name[16:] {
+			t.Errorf("%s becomes %s", name, got)
+		}
+	}
 }

@@ -3,9 +3,11 @@ package cgroup
 import (
 	"cmp"
 	"os"
+	"path"
 	"strings"
 	"sync/atomic"
 
+	"corral/accounting/containers"
 	"corral/accounting/hook"
 	"corral/accounting/plan"
 	"corral/bpf/account"
@@ -33,9 +35,10 @@ func budgetOf(subject plan.Subject) systemd.Budget {
 // Jails finds the cgroups of subjects, in one hierarchy. It is safe for concurrent use.
 type Jails struct {
 	// Mount is nil where no hierarchy is mounted.
-	Mount  *cgroupfs.Mount
-	slices Slices
-	paths  atomic.Pointer[map[uint32]string]
+	Mount      *cgroupfs.Mount
+	Containers *containers.Reader
+	slices     Slices
+	tree       atomic.Pointer[plan.Tree]
 }
 
 // NewJails chooses the hierarchy. slices may be nil.
@@ -44,12 +47,13 @@ func NewJails(mounts cgroupfs.Mounts, slices Slices) *Jails {
 	for _, controller := range hook.V1JailControllers {
 		j.Mount = cmp.Or(j.Mount, mounts.Owner(controller))
 	}
-	j.paths.Store(new(map[uint32]string))
+	j.Containers = containers.NewReader(j.Mount)
+	j.tree.Store(new(plan.Tree))
 	return j
 }
 
-// List reads the hierarchy, as deep as it has accounts. The result is never changed.
-func (j *Jails) List() map[uint32]string {
+// List reads the hierarchy, as deep as it has accounts.
+func (j *Jails) List() plan.Tree {
 	paths := map[uint32]string{plan.RootCgroup: "/"}
 	if j.Mount != nil {
 		for id, cgroup := range j.Mount.CgroupsByID() {
@@ -58,13 +62,14 @@ func (j *Jails) List() map[uint32]string {
 			}
 		}
 	}
-	j.paths.Store(&paths)
-	return paths
+	tree := plan.NewTree(paths, j.Containers.All(paths))
+	j.tree.Store(&tree)
+	return tree
 }
 
 // Describe tells a host what cgroups there are now, and which of them init and the daemon are in.
 func (j *Jails) Describe(host *plan.Host) {
-	if host.Cgroups = j.List(); j.Mount == nil {
+	if host.Tree = j.List(); j.Mount == nil {
 		return
 	}
 	for _, pid := range []int{1, os.Getpid()} {
@@ -78,10 +83,37 @@ func (j *Jails) Name(id uint32) string {
 	if id == plan.RootCgroup {
 		return plan.HostJail
 	}
-	if cgroup, known := (*j.paths.Load())[id]; known {
+	if cgroup, known := j.tree.Load().Paths[id]; known {
 		return cgroup
 	}
-	return j.List()[id]
+	return j.List().Paths[id]
+}
+
+// ShownName is Name, or the name of its container.
+func (j *Jails) ShownName(id uint32) string {
+	cgroup := j.Name(id)
+	return cmp.Or(j.tree.Load().ContainerName(cgroup), cgroup)
+}
+
+// ContainerAround returns the name of the container or pod that a cgroup is in, or lately was, or "".
+func (j *Jails) ContainerAround(cgroup string) string {
+	for ; strings.HasPrefix(cgroup, "/") && cgroup != "/"; cgroup = path.Dir(cgroup) {
+		if c := j.Containers.Of(cgroup); c != nil && c.Name != "" {
+			return c.Name
+		}
+	}
+	return ""
+}
+
+// Within returns the id of a cgroup, and of all below it.
+func (j *Jails) Within(top uint32) (ids []uint32) {
+	paths := j.List().Paths
+	for id, cgroup := range paths {
+		if paths[top] != "" && cgroupfs.IsWithin(cgroup, paths[top]) {
+			ids = append(ids, id)
+		}
+	}
+	return ids
 }
 
 // Find is Name without reading the hierarchy. The root is "/".

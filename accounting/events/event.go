@@ -17,8 +17,10 @@ type Event struct {
 	PID        int
 	RUID, EUID uint32
 	Command    string
-	// Jail is the process's cgroup.
-	Jail string
+	// Jail is the process's cgroup, and Container the name of the container or pod around that, if any.
+	Jail, Container string
+	// IsNoUsers says that the process is in a container of root's, where its uid is not a user of the host.
+	IsNoUsers bool
 	// Usage is what was compared with the amount, a refused request included.
 	Usage float64
 	// Count is how many this one stands for, since denials and pauses come in bursts; 0 means 1.
@@ -42,10 +44,18 @@ func (e Event) kind() string {
 
 func (e Event) jail() string { return eventlog.Quote(cmp.Or(e.Jail, plan.HostJail)) }
 
+// place is the jail, for the log.
+func (e Event) place() string {
+	if e.Container == "" {
+		return e.jail()
+	}
+	return e.jail() + " (" + eventlog.Quote(e.Container) + ")"
+}
+
 // fields are the journal's fields and the hook's environment.
 func (e Event) fields() map[string]string {
 	decimal := func(n uint64) string { return strconv.FormatUint(n, 10) }
-	return map[string]string{
+	fields := map[string]string{
 		"RCTL_TYPE":     e.kind(),
 		"RCTL_RULE":     e.Rule.String(),
 		"RCTL_SUBJECT":  e.Rule.Subject.String(),
@@ -58,4 +68,8 @@ func (e Event) fields() map[string]string {
 		"RCTL_COMMAND":  eventlog.Quote(e.Command),
 		"RCTL_JAIL":     e.jail(),
 	}
+	if e.Container != "" {
+		fields["RCTL_CONTAINER"] = eventlog.Quote(e.Container)
+	}
+	return fields
 }

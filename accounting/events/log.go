@@ -142,17 +142,17 @@ func (l *ruleLog) flush(topic *logTopic) {
 	if count == 0 {
 		return
 	}
-	message := fmt.Sprintf(`rctl: rule "%s" matched by pid %d (%s), uid %d, jail %s`, c.Rule, c.PID, eventlog.Quote(c.Command), c.EUID, c.jail())
+	message := fmt.Sprintf(`rctl: rule "%s" matched by pid %d (%s), uid %d, jail %s`, c.Rule, c.PID, eventlog.Quote(c.Command), c.EUID, c.place())
 	fields := c.fields()
 	if verb := map[rctl.Action]string{rctl.Deny: "denied", rctl.Throttle: "throttled"}[c.Rule.Action]; verb != "" && !c.DryRun {
-		message = fmt.Sprintf(`rctl: rule "%s" %s pid %d (%s), user %s, jail %s`, c.Rule, verb, c.PID, eventlog.Quote(c.Command), l.describeUser(c.RUID), c.jail())
+		message = fmt.Sprintf(`rctl: rule "%s" %s pid %d (%s), user %s, jail %s`, c.Rule, verb, c.PID, eventlog.Quote(c.Command), l.describeUser(c.RUID), c.place())
 	}
 	if c.Held {
 		message = fmt.Sprintf(`rctl: rule "%s" holds pid %d (%s), user %s, jail %s, until memory is freed or the rule is raised`,
-			c.Rule, c.PID, eventlog.Quote(c.Command), l.describeUser(c.RUID), c.jail())
+			c.Rule, c.PID, eventlog.Quote(c.Command), l.describeUser(c.RUID), c.place())
 	} else if c.Setting != "" {
 		fields["RCTL_SETTING"] = c.Setting
-		message = fmt.Sprintf(`%s of %s, user %s: a process %s`, c.Setting, c.jail(), l.describeUser(c.RUID), c.outcome())
+		message = fmt.Sprintf(`%s of %s, user %s: a process %s`, c.Setting, c.place(), l.describeUser(c.RUID), c.outcome())
 	}
 	if count > 1 {
 		message += fmt.Sprintf(", and %d more", count-1)

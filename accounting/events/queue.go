@@ -58,8 +58,9 @@ func (q *Queue) tellWith(event *hook.Event, e Event) {
 	process := &event.Identity
 	// The text of an inherited rule may not have been read.
 	if rule := q.kernel.Plan().ByID[event.Rule]; rule.Per != 0 {
-		e.Rule, e.PID, e.RUID, e.EUID, e.Command = rule.CloneFor(process.Pid), int(process.Pid), event.Ruid, process.Euid, pins.Text(process.Comm[:])
+		e.Rule, e.PID, e.RUID, e.EUID, e.Command = rule.CloneFor(process.Pid), int(process.Pid), plan.RealUID(event.Ruid), process.Euid, pins.Text(process.Comm[:])
 		e.Jail, e.Usage, e.DryRun = cmp.Or(q.jails.Name(event.Jail), q.kernel.GoneJail(event.Jail), "(gone)"), float64(event.Usage)/float64(plan.Scale(rule.Resource)), q.kernel.IsDryRun()
+		e.Container, e.IsNoUsers = q.jails.ContainerAround(e.Jail), plan.IsInContainer(event.Ruid)
 		q.report(e)
 	}
 }

@@ -65,7 +65,7 @@ func (r *Reporter) Run(ctx context.Context) {
 func (r *Reporter) Report(event Event) {
 	published := eventlog.Event{
 		Time: time.Now(), Kind: eventlog.Match, PID: uint32(event.PID), UID: event.RUID, Command: event.Command,
-		Rule: event.Rule.String(), Action: event.Rule.Action.String(), Jail: event.Jail, Usage: uint64(max(event.Usage, 0)), Count: event.Count, Setting: event.Setting, DryRun: event.DryRun,
+		Rule: event.Rule.String(), Action: event.Rule.Action.String(), Jail: event.Jail, Container: event.Container, Usage: uint64(max(event.Usage, 0)), Count: event.Count, Setting: event.Setting, DryRun: event.DryRun,
 	}
 	switch {
 	case event.Held:
@@ -81,7 +81,7 @@ func (r *Reporter) Report(event Event) {
 	if r.bus.Publish(published); r.Also != nil {
 		r.Also(event)
 	}
-	if !event.DryRun {
+	if !event.DryRun && !event.IsNoUsers {
 		r.tellUser(event)
 	}
 	// Whatever a rule has done to a process leaves a trace, even if nobody follows the events.

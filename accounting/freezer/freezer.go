@@ -32,6 +32,8 @@ type Freezer struct {
 
 	queuesMu sync.Mutex
 	queues   map[hook.TotalKey]*queue
+	// stopping has the end of each cgroup's grace.
+	stopping map[uint32]time.Duration
 
 	holdsMu  sync.Mutex
 	holds    map[hook.ProcessID]*holdRecord
@@ -45,7 +47,7 @@ func New(pinDir, under string, k *hook.Kernel, cgroups *cgroup.Limits, memory *u
 	cgroupfs.MaySuspend.Store(true)
 	return &Freezer{
 		tag: cgroupfs.TagOf(pinDir), under: under, kernel: k, cgroups: cgroups, memory: memory, report: report,
-		queues: map[hook.TotalKey]*queue{}, holds: map[hook.ProcessID]*holdRecord{}, excesses: map[hook.TotalKey]*excess{},
+		queues: map[hook.TotalKey]*queue{}, stopping: map[uint32]time.Duration{}, holds: map[hook.ProcessID]*holdRecord{}, excesses: map[hook.TotalKey]*excess{},
 	}
 }
 

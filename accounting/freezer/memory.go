@@ -87,7 +87,7 @@ func (f *Freezer) Held() (held []Held) {
 func (f *Freezer) describeHold(record *holdRecord) (Held, bool) {
 	process := &record.cause.Identity
 	rule, inForce := f.kernel.Plan().ByID[record.cause.Rule]
-	hold := Held{Rule: rule.CloneFor(process.Pid), PID: int(process.Pid), UID: record.cause.Ruid, Command: pins.Text(process.Comm[:]), Since: record.since}
+	hold := Held{Rule: rule.CloneFor(process.Pid), PID: int(process.Pid), UID: plan.RealUID(record.cause.Ruid), Command: pins.Text(process.Comm[:]), Since: record.since}
 	return hold, inForce && !record.since.IsZero() && time.Since(record.since) >= reportAfter &&
 		(record.active || time.Since(record.released) < slowHoldPoll) && f.kernel.IsAlive(process)
 }

@@ -70,6 +70,7 @@ type queue struct {
 
 type waiter struct {
 	process hook.Identity
+	jail    uint32
 	credit  credit
 	// pausedAt is 0 while it runs.
 	pausedAt              time.Duration

@@ -20,6 +20,9 @@ func (f *Freezer) Throttle(ctx context.Context, event *hook.Event, rule rctl.Rul
 	f.queuesMu.Lock()
 	defer f.queuesMu.Unlock()
 	key, now := hook.TotalOf(event), hook.BootTime()
+	if f.letsStop(key, event.Jail, event.PaidAt(), now) {
+		return false
+	}
 	q := f.queues[key]
 	var slack time.Duration
 	if hasQuota {
@@ -35,6 +38,7 @@ func (f *Freezer) Throttle(ctx context.Context, event *hook.Event, rule rctl.Rul
 	q.slack = slack
 	caught := q.catch(&event.Identity, event.PaidAt()-slack, now)
 	if caught {
+		q.waiters[event.Identity.ID()].jail = event.Jail
 		f.pause(event.Identity, key.Rule, time.Now().Add(untilItsTurn))
 	}
 	return caught

@@ -25,6 +25,7 @@ type recordEntry struct {
 	Total, Peak, Largest []uint16
 	Commands             []recordCommand
 	Hits                 map[string]uint64
+	Cgroup, Image        string
 }
 
 type recordCommand struct {
@@ -67,7 +68,7 @@ func unpackAll(packed []uint16) (amounts Amounts) {
 func encode(p *Period) ([]byte, error) {
 	r := record{p.Seconds, make([]recordEntry, 0, len(p.Entries))}
 	for subject, e := range p.Entries {
-		entry := recordEntry{uint8(subject.Kind), subject.ID, subject.Name, packAll(&e.Total), packAll(&e.Peak), packAll(&e.Largest), nil, e.Hits}
+		entry := recordEntry{uint8(subject.Kind), subject.ID, subject.Name, packAll(&e.Total), packAll(&e.Peak), packAll(&e.Largest), nil, e.Hits, e.Cgroup, e.Image}
 		for _, c := range e.topCommands(keptCommands[p.Length]) {
 			entry.Commands = append(entry.Commands, recordCommand{c.Name, pack(1000 * c.CPUSeconds), pack(c.Memory), pack(c.IOBytes), pack(c.Ended)})
 		}
@@ -97,7 +98,7 @@ func decode(at place, data []byte) (*Period, error) {
 	}
 	p := &Period{at.start(), at.length(), r.Seconds, make(map[rctl.Subject]*Entry, len(r.Entries))}
 	for _, e := range r.Entries {
-		entry := &Entry{unpackAll(e.Total), unpackAll(e.Peak), unpackAll(e.Largest), make(map[string]Command, len(e.Commands)), e.Hits}
+		entry := &Entry{unpackAll(e.Total), unpackAll(e.Peak), unpackAll(e.Largest), make(map[string]Command, len(e.Commands)), e.Hits, Origin{e.Cgroup, e.Image}}
 		for _, c := range e.Commands {
 			entry.Commands[c.Name] = Command{c.Name, unpack(c.Milliseconds) / 1000, unpack(c.Memory), unpack(c.Bytes), unpack(c.Ended)}
 		}

@@ -37,13 +37,16 @@ type Keeper struct {
 	failure atomic.Pointer[error]
 
 	mu   sync.Mutex
-	hits map[hit]uint64
+	hits map[Hit]uint64
 }
 
-type hit struct {
-	rule rctl.Rule
-	uid  uint32
-	jail string
+// Hit is a rule that has acted on a process in a cgroup.
+type Hit struct {
+	Rule rctl.Rule
+	// UID counts only if the process IsUsers.
+	UID             uint32
+	IsUsers         bool
+	Jail, Container string
 }
 
 // NewKeeper returns nil for the zero Store.
@@ -51,7 +54,7 @@ func NewKeeper(store Store, log *slog.Logger) *Keeper {
 	if store.Keep == 0 {
 		return nil
 	}
-	k := &Keeper{store: store, log: log, flushes: make(chan chan struct{}), hits: map[hit]uint64{}}
+	k := &Keeper{store: store, log: log, flushes: make(chan chan struct{}), hits: map[Hit]uint64{}}
 	k.failure.Store(new(error))
 	return k
 }
@@ -64,15 +67,15 @@ func exists(path string) bool {
 	return err == nil
 }
 
-// NoteHit takes a rule that has acted on a user's process in a cgroup.
-func (k *Keeper) NoteHit(rule rctl.Rule, uid uint32, jail string, count uint64) {
+// NoteHit takes so many of them.
+func (k *Keeper) NoteHit(h Hit, count uint64) {
 	if k == nil {
 		return
 	}
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	if key := (hit{rule.CloneFor(0), uid, jail}); len(k.hits) < mostHits || k.hits[key] > 0 {
-		k.hits[key] += count
+	if h.Rule = h.Rule.CloneFor(0); len(k.hits) < mostHits || k.hits[h] > 0 {
+		k.hits[h] += count
 	}
 }
 
@@ -81,17 +84,19 @@ func (k *Keeper) takeHits(into *Period) {
 	defer k.mu.Unlock()
 	for h, count := range k.hits {
 		others := []rctl.Subject{}
-		if h.rule.Subject.Kind == rctl.LoginClass {
-			others = append(others, h.rule.Subject)
+		if h.Rule.Subject.Kind == rctl.LoginClass {
+			others = append(others, h.Rule.Subject)
 		}
 		// The root has another name, and so has a cgroup that has gone.
-		for _, cgroup := range append(cgroupfs.AncestorsOf(path.Join("/", h.jail)), h.jail) {
+		for _, cgroup := range append(cgroupfs.AncestorsOf(path.Join("/", h.Jail)), h.Jail, h.Container) {
 			others = append(others, rctl.Subject{Kind: rctl.Jail, Name: cgroup})
 		}
-		into.Of(rctl.Subject{Kind: rctl.User, ID: h.uid}).noteHit(h.rule.String(), count)
+		if h.IsUsers {
+			into.Of(rctl.Subject{Kind: rctl.User, ID: h.UID}).noteHit(h.Rule.String(), count)
+		}
 		for _, subject := range others {
 			if entry := into.Entries[subject]; entry != nil {
-				entry.noteHit(h.rule.String(), count)
+				entry.noteHit(h.Rule.String(), count)
 			}
 		}
 	}

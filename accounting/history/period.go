@@ -19,7 +19,7 @@ type Period struct {
 	Length time.Duration
 	// Seconds is how much of it was watched.
 	Seconds float64
-	// Entries names each jail by its path.
+	// Entries names each jail by its path, and a container or a pod by its name.
 	Entries map[rctl.Subject]*Entry
 }
 
@@ -30,6 +30,13 @@ type Entry struct {
 	Commands             map[string]Command
 	// Hits counts by the text of the rule.
 	Hits map[string]uint64
+	Origin
+}
+
+// Origin is that of the latest container or pod of a name, and empty for any other subject.
+type Origin struct {
+	Cgroup string `json:"cgroup,omitempty"`
+	Image  string `json:"image,omitempty"`
 }
 
 // Command is what the processes of one name used.
@@ -91,6 +98,7 @@ func (e *Entry) noteHit(rule string, count uint64) {
 }
 
 func (e *Entry) add(other *Entry) {
+	e.Origin = cmp.Or(other.Origin, e.Origin)
 	for r := range e.Total {
 		e.Total[r], e.Peak[r], e.Largest[r] = e.Total[r]+other.Total[r], max(e.Peak[r], other.Peak[r]), max(e.Largest[r], other.Largest[r])
 	}

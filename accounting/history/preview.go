@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"corral/accounting/containers"
 	"corral/accounting/plan"
 	"corral/internal/nss"
 	"corral/rules/rctl"
@@ -49,7 +50,7 @@ type coverage struct {
 }
 
 func newCoverage(ctx context.Context, rules []rctl.Rule, accounts *nss.Cache) coverage {
-	host := plan.Host{GIDs: map[string]uint32{}}
+	host := plan.Host{GIDs: map[string]uint32{}, Tree: plan.Tree{Containers: map[string]*containers.Container{}}}
 	for _, name := range plan.GroupNames(rules) {
 		if gid, err := accounts.GroupID(ctx, name); err == nil {
 			host.GIDs[name] = gid
@@ -58,7 +59,7 @@ func newCoverage(ctx context.Context, rules []rctl.Rule, accounts *nss.Cache) co
 	return coverage{plan.Build(plan.Rules{List: rules}, &host), accounts, map[rctl.Subject][]plan.Cover{}}
 }
 
-func (c coverage) of(ctx context.Context, subject rctl.Subject) []plan.Cover {
+func (c coverage) of(ctx context.Context, subject rctl.Subject, origin Origin) []plan.Cover {
 	covers, known := c.known[subject]
 	switch {
 	case known:
@@ -70,8 +71,12 @@ func (c coverage) of(ctx context.Context, subject rctl.Subject) []plan.Cover {
 		}
 		covers = c.plan.CoversOfUser(subject.ID, groups)
 	case subject.Kind == rctl.Jail:
+		cgroup := cmp.Or(origin.Cgroup, subject.Name)
+		if origin.Cgroup != "" {
+			c.plan.Containers[cgroup] = &containers.Container{Name: subject.Name, Image: origin.Image}
+		}
 		for _, rule := range c.plan.List {
-			if rule.Subject.Kind == rctl.Jail && plan.IsJail(rule.Subject.Name, subject.Name) && !c.plan.LiftsIn(rule, subject.Name) {
+			if rule.Subject.Kind == rctl.Jail && c.plan.IsJail(rule.Subject.Name, cgroup) && !c.plan.LiftsIn(rule, cgroup) {
 				covers = append(covers, plan.Cover{Rule: rule})
 			}
 		}
@@ -110,7 +115,7 @@ func (r *Reading) Replay(ctx context.Context, rules []rctl.Rule, accounts *nss.C
 		}
 		classes := map[rctl.Rule]float64{}
 		for subject, entry := range p.Entries {
-			for _, c := range covering.of(ctx, subject) {
+			for _, c := range covering.of(ctx, subject, entry.Origin) {
 				switch rule := c.Rule; {
 				case !isKept(rule):
 				case rule.Per == rctl.Process:
@@ -136,6 +141,8 @@ func (r *Reading) Replay(ctx context.Context, rules []rctl.Rule, accounts *nss.C
 			continue
 		} else if !isKept(rule) {
 			impact.Unknown = "the history has no such total"
+		} else if rule.Subject.Kind == rctl.Jail && containers.SelectsByLabel(rule.Subject.Name) {
+			impact.Unknown = "the history has no labels"
 		} else if overs[rule] == nil {
 			impact.Unknown = "the history has nobody that it covers"
 		}

@@ -40,7 +40,8 @@ type Report struct {
 type Summary struct {
 	Subject rctl.Subject `json:"subject"`
 	// Name is for the caller to fill in.
-	Name       string             `json:"name"`
+	Name string `json:"name"`
+	Origin
 	CPUSeconds float64            `json:"cpu_seconds"`
 	ReadBytes  float64            `json:"read_bytes"`
 	WriteBytes float64            `json:"write_bytes"`
@@ -120,7 +121,7 @@ func compareSubjects(a, b rctl.Subject) int {
 
 func (sum *summing) summary(subject rctl.Subject, seconds float64, watched []float64) Summary {
 	s := Summary{
-		Subject: subject, CPUSeconds: sum.Total[rctl.PCPU] / 100, ReadBytes: sum.Total[rctl.ReadBPS], WriteBytes: sum.Total[rctl.WriteBPS],
+		Subject: subject, Origin: sum.Origin, CPUSeconds: sum.Total[rctl.PCPU] / 100, ReadBytes: sum.Total[rctl.ReadBPS], WriteBytes: sum.Total[rctl.WriteBPS],
 		Mean: map[string]float64{}, Peak: map[string]float64{}, PeakAt: map[string]time.Time{},
 		Commands: sum.topCommands(keptCommands[time.Hour]), Hits: sum.Hits, Series: make([]*float64, len(watched)),
 	}

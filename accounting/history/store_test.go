@@ -208,7 +208,7 @@ func TestEachMinuteIsWrittenAsItEndsOrOnceItCanBe(t *testing.T) {
 			wantNear(t, "what is written", r.Seconds, seconds)
 			return r
 		}
-		k.NoteHit(rctl.Rule{Subject: ann, Resource: rctl.NThr, Action: rctl.Log, Per: rctl.User}, ann.ID, "0", 3)
+		k.NoteHit(Hit{Rule: rctl.Rule{Subject: ann, Resource: rctl.NThr, Action: rctl.Log, Per: rctl.User}, UID: ann.ID, IsUsers: true, Jail: "0"}, 3)
 		time.Sleep(90 * time.Second)
 		if hits := wantWritten(60).Subjects[0].Hits; hits["user:1001:nthr:log=0"] != 3 {
 			t.Error(hits)

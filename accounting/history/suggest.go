@@ -57,7 +57,7 @@ func (r *Report) Suggest(ctx context.Context, subject rctl.Subject, accounts *ns
 		per = rctl.User
 	}
 	covering := newCoverage(ctx, []rctl.Rule{{Subject: subject, Resource: rctl.MaxProc, Action: rctl.Log, Per: per}}, accounts)
-	members := slices.DeleteFunc(slices.Clone(r.Subjects), func(s Summary) bool { return len(covering.of(ctx, s.Subject)) == 0 })
+	members := slices.DeleteFunc(slices.Clone(r.Subjects), func(s Summary) bool { return len(covering.of(ctx, s.Subject, s.Origin)) == 0 })
 	if len(members) == 0 {
 		return nil
 	}

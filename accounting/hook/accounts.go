@@ -33,11 +33,20 @@ func (k *Kernel) GoneJail(id uint32) string {
 // Users returns the uids that have an account.
 func (k *Kernel) Users() (uids []uint32, err error) {
 	for key := range pins.Entries[plan.Subject, Account](k.maps.Accounts, &err) {
-		if key.Kind == account.AccountKindUSER {
+		if key.Kind == account.AccountKindUSER && !plan.IsInContainer(key.Id) {
 			uids = append(uids, key.Id)
 		}
 	}
 	return uids, err
+}
+
+// Forgive drops a debt.
+func (k *Kernel) Forgive(key TotalKey) { _ = remove(k.maps.Meters, key) }
+
+// JailsMade grows with each mkdir in their hierarchy.
+func (k *Kernel) JailsMade() (count uint64) {
+	_ = k.locked(func() error { return k.programs.Variables[account.AccountVarJailsMade].Get(&count) })
+	return count
 }
 
 // PaidAt returns when a rule's rate will have earned what has been used under it.

@@ -29,6 +29,7 @@ var groups = map[plan.Hooks][]string{
 	plan.MlockHooks:         {"on_mlock_end", "on_mlockall_end", "on_mlock", "on_mlockall", "deny_mlock"},
 	plan.RuntimeHooks:       {"on_runtime"},
 	plan.StorageHooks:       {"on_block_io", "on_dirty_page"},
+	plan.StopHooks:          {"on_signal"},
 	plan.QueueDenyHooks:     {"deny_queue"},
 	plan.SemaphoreDenyHooks: {"on_semget", "deny_sems"},
 	plan.SegmentDenyHooks:   {"on_shmget", "deny_segment"},
@@ -45,7 +46,7 @@ var needSpares = []string{
 }
 
 // The other groups need fentry, fexit, fmod_ret or LSM programs, which more kernels refuse.
-const onTracepoints = plan.CoreHooks | plan.WakeupHooks | plan.ResidentHooks | plan.PageHooks | plan.MappingHooks | plan.RuntimeHooks | plan.StorageHooks
+const onTracepoints = plan.CoreHooks | plan.WakeupHooks | plan.ResidentHooks | plan.PageHooks | plan.MappingHooks | plan.RuntimeHooks | plan.StorageHooks | plan.StopHooks
 
 func programsOf(hooks plan.Hooks) (names []string) {
 	for group := range hooks.Groups() {

@@ -51,5 +51,8 @@ func ownerFor(uid uint32, in firstProcess) plan.Owner {
 	if in.pid == uint32(os.Getpid()) {
 		return plan.Owner{Uid: uid, Jails: [plan.MaxDepth]uint32{plan.RootCgroup}}
 	}
+	if plan.IsInContainer(in.owner.Uid) {
+		uid = plan.InContainer(uid)
+	}
 	return plan.Owner{Uid: uid, Jails: in.owner.Jails}
 }

@@ -91,7 +91,7 @@ func bindsJail(rule rctl.Rule) bool {
 func (p *Plan) JailLeft(from, to string) string {
 	left := slices.DeleteFunc(append(cgroupfs.AncestorsOf(from), from), func(cgroup string) bool { return cgroupfs.IsWithin(to, cgroup) })
 	for _, rule := range p.List {
-		if bindsJail(rule) && slices.ContainsFunc(left, func(cgroup string) bool { return jailMatches(rule.Subject.Name, cgroup) }) {
+		if bindsJail(rule) && slices.ContainsFunc(left, func(cgroup string) bool { return p.matches(rule.Subject.Name, cgroup) }) {
 			return rule.Subject.Name
 		}
 	}

@@ -53,7 +53,7 @@ func (p *Plan) Covers(process *Process, resource rctl.Resource) (covers []Cover)
 				continue
 			}
 			// A rule on the whole machine must leave root a way to remove it.
-			if rule := p.ByID[limit.Rule]; subject != SubjectOf(rctl.Jail, RootCgroup) || process.Owner.Uid != 0 || !rule.Action.Binds() {
+			if rule := p.ByID[limit.Rule]; subject != SubjectOf(rctl.Jail, RootCgroup) || RealUID(process.Owner.Uid) != 0 || !rule.Action.Binds() {
 				covers = append(covers, Cover{rule, p.totalFor(process, subject, rule.Per), i >= MaxLimits})
 			}
 		}
@@ -124,12 +124,13 @@ func (p *Plan) CoversOfClass(class rctl.Subject) []Cover {
 }
 
 // CoversOfJail returns what would cover a new process in any of the cgroups that a name means.
-func (p *Plan) CoversOfJail(name string, cgroups map[uint32]string) (covers []Cover) {
+func (p *Plan) CoversOfJail(name string, tree Tree) (covers []Cover) {
+	cgroups := tree.Paths
 	ids := make(map[string]uint32, len(cgroups))
 	for id, cgroup := range cgroups {
 		ids[cgroup] = id
 	}
-	for _, id := range FindJails(cgroups, name) {
+	for _, id := range tree.Find(name) {
 		process := Process{Owner: Owner{Uid: AnyUser}}
 		for level, cgroup := range append(cgroupfs.AncestorsOf(cgroups[id]), cgroups[id]) {
 			process.Owner.Jails[level] = ids[cgroup]

@@ -127,14 +127,14 @@ type JailCgroup struct {
 // giveToCgroup takes a rule on a jail's own total. A jail that no controller can hold is held as a user is.
 func (p *Plan) giveToCgroup(rule rctl.Rule, jail Subject, h *Host) {
 	resource, amount := rule.Resource, rule.Amount
-	holds := h.NeedsPids(rule) || suitsController(rule) && h.hasV2Controller(resource) && !p.hasExemptJail(rule, h.Cgroups[jail.Id])
+	holds := h.NeedsPids(rule) || suitsController(rule) && h.hasV2Controller(resource) && !p.hasExemptJail(rule, h.Paths[jail.Id])
 	if !holds {
 		resource, amount = rctl.MemoryUse, OnlyCounted
 	}
 	if h.DryRun || !holds && (!rule.IsOnSharedPages() || !h.hasV2Controller(resource)) || !h.mayLimit(jail.Id) {
 		return
 	}
-	cgroup, cover := h.Cgroups[jail.Id], Cover{Rule: rule, Subject: jail}
+	cgroup, cover := h.Paths[jail.Id], Cover{Rule: rule, Subject: jail}
 	if _, has := p.Cgroups[cgroup]; !has {
 		p.Cgroups[cgroup] = JailCgroup{jail.Id, CgroupLimits{}, h.Unwritable[jail.Id]}
 	}

@@ -13,8 +13,7 @@ import (
 const byPattern = 1 << 8
 
 func isPattern(rule rctl.Rule) bool {
-	_, is := rule.Subject.Wildcard()
-	return is
+	return rule.Subject.Kind == rctl.Jail && isPatternName(rule.Subject.Name)
 }
 
 func (p *Plan) exempt(rule rctl.Rule, subjects []Subject) {
@@ -25,24 +24,24 @@ func (p *Plan) exempt(rule rctl.Rule, subjects []Subject) {
 	for _, subject := range subjects {
 		// Of several names for one jail, the last stands for all.
 		key := KeyOf(subject, rule.Resource)
-		if rule.Subject.Kind != rctl.Jail || mayExempt(rule.Subject.Name, p.Paths[subject.Id]) && rule.Subject.Name > p.Exemptions[key].Subject.Name {
+		if rule.Subject.Kind != rctl.Jail || p.mayExempt(rule.Subject.Name, p.Paths[subject.Id]) && rule.Subject.Name > p.Exemptions[key].Subject.Name {
 			p.Exemptions[key] = rule
 		}
 	}
 }
 
 // mayExempt takes a bare name only for a cgroup that root has named. A user can call their own units anything.
-func mayExempt(name, cgroup string) bool {
+func (p *Plan) mayExempt(name, cgroup string) bool {
 	parent := path.Dir(cgroup)
 	isOfSystem := !slices.ContainsFunc(strings.FieldsFunc(parent, func(r rune) bool { return r == '/' }), func(part string) bool { return !strings.HasSuffix(part, ".slice") })
-	return jailMatches(name, cgroup) && (strings.Contains(name, "/") || isOfSystem || cgroupfs.InContainer(cgroup) && !cgroupfs.InContainer(parent))
+	return p.Containers[cgroup].Is(name) || p.matches(name, cgroup) && (strings.Contains(name, "/") || isOfSystem || cgroupfs.InContainer(cgroup) && !cgroupfs.InContainer(parent))
 }
 
 // LiftsIn reports whether a cgroup lies in a jail that is exempt from a rule.
 func (p *Plan) LiftsIn(rule rctl.Rule, cgroup string) bool {
 	return cgroup != "" && (rule.Subject.Kind == rctl.LoginClass || isPattern(rule)) &&
 		slices.ContainsFunc(p.exemptJails[rule.Resource], func(exemption rctl.Rule) bool {
-			return slices.ContainsFunc(append(cgroupfs.AncestorsOf(cgroup), cgroup), func(jail string) bool { return mayExempt(exemption.Subject.Name, jail) })
+			return slices.ContainsFunc(append(cgroupfs.AncestorsOf(cgroup), cgroup), func(jail string) bool { return p.mayExempt(exemption.Subject.Name, jail) })
 		})
 }
 
@@ -58,7 +57,7 @@ func (p *Plan) hasExemptJail(rule rctl.Rule, cgroup string) bool {
 // whyNotExempt returns why an exemption does not spare a jail that its name matches, or "".
 func (p *Plan) whyNotExempt(rule rctl.Rule, cgroup string) string {
 	switch {
-	case !mayExempt(rule.Subject.Name, cgroup):
+	case !p.mayExempt(rule.Subject.Name, cgroup):
 		return "a user or a container chose that name, so only its path can be exempt"
 	case strings.HasPrefix(cgroup, "/user.slice/") && p.Any(func(other rctl.Rule) bool {
 		return other.Resource == rule.Resource && other.Subject.Kind == rctl.LoginClass && isBudget(other) && suitsController(other)

@@ -11,7 +11,7 @@ import (
 func TestAnExemptJailIsSparedClassesAndPatterns(t *testing.T) {
 	const fake = 14
 	host := fullHost()
-	host.Spared, host.Cgroups[fake] = nil, annsSlice+"/user@1001.service/db.service"
+	host.Spared, host.Paths[fake] = nil, annsSlice+"/user@1001.service/db.service"
 	p := Build(mustRules(t, "loginclass:default:pcpu:deny=1/user", "user:1001:pcpu:deny=2", "jail:sys*:pcpu:deny=3", "jail:d*:pcpu:deny=4",
 		"jail:db:pcpu:log=5", "jail:db:pcpu:exempt"), host)
 	for jails, want := range map[[MaxDepth]uint32][]uint64{{RootCgroup, system, db}: {2, 5}, {RootCgroup, system}: {1, 2, 3}, {RootCgroup, fake}: {1, 2, 4, 5}} {

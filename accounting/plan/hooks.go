@@ -28,6 +28,7 @@ const (
 	MappingHooks
 	RuntimeHooks
 	StorageHooks
+	StopHooks
 	FileHooks
 	ReserveHooks
 	DupHooks
@@ -107,6 +108,9 @@ func (h *Host) hooksFor(rule rctl.Rule) (needed Hooks, helpful []Hooks) {
 		if rule.Per != rctl.Process {
 			helpful = append(helpful, PageHooks)
 		}
+	}
+	if rule.Resource.IsRate() && (rule.Action == rctl.Deny || rule.Action == rctl.Throttle) {
+		helpful = append(helpful, StopHooks)
 	}
 	if h.lowersRlimit(rule) && rule.Per == rctl.Process {
 		return 0, append(helpful, allHooksOf(rule))

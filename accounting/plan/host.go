@@ -5,6 +5,7 @@ import (
 	"slices"
 	"strings"
 
+	"corral/accounting/containers"
 	"corral/loader/cgroupfs"
 	"corral/rules/rctl"
 )
@@ -24,9 +25,9 @@ type Host struct {
 	// SetsCgroups says that limits can be put on the cgroups below OnlyUnder.
 	SetsCgroups bool
 	OnlyUnder   string
-	// Cgroups has the path of each by its id, and Spared those of init and the daemon.
-	Cgroups map[uint32]string
-	Spared  []string
+	Tree
+	// Spared are the cgroups of init and the daemon.
+	Spared []string
 	// Unwritable are the cgroups whose limits could not be set.
 	Unwritable map[uint32]bool
 
@@ -84,7 +85,7 @@ func (h *Host) objection(rule rctl.Rule) string {
 		return "a class other than default cannot be kept up to date: " + h.Refused[MapIterators]
 	case subject.Kind == rctl.Jail && h.Hierarchy == "":
 		return "a jail is a cgroup, and no cgroup hierarchy was mounted when the daemon started"
-	case subject.Kind == rctl.Jail && strings.Count(strings.Trim(subject.Name, "/"), "/")+1 >= MaxDepth:
+	case subject.Kind == rctl.Jail && !containers.IsSelector(subject.Name) && strings.Count(strings.Trim(subject.Name, "/"), "/")+1 >= MaxDepth:
 		return "a jail can be at most seven cgroups deep"
 	case rule.Resource == rctl.CoreDumpSize && signals:
 		return "a process that is dumping core is beyond signals; use deny or log"
@@ -119,7 +120,7 @@ func (h *Host) lowersRlimit(rule rctl.Rule) bool {
 	return h.SetsRlimits && rule.Action == rctl.Deny && rule.Resource.Info().Rlimit.Name != ""
 }
 
-// NeedsPids reports whether only pids.max could hold a rule. Only then does Admit look at Cgroups and Spared.
+// NeedsPids reports whether only pids.max could hold a rule. Only then does Admit look at Tree and Spared.
 func (h *Host) NeedsPids(rule rctl.Rule) bool {
 	return rule.Action == rctl.Deny && controllerOf(rule.Resource) == "pids" && h.Refused[ForkHooks] != ""
 }
@@ -131,7 +132,7 @@ func (h *Host) obstacleToPids(rule rctl.Rule) string {
 	case !h.SetsCgroups || !slices.Contains(h.Controllers, "pids"):
 		return "the " + h.Hierarchy + " hierarchy, where jails are, has no pids controller to stand in"
 	// A rule in force stays acceptable, whatever has become of its jail.
-	case h.InForce.IDs[rule] == 0 && slices.ContainsFunc(FindJails(h.Cgroups, rule.Subject.Name), func(id uint32) bool { return !h.mayLimit(id) }):
+	case h.InForce.IDs[rule] == 0 && slices.ContainsFunc(h.Find(rule.Subject.Name), func(id uint32) bool { return !h.mayLimit(id) }):
 		return pidsHoldsTooMuch
 	}
 	return ""
@@ -141,7 +142,7 @@ const pidsHoldsTooMuch = "pids.max cannot stand in on a cgroup that holds init, 
 
 // mayLimit reports whether everything in a cgroup may be held: a controller makes no exceptions.
 func (h *Host) mayLimit(id uint32) bool {
-	cgroup := h.Cgroups[id]
+	cgroup := h.Paths[id]
 	return h.SetsCgroups && id != RootCgroup && cgroupfs.IsWithin(cgroup, cmp.Or(h.OnlyUnder, "/")) &&
 		!slices.ContainsFunc(h.Spared, func(spared string) bool { return cgroupfs.IsWithin(spared, cgroup) })
 }

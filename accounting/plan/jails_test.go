@@ -25,7 +25,7 @@ func TestJailNames(t *testing.T) {
 		id: {7}, id[:12]: {7}, "db": nil, "0000": {11}, "docker-*": {7},
 		"eeee": {13}, "c1": {14},
 	} {
-		if got := FindJails(paths, name); !slices.Equal(got, want) {
+		if got := (Tree{Paths: paths}).Find(name); !slices.Equal(got, want) {
 			t.Errorf("jail:%s is %v, want %v", name, got, want)
 		}
 	}

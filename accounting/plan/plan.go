@@ -46,8 +46,8 @@ type Plan struct {
 	Groups map[uint32][]uint32
 	// Jails has the name that a rule gives each cgroup, or its path if that name has several.
 	Jails map[uint32]string
-	// Paths are the host's cgroups. JailNames has the id under which Limits has the rules for those to come.
-	Paths     map[uint32]string
+	// Tree is the host's. JailNames has the id under which Limits has the rules for the cgroups to come.
+	Tree
 	JailNames map[JailName]uint32
 
 	// Hooks are to be attached, and the limits of Cgroups set.
@@ -64,7 +64,7 @@ type Plan struct {
 // Build gives each rule and subject its enforcer, or the reason for none.
 func Build(rules Rules, host *Host) *Plan {
 	p := &Plan{
-		Rules: rules, Groups: host.Groups, Paths: host.Cgroups, JailNames: map[JailName]uint32{},
+		Rules: rules, Groups: host.Groups, Tree: host.Tree, JailNames: map[JailName]uint32{},
 		IDs: map[rctl.Rule]uint32{}, ByID: map[uint32]rctl.Rule{}, Limits: map[LimitKey][]Limit{}, Exemptions: map[LimitKey]rctl.Rule{},
 		Subjects: map[rctl.Subject][]Subject{}, Classes: map[uint32]string{}, Jails: map[uint32]string{}, Cgroups: map[string]JailCgroup{},
 		enforcers: map[rctl.Rule]Enforcer{}, jailEnforcers: map[Cover]Enforcer{},

@@ -20,7 +20,7 @@ func fullHost() *Host {
 	return &Host{
 		Refused: map[Hooks]string{}, SetsRlimits: true, CountsIO: true,
 		Hierarchy: "unified", Controllers: []string{"cpu", "memory", "pids"}, SetsCgroups: true,
-		Cgroups: map[uint32]string{RootCgroup: "/", web: "/web", inner: "/web/a b", system: "/system.slice", db: "/system.slice/db.service"},
+		Tree: Tree{Paths: map[uint32]string{RootCgroup: "/", web: "/web", inner: "/web/a b", system: "/system.slice", db: "/system.slice/db.service"}},
 		Spared:  []string{"/init.scope", "/system.slice/corral.service"},
 		GIDs:    map[string]uint32{"crew": crew, "lab": lab},
 	}
@@ -136,7 +136,7 @@ func TestARuleWithoutRoomSaysSo(t *testing.T) {
 	}
 	host := fullHost()
 	p := Build(mustRules(t, texts...), host)
-	covers := p.CoversOfJail("web", host.Cgroups)
+	covers := p.CoversOfJail("web", host.Tree)
 	if p.Refusal == nil || p.EnforcerOf(covers[MaxLimits-1], "").By != Hook || p.EnforcerOf(covers[MaxLimits], "").Reason == "" {
 		t.Errorf("the refusal is %v, and the last rule is held by %v", p.Refusal, p.EnforcerOf(covers[MaxLimits], ""))
 	}

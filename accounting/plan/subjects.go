@@ -2,12 +2,8 @@ package plan
 
 import (
 	"cmp"
-	"path"
-	"regexp"
 	"slices"
-	"strings"
 
-	"corral/loader/cgroupfs"
 	"corral/rules/rctl"
 )
 
@@ -20,8 +16,6 @@ const firstRangeClass, rangeClasses = 0xf0000000, 1 << 27
 // UIDRange is a login class of the uids from First to Last.
 type UIDRange struct{ First, Last, Class uint32 }
 
-var unitName = regexp.MustCompile(`\.(service|scope|slice|socket|mount|swap)$`)
-
 func (p *Plan) bind(named rctl.Subject, host *Host) []Subject {
 	subjects, isBound := p.Subjects[named]
 	if isBound {
@@ -33,13 +27,14 @@ func (p *Plan) bind(named rctl.Subject, host *Host) []Subject {
 	case named.Kind == rctl.User:
 		ids = []uint32{named.ID}
 	case named.Kind == rctl.Jail:
-		ids = FindJails(host.Cgroups, named.Name)
-		_, wildcard := named.Wildcard()
+		ids = p.Find(named.Name)
 		for _, id := range ids {
-			if len(ids) == 1 && !wildcard {
+			if name := p.ContainerName(p.Paths[id]); name != "" {
+				p.Jails[id] = name
+			} else if len(ids) == 1 && !isPatternName(named.Name) {
 				p.Jails[id] = named.Name
 			} else if p.Jails[id] == "" {
-				p.Jails[id] = host.Cgroups[id]
+				p.Jails[id] = p.Paths[id]
 			}
 		}
 	case named.Name == rctl.DefaultClass:
@@ -82,7 +77,7 @@ func (p *Plan) ClassesOf(uid uint32, groups []uint32) []uint32 {
 }
 
 func (p *Plan) allClassesOf(uid uint32, groups []uint32) []uint32 {
-	if uid == 0 {
+	if uid == 0 || IsInContainer(uid) {
 		return nil
 	}
 	classes := []uint32{DefaultClass}
@@ -117,47 +112,4 @@ func (p *Plan) rangesWith(first, last uint32) (classes []uint32) {
 		}
 	}
 	return classes
-}
-
-// FindJails returns the cgroups that a jail's name means, in order of id. One that lies in another
-// match is left out: a container cannot name itself into a second total.
-func FindJails(cgroups map[uint32]string, name string) (ids []uint32) {
-	for id, cgroup := range cgroups {
-		if IsJail(name, cgroup) {
-			ids = append(ids, id)
-		}
-	}
-	slices.Sort(ids)
-	return ids
-}
-
-// IsJail is the same for one cgroup.
-func IsJail(name, cgroup string) bool {
-	matches := func(cgroup string) bool { return jailMatches(name, cgroup) }
-	return matches(cgroup) && !slices.ContainsFunc(cgroupfs.AncestorsOf(cgroup), matches)
-}
-
-// jailMatches reports whether a name is a cgroup's path, its systemd unit or its container's id.
-func jailMatches(name, cgroup string) bool {
-	if cgroup == "/" {
-		return name == HostJail || name == "/"
-	}
-	prefix, wildcard := rctl.Subject{Kind: rctl.Jail, Name: name}.Wildcard()
-	equal := func(text, want string) bool { return text == want }
-	if wildcard {
-		name, equal = prefix, strings.HasPrefix
-	} else if name != "/" {
-		name = strings.TrimSuffix(name, "/")
-	}
-	if equal(cgroup[1:], strings.TrimPrefix(name, "/")) {
-		return true
-	}
-	if strings.Contains(name, "/") {
-		return false
-	}
-	base := path.Base(cgroup)
-	if (equal(base, name) || equal(base, name+".service")) && unitName.MatchString(base) {
-		return true
-	}
-	return cgroupfs.IsContainerNamed(cgroup, name)
 }

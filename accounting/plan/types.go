@@ -36,6 +36,23 @@ const (
 	Rlimits = rctl.NumResources
 )
 
+// containerUIDs is CONTAINER_UIDS of bpf/account/maps.h.
+const containerUIDs = 0xe0000000
+
+// InContainer returns the uid that is charged for one in a container of root's. No rule on users or classes covers it.
+func InContainer(uid uint32) uint32 { return uid<<4>>4 | containerUIDs }
+
+// IsInContainer reports whether a charged uid is such.
+func IsInContainer(uid uint32) bool { return uid == InContainer(uid) }
+
+// RealUID is the reverse.
+func RealUID(charged uint32) uint32 {
+	if IsInContainer(charged) {
+		return charged - containerUIDs
+	}
+	return charged
+}
+
 // SubjectOf takes a pid or a rule set, a uid, a gid, or a cgroup's inode number.
 func SubjectOf(kind rctl.Kind, id uint32) Subject {
 	return Subject{Kind: account.AccountKind(kind), Id: id}

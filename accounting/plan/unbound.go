@@ -70,6 +70,6 @@ func (p *Plan) RulesAwaiting(name string) []rctl.Rule {
 		cgroups = append(cgroups, cgroupfs.AncestorsOf(cgroup)...)
 	}
 	return slices.DeleteFunc(slices.Clone(p.List), func(rule rctl.Rule) bool {
-		return rule.Subject.Kind != rctl.Jail || !slices.ContainsFunc(cgroups, func(cgroup string) bool { return jailMatches(rule.Subject.Name, cgroup) })
+		return rule.Subject.Kind != rctl.Jail || !slices.ContainsFunc(cgroups, func(cgroup string) bool { return p.matches(rule.Subject.Name, cgroup) })
 	})
 }

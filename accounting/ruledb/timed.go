@@ -38,6 +38,15 @@ func (d *Database) watchEnds(db list) {
 	}
 }
 
+// EndAdded removes the added rules of a subject that is gone for good.
+func (d *Database) EndAdded(subject rctl.Subject) {
+	d.changing.Lock()
+	defer d.changing.Unlock()
+	if !d.closed {
+		_ = d.end(d.rules.Load().where(func(e entry) bool { return e.added && e.rule.Subject == subject }))
+	}
+}
+
 func (d *Database) endRules() {
 	d.changing.Lock()
 	defer d.changing.Unlock()
@@ -50,13 +59,22 @@ func (d *Database) endRules() {
 		d.watchEnds(before)
 		return
 	}
-	if err := d.enforce(before.where(func(e entry) bool { return !slices.Contains(ended, e) })); err != nil {
-		d.log.Error("cannot end a rule", "rule", ended[0].rule.String(), "error", err)
+	if d.end(ended) != nil {
 		d.endTimer = time.AfterFunc(endRetry, d.endRules)
-		return
+	}
+}
+
+func (d *Database) end(ended list) error {
+	if len(ended) == 0 {
+		return nil
+	}
+	if err := d.enforce(d.rules.Load().where(func(e entry) bool { return !slices.Contains(ended, e) })); err != nil {
+		d.log.Error("cannot end a rule", "rule", ended[0].rule.String(), "error", err)
+		return err
 	}
 	for _, e := range ended {
 		d.log.Info("a rule has ended", "rule", e.rule.String())
 	}
 	_ = d.saveOrRetry()
+	return nil
 }

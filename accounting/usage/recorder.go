@@ -60,6 +60,7 @@ type track struct {
 	name rctl.Subject
 	// cgroup is "" until it is known.
 	cgroup string
+	origin history.Origin
 	// running is its account's, when it was last there.
 	running     running
 	isAccounted bool
@@ -126,9 +127,17 @@ func (r *Recorder) trackOf(subject plan.Subject, now time.Duration) *track {
 	if t == nil {
 		t = &track{estimate: estimate{lookedAt: now - time.Minute}, sample: sample{commands: map[[16]int8]commandUse{}}}
 		if r.tracks[subject] = t; subject.Kind == account.AccountKindUSER {
-			t.name = rctl.Subject{Kind: rctl.User, ID: subject.Id}
+			if !plan.IsInContainer(subject.Id) {
+				t.name = rctl.Subject{Kind: rctl.User, ID: subject.Id}
+			}
 		} else if t.cgroup = cmp.Or(r.memory.jails.Find(subject.Id), r.kernel.GoneJail(subject.Id)); cgroupfs.IsServiceOrContainer(t.cgroup) {
 			t.name = rctl.Subject{Kind: rctl.Jail, Name: t.cgroup}
+		}
+	}
+	// At each sample, since a container can be renamed.
+	if t.at != now && t.cgroup != "" {
+		if c := r.memory.jails.Containers.Of(t.cgroup); c != nil && c.Name != "" {
+			t.name, t.origin = rctl.Subject{Kind: rctl.Jail, Name: c.Name}, history.Origin{Cgroup: t.cgroup, Image: c.Image}
 		}
 	}
 	if t.at = now; t.name.Kind == 0 && t.cgroup != "" && r.kernel.Plan().Jails[subject.Id] != "" {
@@ -256,6 +265,7 @@ func (r *Recorder) record(into *history.Period, survey *hook.Survey, now time.Du
 			continue
 		}
 		entry := into.Of(t.name)
+		entry.Origin = t.origin
 		entry.Note((*history.Amounts)(&usage), (*history.Amounts)(&t.largest), seconds)
 		if t.noteCommands(entry); t.spike > 0 {
 			entry.Peak[rctl.MemoryUse] = max(entry.Peak[rctl.MemoryUse], float64(min(before-t.gone, t.memory)+t.gone+t.spike))

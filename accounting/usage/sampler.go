@@ -148,14 +148,18 @@ type activity struct {
 	at      time.Duration
 }
 
-// Listed returns the users who hold anything or have lately run anything, the default class, and the
-// classes and jails that rules name.
-func (s *Sampler) Listed(m *Measurement, p *plan.Plan) []plan.Subject {
+// Listed returns the users who hold anything or have lately run anything, the default class, the
+// classes and jails that rules name, and the containers that have names.
+func (s *Sampler) Listed(m *Measurement, p *plan.Plan, readTree func() plan.Tree) []plan.Subject {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	hasContainers := false
 	listed, users := []plan.Subject{plan.SubjectOf(rctl.LoginClass, plan.DefaultClass)}, make(map[plan.Subject]activity, len(s.users))
 	for key, entry := range m.Accounts {
 		if key.Kind != account.AccountKindUSER {
+			continue
+		} else if plan.IsInContainer(key.Id) {
+			hasContainers = hasContainers || entry.Usage.Maxproc > 0
 			continue
 		}
 		u, last := &entry.Usage, s.users[key]
@@ -172,6 +176,14 @@ func (s *Sampler) Listed(m *Measurement, p *plan.Plan) []plan.Subject {
 	}
 	for id := range p.Jails {
 		listed = append(listed, plan.SubjectOf(rctl.Jail, id))
+	}
+	if hasContainers {
+		tree := readTree()
+		for id, cgroup := range tree.Paths {
+			if p.Jails[id] == "" && tree.ContainerName(cgroup) != "" {
+				listed = append(listed, plan.SubjectOf(rctl.Jail, id))
+			}
+		}
 	}
 	slices.SortFunc(listed, compareSubjects)
 	return listed

@@ -138,6 +138,7 @@ const (
 	AccountEventKindEVENT_FAILURE   AccountEventKind = 11
 	AccountEventKindEVENT_THREADS   AccountEventKind = 12
 	AccountEventKindEVENT_GROWTH    AccountEventKind = 13
+	AccountEventKindEVENT_STOP      AccountEventKind = 14
 )
 
 type AccountGlance struct {
@@ -562,6 +563,7 @@ const (
 	AccountProgOnSemget            = "on_semget"
 	AccountProgOnShmat             = "on_shmat"
 	AccountProgOnShmget            = "on_shmget"
+	AccountProgOnSignal            = "on_signal"
 	AccountProgOnUnusedFd          = "on_unused_fd"
 	AccountProgPass                = "pass"
 	AccountProgSyncUsers           = "sync_users"
@@ -572,8 +574,10 @@ const (
 	AccountVarConfirmationsUntilNs = "confirmations_until_ns"
 	AccountVarEventType            = "event_type"
 	AccountVarForksCheckedSinceNs  = "forks_checked_since_ns"
+	AccountVarHasContainers        = "has_containers"
 	AccountVarHeadroomAnnounced    = "headroom_announced"
 	AccountVarJailCount            = "jail_count"
+	AccountVarJailsMade            = "jails_made"
 	AccountVarNameSpaceType        = "name_space_type"
 	AccountVarNegligiblePages      = "negligible_pages"
 	AccountVarObjectCount          = "object_count"
@@ -687,6 +691,7 @@ type AccountProgramSpecs struct {
 	OnSemget       *ebpf.ProgramSpec `ebpf:"on_semget"`
 	OnShmat        *ebpf.ProgramSpec `ebpf:"on_shmat"`
 	OnShmget       *ebpf.ProgramSpec `ebpf:"on_shmget"`
+	OnSignal       *ebpf.ProgramSpec `ebpf:"on_signal"`
 	OnUnusedFd     *ebpf.ProgramSpec `ebpf:"on_unused_fd"`
 	Pass           *ebpf.ProgramSpec `ebpf:"pass"`
 	SyncUsers      *ebpf.ProgramSpec `ebpf:"sync_users"`
@@ -744,8 +749,10 @@ type AccountVariableSpecs struct {
 	ConfirmationsUntilNs *ebpf.VariableSpec `ebpf:"confirmations_until_ns"`
 	EventType            *ebpf.VariableSpec `ebpf:"event_type"`
 	ForksCheckedSinceNs  *ebpf.VariableSpec `ebpf:"forks_checked_since_ns"`
+	HasContainers        *ebpf.VariableSpec `ebpf:"has_containers"`
 	HeadroomAnnounced    *ebpf.VariableSpec `ebpf:"headroom_announced"`
 	JailCount            *ebpf.VariableSpec `ebpf:"jail_count"`
+	JailsMade            *ebpf.VariableSpec `ebpf:"jails_made"`
 	NameSpaceType        *ebpf.VariableSpec `ebpf:"name_space_type"`
 	NegligiblePages      *ebpf.VariableSpec `ebpf:"negligible_pages"`
 	ObjectCount          *ebpf.VariableSpec `ebpf:"object_count"`
@@ -862,8 +869,10 @@ type AccountVariables struct {
 	ConfirmationsUntilNs *ebpf.Variable `ebpf:"confirmations_until_ns"`
 	EventType            *ebpf.Variable `ebpf:"event_type"`
 	ForksCheckedSinceNs  *ebpf.Variable `ebpf:"forks_checked_since_ns"`
+	HasContainers        *ebpf.Variable `ebpf:"has_containers"`
 	HeadroomAnnounced    *ebpf.Variable `ebpf:"headroom_announced"`
 	JailCount            *ebpf.Variable `ebpf:"jail_count"`
+	JailsMade            *ebpf.Variable `ebpf:"jails_made"`
 	NameSpaceType        *ebpf.Variable `ebpf:"name_space_type"`
 	NegligiblePages      *ebpf.Variable `ebpf:"negligible_pages"`
 	ObjectCount          *ebpf.Variable `ebpf:"object_count"`
@@ -939,6 +948,7 @@ type AccountPrograms struct {
 	OnSemget       *ebpf.Program `ebpf:"on_semget"`
 	OnShmat        *ebpf.Program `ebpf:"on_shmat"`
 	OnShmget       *ebpf.Program `ebpf:"on_shmget"`
+	OnSignal       *ebpf.Program `ebpf:"on_signal"`
 	OnUnusedFd     *ebpf.Program `ebpf:"on_unused_fd"`
 	Pass           *ebpf.Program `ebpf:"pass"`
 	SyncUsers      *ebpf.Program `ebpf:"sync_users"`
@@ -1009,6 +1019,7 @@ func (p *AccountPrograms) Close() error {
 		p.OnSemget,
 		p.OnShmat,
 		p.OnShmget,
+		p.OnSignal,
 		p.OnUnusedFd,
 		p.Pass,
 		p.SyncUsers,

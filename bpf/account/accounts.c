@@ -152,7 +152,7 @@ __noinline int join_range(struct classes *classes, __u32 uid, __u64 i)
 }
 
 /* Until the daemon has asked NSS about a user, the groups of the user's process stand in. Root
- * is in no class. */
+ * is in no class, and nor is anyone in its containers. */
 __noinline int find_classes(__u32 uid, __u64 cred_address, struct classes *classes)
 {
 	const struct cred *cred = (void *)cred_address;
@@ -163,6 +163,8 @@ __noinline int find_classes(__u32 uid, __u64 cred_address, struct classes *class
 
 	if (!classes || !config)
 		return 0;
+	if (IS_IN_CONTAINER(uid))
+		uid = 0;
 	classes->count = !!uid;
 	classes->gids[0] = uid ? DEFAULT_CLASS : 0;
 	if (!uid || !config->has_classes)

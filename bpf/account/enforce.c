@@ -73,22 +73,6 @@ static __always_inline __u64 current_process(void)
 	return address_of(task->signal);
 }
 
-/* A subordinate uid stands for the user whose container it is in, unless a rule names it. */
-__noinline __u32 charged_uid(__u64 cred_address)
-{
-	const struct cred *cred = (void *)cred_address;
-	__u32 uid = PEEK(cred, uid.val), owner = uid ? namespace_owner(cred) : 0;
-
-	return owner && !bpf_map_lookup_elem(&named_users, &uid) ? owner : uid;
-}
-
-static __always_inline __u32 user_of(struct task_struct *task)
-{
-	const struct cred *cred = task->real_cred;
-
-	return cred->user_ns->level ? charged_uid(address_of(cred)) : cred->uid.val;
-}
-
 static __always_inline struct process *process_at(__u64 key)
 {
 	return bpf_map_lookup_elem(&processes, &key);

@@ -63,7 +63,7 @@ static __always_inline __u32 find_name(struct jail_name *name, __u8 space)
 	return id ? *id : 0;
 }
 
-/* Mirrors jailMatches of accounting/plan, but for containers' ids. This runs with interrupts off, so it is
+/* Mirrors Tree.matches of accounting/plan, but for containers. This runs with interrupts off, so it is
  * never skipped. */
 static __always_inline void note_new_jail(struct cgroup *cgroup, const char *path)
 {
@@ -84,12 +84,18 @@ static __always_inline void note_new_jail(struct cgroup *cgroup, const char *pat
 		bpf_map_update_elem(&new_jails, &id, &new, BPF_ANY);
 }
 
+__u64 jails_made;
+
 SEC("tp_btf/cgroup_mkdir")
 int BPF_PROG(on_mkdir, struct cgroup *cgroup, const char *path)
 {
 	struct settings *config = single(&settings);
 
-	if (!config || !config->has_jails || !is_jail(cgroup, config))
+	if (!config || !is_jail(cgroup, config))
+		return 0;
+	container_level(0, address_of(cgroup));
+	__sync_fetch_and_add(&jails_made, 1);
+	if (!config->has_jails)
 		return 0;
 	if (cgroup->level < MAX_DEPTH)
 		note_new_jail(cgroup, path);
@@ -115,5 +121,26 @@ int BPF_PROG(on_rmdir, struct cgroup *cgroup, const char *path)
 	bpf_map_delete_elem(&new_jails, &jail.id);
 	if (bpf_map_lookup_elem(&named_jails, &jail.id))
 		announce(EVENT_CGROUP, 0);
+	return 0;
+}
+
+/* What images end by: SIGINT, SIGQUIT, SIGTERM, SIGWINCH, SIGPWR, and systemd's SIGRTMIN+3. */
+#define STOP_SIGNALS (BIT(2) | BIT(3) | BIT(15) | BIT(28) | BIT(30) | BIT(37))
+#define SI_CODE_OFFSET 8
+
+/* Takes only a kill(), whose code is 0, by the host's root and not by the daemon. The kernel's own signals
+ * can have 0 or 1 for their details. */
+SEC("tp_btf/signal_generate")
+int BPF_PROG(on_signal, int signal, void *details, struct task_struct *task)
+{
+	if (!has_containers || !(STOP_SIGNALS >> (signal & 63) & 1) || address_of(details) <= 1 ||
+	    (__u32)peek_word((void *)address_of(details) + SI_CODE_OFFSET) || user_of(current_task()) ||
+	    is_in_pass())
+		return 0;
+	__u64 cgroup = (__u64)jail_of(address_of(task));
+	__u32 level = container_level(0, cgroup);
+
+	if (level)
+		announce(EVENT_STOP, ancestor_id(cgroup, level));
 	return 0;
 }

@@ -156,8 +156,14 @@ struct vm_area_struct {
 	unsigned long vm_flags;
 } __core;
 
+struct kernfs_iattrs {
+	kuid_t ia_uid;
+} __core;
+
 struct kernfs_node {
 	const char *name;
+	unsigned short mode;
+	struct kernfs_iattrs *iattr;
 	__u64 id;
 } __core;
 
@@ -165,7 +171,13 @@ struct cgroup_root {
 	int hierarchy_id;
 } __core;
 
+struct cgroup_subsys_state {
+	struct cgroup *cgroup;
+	struct cgroup_subsys_state *parent;
+} __core;
+
 struct cgroup {
+	struct cgroup_subsys_state self;
 	int level;
 	struct kernfs_node *kn;
 	struct cgroup_root *root;
@@ -175,10 +187,6 @@ struct cgroup {
 /* Before Linux 6.1. */
 struct cgroup___ids {
 	__u64 ancestor_ids[1];
-} __core;
-
-struct cgroup_subsys_state {
-	struct cgroup *cgroup;
 } __core;
 
 struct css_set {

@@ -53,7 +53,7 @@ static __always_inline bool is_exempt(struct charge *charge, __u64 slot, struct 
 	if (limit->signal & BY_PATTERN && charge->in_exempt_jail)
 		return true;
 	/* A rule on the whole machine must leave root a way to remove it. */
-	if (slot == SLOT_JAIL && !charge->owner.uid && limit->action != NOTIFY)
+	if (slot == SLOT_JAIL && IS_ROOT(charge->owner.uid) && limit->action != NOTIFY)
 		return true;
 	return actor ? actor->sample.identity.exempt : pid == 1 || (config && pid == config->daemon_pid);
 }

@@ -14,6 +14,12 @@
 #define MAX_UID_RANGES 32
 #define DEFAULT_CLASS 0xffffffff
 #define ROOT_CGROUP 1
+/* In the containers of root's runtimes a uid is charged with these bits, so that it is no user of the host's.
+ */
+#define CONTAINER_UIDS 0xe0000000
+#define IN_CONTAINER(uid) ((uid) << 4 >> 4 | CONTAINER_UIDS)
+#define IS_IN_CONTAINER(uid) ((uid) >> 28 == CONTAINER_UIDS >> 28)
+#define IS_ROOT(uid) (!(uid) || (uid) == CONTAINER_UIDS)
 #define RING_BYTES (1 << 19)
 #define MILLISECOND 1000000LL
 #define SECOND 1000000000LL
@@ -377,6 +383,7 @@ enum event_kind {
 	EVENT_FAILURE,   /* a counter of struct status went up */
 	EVENT_THREADS,   /* the pids controller holds a jail's processes, and its threads have changed */
 	EVENT_GROWTH,    /* by detail bytes, and the subject may be over the amount */
+	EVENT_STOP,      /* the container that is the subject has been told to end */
 };
 
 struct event {

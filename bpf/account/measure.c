@@ -70,7 +70,7 @@ static __always_inline void set_amount(struct process *process, enum resource re
 }
 
 /* It is a step too low, since a fall of less goes unseen. */
-__noinline int set_private(__u64 key, __s64 bytes)
+static __always_inline int set_private(__u64 key, __s64 bytes)
 {
 	struct process *process = process_at(key);
 

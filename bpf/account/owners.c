@@ -27,17 +27,27 @@ static __always_inline bool scope_holds(struct settings *config, struct cgroup *
 	                          ancestor_id((__u64)cgroup, config->scope_level) == config->scope);
 }
 
-/* The task's cgroup in the hierarchy of jails. */
-static __always_inline struct cgroup *jail_of(__u64 task_address)
+/* A subordinate uid stands for the user whose container it is in, unless a rule names it. */
+__noinline __u32 charged_uid(__u64 cred_address)
 {
-	struct settings *config = single(&settings);
-	struct css_set *set = PEEK((struct task_struct *)task_address, cgroups);
+	const struct cred *cred = (void *)cred_address;
+	__u32 uid = PEEK(cred, uid.val), owner = uid ? namespace_owner(cred) : 0;
 
-	if (!config || !config->jail_hierarchy)
-		return PEEK(set, dfl_cgrp);
-	struct cgroup_subsys_state *css = (void *)peek_word(set->subsys + config->jail_controller);
+	return owner && !bpf_map_lookup_elem(&named_users, &uid) ? owner : uid;
+}
 
-	return PEEK(css, cgroup);
+__noinline __u32 find_user(__u64 task_address)
+{
+	__u32 uid = charged_uid((__u64)PEEK((struct task_struct *)task_address, real_cred));
+
+	return has_containers && container_level(task_address, 0) ? IN_CONTAINER(uid) : uid;
+}
+
+static __always_inline __u32 user_of(struct task_struct *task)
+{
+	const struct cred *cred = task->real_cred;
+
+	return has_containers | cred->user_ns->level ? find_user(address_of(task)) : cred->uid.val;
 }
 
 /* Fills in who pays for a task, but for owner->uncounted. */
@@ -54,6 +64,8 @@ __noinline int find_owner(__u64 task_address, struct owner *owner)
 	if (!scope_holds(config, PEEK(task, cgroups, dfl_cgrp)))
 		return 0;
 	owner->uid = charged_uid((__u64)PEEK(task, real_cred));
+	if (has_containers && container_level(0, (__u64)cgroup))
+		owner->uid = IN_CONTAINER(owner->uid);
 	depth = PEEK(cgroup, level);
 	if (depth && is_pause_leaf(cgroup))
 		depth--;

@@ -95,6 +95,9 @@ int pass(struct bpf_iter__task *ctx)
 		return 0;
 	if (task->tgid == config->daemon_pid && task == task->group_leader)
 		note_daemon(task);
+	/* This finds one that is older than the programs. */
+	if (!has_containers)
+		container_level(address_of(task), 0);
 	bool counts = config->sees_reaping || !(task->flags & PF_EXITING);
 
 	if (!(thread = thread_at(address_of(task))) && counts && record_of(task))

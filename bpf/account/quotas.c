@@ -6,7 +6,7 @@
 /* Nobody but root takes more than eight times what is left, so the largest user leaves a ninth. */
 static __always_inline bool is_within_quota(__u32 uid, __s64 own, __s64 all, __s64 capacity)
 {
-	return !uid || own < 16 || own < capacity >> 4 || own < 8 * (capacity - all);
+	return IS_ROOT(uid) || own < 16 || own < capacity >> 4 || own < 8 * (capacity - all);
 }
 
 #define CAPACITY(map) ((__u64)PEEK((struct bpf_map *)address_of(&map), max_entries))
@@ -54,5 +54,5 @@ static __always_inline bool is_named_jail(__u32 id)
 /* A user with a delegated cgroup can make any number below it. */
 static __always_inline bool has_room_for_jail(__u32 id, __u32 uid)
 {
-	return !uid || jail_count < (__s64)(CAPACITY(accounts) / 2) || is_named_jail(id);
+	return IS_ROOT(uid) || jail_count < (__s64)(CAPACITY(accounts) / 2) || is_named_jail(id);
 }

@@ -124,6 +124,7 @@ func writeEvent(out io.Writer, event eventlog.Event, names userNames, timeLayout
 	}
 	if event.Notice == "" {
 		add("user", event.User)
+		add("container", event.Container)
 		if event.Usage > 0 {
 			add("usage", strconv.FormatUint(event.Usage, 10))
 		}

@@ -25,7 +25,7 @@ var servers = []string{"--variant=apt", "--include=" + strings.Join([]string{
 }, ",")}
 
 var roots = map[string]root{
-	"bookworm": {[]string{"bookworm", security}, append([]string{"--include=nscd", `--customize-hook=ln -s /dev/null "$1/etc/systemd/system/nscd.service"`}, servers...)},
+	"bookworm": {[]string{"bookworm", security}, append([]string{"--include=nscd,docker.io", `--customize-hook=ln -s /dev/null "$1/etc/systemd/system/nscd.service"`}, servers...)},
 	"trixie":   {[]string{"trixie"}, servers},
 	// Only unpacked, since the host cannot run its installation scripts.
 	"arm64": {[]string{"bookworm", security}, []string{

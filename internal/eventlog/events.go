@@ -39,6 +39,7 @@ type Event struct {
 	Action      string `json:"action,omitempty"`
 	Destination string `json:"destination,omitempty"`
 	Jail        string `json:"jail,omitempty"`
+	Container   string `json:"container,omitempty"`
 	// Usage is what an rctl rule's amount was compared with.
 	Usage uint64 `json:"usage,omitempty"`
 	// Setting is the file of a limit from cgconfig.conf, for which Rule stands.

@@ -109,6 +109,7 @@ type journalLine struct {
 	UID          uint32 `json:"RCTL_RUID,string"`
 	Command      string `json:"RCTL_COMMAND"`
 	Jail         string `json:"RCTL_JAIL"`
+	Container    string `json:"RCTL_CONTAINER"`
 	Usage        uint64 `json:"RCTL_USAGE,string"`
 	Count        uint64 `json:"RCTL_COUNT,string"`
 }
@@ -117,7 +118,7 @@ func (l journalLine) event() Event {
 	action, _, _ := strings.Cut(l.Rule[strings.LastIndexByte(l.Rule, ':')+1:], "=")
 	event := Event{
 		Time: time.UnixMicro(l.Microseconds), Kind: Match, PID: l.PID, UID: l.UID, Command: unquote(l.Command), Rule: l.Rule,
-		Action: action, Jail: unquote(l.Jail), Usage: l.Usage, Count: l.Count, Setting: l.Setting, DryRun: strings.HasSuffix(l.Message, " (dry run)"),
+		Action: action, Jail: unquote(l.Jail), Container: unquote(l.Container), Usage: l.Usage, Count: l.Count, Setting: l.Setting, DryRun: strings.HasSuffix(l.Message, " (dry run)"),
 	}
 	if l.Type == string(Held) {
 		event.Kind = Held

@@ -21,6 +21,17 @@ const containerdTasks = "/run/containerd/io.containerd.runtime.v2.task"
 // shortestPrefix keeps a name such as "db" from matching every 256th container.
 const shortestPrefix = 4
 
+// ContainerID returns "" for a cgroup that is not named after one.
+func ContainerID(cgroup string) string {
+	const digits = 64
+	if base := path.Base(cgroup); len(base) >= digits {
+		if found := withID.FindStringSubmatch(base); found != nil {
+			return found[1]
+		}
+	}
+	return ""
+}
+
 // IsContainerNamed reports whether the cgroup is a container's, and name is its name or begins its id.
 func IsContainerNamed(cgroup, name string) bool {
 	if !strings.Contains(path.Base(cgroup), name) {

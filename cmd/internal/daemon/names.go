@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"corral/accounting/cgroup"
+	"corral/accounting/containers"
 	"corral/accounting/plan"
 	"corral/internal/nss"
 	"corral/loader/cgroupfs"
@@ -36,7 +37,7 @@ var (
 type speller struct {
 	accounts *nss.Cache
 	// cgroups has those that exist, that are declared, and that a unit's file would give.
-	cgroups   func() map[uint32]string
+	cgroups   func() plan.Tree
 	templates []string
 	doubts    map[rctl.Subject]string
 	hints     int
@@ -57,11 +58,12 @@ func (f *Files) newSpeller(rules []rctl.Rule, accounts *nss.Cache) *speller {
 			s.templates = append(s.templates, target.Destination.Pattern())
 		}
 	}
-	s.cgroups = sync.OnceValue(func() map[uint32]string {
+	s.cgroups = sync.OnceValue(func() plan.Tree {
 		mounts, _ := cgroupfs.Detect()
 		all, next := map[uint32]string{}, uint32(0)
 		add := func(cgroup string) { all[next], next = cgroup, next+1 }
-		for _, existing := range cgroup.NewJails(mounts, nil).List() {
+		tree := cgroup.NewJails(mounts, nil).List()
+		for _, existing := range tree.Paths {
 			add(existing)
 		}
 		for _, group := range f.Tree.Groups {
@@ -77,7 +79,7 @@ func (f *Files) newSpeller(rules []rctl.Rule, accounts *nss.Cache) *speller {
 				}
 			}
 		}
-		return all
+		return plan.NewTree(all, tree.Containers)
 	})
 	return s
 }
@@ -97,7 +99,7 @@ func (s *speller) look(subject rctl.Subject) string {
 	if _, err := s.accounts.Known(nss.GIDOf(subject.Name)); plan.IsNamedClass(subject) && errors.Is(err, nss.ErrUnknown) {
 		return warn(plan.NoSuchGroup, s.hint(subject.Name, nss.LocalGroupNames))
 	}
-	if subject.Kind != rctl.Jail || s.isForeseen(subject.Name) {
+	if subject.Kind != rctl.Jail || containers.IsSelector(subject.Name) || s.isForeseen(subject.Name) {
 		return ""
 	}
 	prefix, isPattern := subject.Wildcard()
@@ -116,7 +118,7 @@ func (s *speller) look(subject rctl.Subject) string {
 var placeholder = regexp.MustCompile(`%.`)
 
 func (s *speller) isForeseen(name string) bool {
-	return len(plan.FindJails(s.cgroups(), name)) > 0 || len(plan.FindJails(s.cgroups(), instance.ReplaceAllString(name, "@"))) > 0 ||
+	return len(s.cgroups().Find(name)) > 0 || len(s.cgroups().Find(instance.ReplaceAllString(name, "@"))) > 0 ||
 		slices.ContainsFunc(s.templates, func(pattern string) bool {
 			for pattern = placeholder.ReplaceAllString(pattern, "*"); path.Dir(pattern) != pattern; pattern = path.Dir(pattern) {
 				if fits, _ := path.Match(pattern, strings.Trim(name, "/")); fits {
@@ -136,7 +138,7 @@ func (s *speller) hint(name string, candidates func() []string) string {
 
 // namesLike spells every cgroup in the way of the name.
 func (s *speller) namesLike(name string) (names []string) {
-	for _, cgroup := range s.cgroups() {
+	for _, cgroup := range s.cgroups().Paths {
 		spellings := cgroupfs.ContainerNames(cgroup, len(name))
 		switch base := path.Base(cgroup); {
 		case strings.HasPrefix(name, "/"):
@@ -145,6 +147,9 @@ func (s *speller) namesLike(name string) (names []string) {
 			spellings = []string{cgroup[1:]}
 		case cgroupfs.IsUnit(base) || path.Dir(cgroup) == "/":
 			spellings = append(spellings, base, strings.TrimSuffix(base, ".service"))
+		}
+		if own := s.cgroups().ContainerName(cgroup); own != "" && strings.Trim(name, "0123456789abcdef") != "" && !strings.HasPrefix(name, "/") {
+			spellings = []string{own}
 		}
 		names = append(names, spellings...)
 	}
