@@ -74,7 +74,8 @@ func TestStatusTellsWhenSpareEntriesRunOut(t *testing.T) {
 	}
 }
 
-//guest:only preempt newest-preempt newest-no-lsm
+//guest:only newest-preempt newest-no-lsm
+//guest:soak preempt
 func TestRetryingGainsNothingUnderPreemption(t *testing.T) {
 	r := commonRig(t)
 	tidy(t)

@@ -39,7 +39,7 @@ func waitFor(t *testing.T, path, pattern string) {
 }
 
 //guest:shares
-//guest:also race-detector
+//guest:soak race-detector
 //guest:quick v2
 func TestV2MatchesReachTheLogTheHookAndEvents(t *testing.T) {
 	addAccounts(t)
