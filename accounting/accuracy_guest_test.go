@@ -267,7 +267,8 @@ func TestBriefProcessesAreHeldToo(t *testing.T) {
 	// A parent's I/O counters take in those of the children that it has reaped.
 	w.begin(t, "brief", forever, 128*kib)
 	r.waitMatch(t, rule, n.uid)
-	checkRates(t, []held{{w, rule}}, 5*time.Second, 0.25)
+	// The window has to pay for what the first ones wrote before it: up to a second and a half.
+	checkRates(t, []held{{w, rule}}, 20*time.Second, 0.15)
 }
 
 //guest:also newest arm64 hybrid preempt counted

@@ -20,9 +20,9 @@ func fullHost() *Host {
 	return &Host{
 		Refused: map[Hooks]string{}, SetsRlimits: true, CountsIO: true,
 		Hierarchy: "unified", Controllers: []string{"cpu", "memory", "pids"}, SetsCgroups: true,
-		Tree: Tree{Paths: map[uint32]string{RootCgroup: "/", web: "/web", inner: "/web/a b", system: "/system.slice", db: "/system.slice/db.service"}},
-		Spared:  []string{"/init.scope", "/system.slice/corral.service"},
-		GIDs:    map[string]uint32{"crew": crew, "lab": lab},
+		Tree:   Tree{Paths: map[uint32]string{RootCgroup: "/", web: "/web", inner: "/web/a b", system: "/system.slice", db: "/system.slice/db.service"}},
+		Spared: []string{"/init.scope", "/system.slice/corral.service"},
+		GIDs:   map[string]uint32{"crew": crew, "lab": lab},
 	}
 }
 

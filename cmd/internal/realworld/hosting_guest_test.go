@@ -73,7 +73,8 @@ func TestServerHostsCustomersOnPlans(t *testing.T) {
 	})
 	t.Run("a suspension loses nothing", func(t *testing.T) {
 		sh(t, "gpasswd -a ann suspended")
-		waitOutput(t, "rctl -l user:ann | grep -c deny=0", "1")
+		// She is still logged in.
+		waitOutput(t, "{ "+cgroupsOf("ann", "'.*'")+"; } | sed 's/.*suspended.*/yes/' | sort -u", "yes")
 		var answer guest.Transcript
 		request := exec.Command("sh", "-c", fetch("ann"))
 		request.Stdout = &answer
