@@ -32,7 +32,7 @@ func (k *Kernel) Features(host *plan.Host) []probe.Feature {
 			"use a kernel that allows iter/bpf_map_elem programs"),
 		k.describeHooks(host, "deny_hooks", "deny fails the call that would pass the amount",
 			plan.ForkHooks|plan.FileHooks|plan.ReserveHooks|plan.DupHooks|plan.GrowthHooks|plan.MlockHooks|
-				plan.QueueDenyHooks|plan.SemaphoreDenyHooks|plan.SegmentDenyHooks|plan.PtyDenyHooks),
+				plan.QueueDenyHooks|plan.SemaphoreDenyHooks|plan.SegmentDenyHooks|plan.PtyDenyHooks|plan.AcceptHooks),
 		k.describePreemption(),
 		describe("rlimits", unless(host.SetsRlimits, "the daemon lacks CAP_SYS_RESOURCE"),
 			"deny also sets the rlimits that Linux has",
@@ -59,6 +59,7 @@ var alsoLost = map[plan.Hooks]string{
 	plan.SemopHooks:      "nsemop reads 0",
 	plan.DumpHooks:       "coredumpsize reads 0",
 	plan.ReserveHooks:    "a duplicated descriptor is counted at the next open or close",
+	plan.AcceptHooks:     "a new worker may serve a request before it is suspended",
 	plan.DupHooks:        "a duplicated descriptor is counted at the next open or close",
 }
 

@@ -30,6 +30,7 @@ var groups = map[plan.Hooks][]string{
 	plan.RuntimeHooks:       {"on_runtime"},
 	plan.StorageHooks:       {"on_block_io", "on_dirty_page"},
 	plan.StopHooks:          {"on_signal"},
+	plan.AcceptHooks:        {"hold_accept"},
 	plan.QueueDenyHooks:     {"deny_queue"},
 	plan.SemaphoreDenyHooks: {"on_semget", "deny_sems"},
 	plan.SegmentDenyHooks:   {"on_shmget", "deny_segment"},

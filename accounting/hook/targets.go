@@ -29,7 +29,7 @@ var lsmHooks = map[string]string{
 	"security_file_open": "file_open", "security_file_mprotect": "file_mprotect", "security_mmap_file": "mmap_file", "security_mmap_addr": "mmap_addr",
 	"security_msg_queue_alloc": "msg_queue_alloc_security", "security_msg_queue_msgsnd": "msg_queue_msgsnd",
 	"security_msg_queue_msgrcv": "msg_queue_msgrcv", "security_sem_alloc": "sem_alloc_security", "security_sem_semop": "sem_semop",
-	"security_shm_alloc": "shm_alloc_security", "security_shm_shmat": "shm_shmat",
+	"security_shm_alloc": "shm_alloc_security", "security_shm_shmat": "shm_shmat", "security_socket_accept": "socket_accept",
 }
 
 func (h *programs) takesLSM(hook string) bool {

@@ -29,6 +29,7 @@ const (
 	RuntimeHooks
 	StorageHooks
 	StopHooks
+	AcceptHooks
 	FileHooks
 	ReserveHooks
 	DupHooks
@@ -111,6 +112,9 @@ func (h *Host) hooksFor(rule rctl.Rule) (needed Hooks, helpful []Hooks) {
 	}
 	if rule.Resource.IsRate() && (rule.Action == rctl.Deny || rule.Action == rctl.Throttle) {
 		helpful = append(helpful, StopHooks)
+	}
+	if rule.Suspends() {
+		helpful = append(helpful, AcceptHooks)
 	}
 	if h.lowersRlimit(rule) && rule.Per == rctl.Process {
 		return 0, append(helpful, allHooksOf(rule))

@@ -518,6 +518,7 @@ const (
 	AccountProgDenySegment         = "deny_segment"
 	AccountProgDenySemop           = "deny_semop"
 	AccountProgDenySems            = "deny_sems"
+	AccountProgHoldAccept          = "hold_accept"
 	AccountProgOnBlockIo           = "on_block_io"
 	AccountProgOnClose             = "on_close"
 	AccountProgOnCoreDump          = "on_core_dump"
@@ -646,6 +647,7 @@ type AccountProgramSpecs struct {
 	DenySegment    *ebpf.ProgramSpec `ebpf:"deny_segment"`
 	DenySemop      *ebpf.ProgramSpec `ebpf:"deny_semop"`
 	DenySems       *ebpf.ProgramSpec `ebpf:"deny_sems"`
+	HoldAccept     *ebpf.ProgramSpec `ebpf:"hold_accept"`
 	OnBlockIo      *ebpf.ProgramSpec `ebpf:"on_block_io"`
 	OnClose        *ebpf.ProgramSpec `ebpf:"on_close"`
 	OnCoreDump     *ebpf.ProgramSpec `ebpf:"on_core_dump"`
@@ -903,6 +905,7 @@ type AccountPrograms struct {
 	DenySegment    *ebpf.Program `ebpf:"deny_segment"`
 	DenySemop      *ebpf.Program `ebpf:"deny_semop"`
 	DenySems       *ebpf.Program `ebpf:"deny_sems"`
+	HoldAccept     *ebpf.Program `ebpf:"hold_accept"`
 	OnBlockIo      *ebpf.Program `ebpf:"on_block_io"`
 	OnClose        *ebpf.Program `ebpf:"on_close"`
 	OnCoreDump     *ebpf.Program `ebpf:"on_core_dump"`
@@ -974,6 +977,7 @@ func (p *AccountPrograms) Close() error {
 		p.DenySegment,
 		p.DenySemop,
 		p.DenySems,
+		p.HoldAccept,
 		p.OnBlockIo,
 		p.OnClose,
 		p.OnCoreDump,

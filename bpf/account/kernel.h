@@ -5,6 +5,7 @@
 
 enum {
 	EPERM = 1,
+	EINTR = 4,
 	E2BIG = 7,
 	EAGAIN = 11,
 	ENOMEM = 12,

@@ -78,6 +78,9 @@ __noinline int apply_limit(struct charge *charge, __u64 slot, struct limit *limi
 	if (limit->action == RESHAPE)
 		return report(charge, 0, EVENT_SETRLIMIT, 0);
 	if (charge->resource >= PCPU) {
+		/* No rate refuses a request, but for a suspension. */
+		if (charge->how & TRY_CHARGE)
+			return charge->refused |= limit->action == DENY && !limit->amount && !config->dry_run;
 		over = run_meter(charge, limit);
 		if (limit->action == NOTIFY || limit->action == SIGNAL) {
 			bool causes = causes_rate(charge, limit);

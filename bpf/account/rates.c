@@ -85,3 +85,18 @@ int BPF_PROG(on_dirty_page)
 		settle_io(thread, task, false, WATCH);
 	return 0;
 }
+
+#define NEW_WORKER_NS (2 * SECOND)
+
+/* A pool's new worker could serve a request before it is suspended. Every server tries again after EINTR,
+ * and the connection stays queued. With no daemon to end that loop, its age does. */
+SEC("fmod_ret/security_socket_accept")
+int BPF_PROG(hold_accept)
+{
+	struct process *process =
+	    is_watched(current_task(), BIT(PCPU)) ? process_at(current_process()) : NULL;
+
+	if (!process || bpf_ktime_get_boot_ns() - process->sample.identity.start_ns > NEW_WORKER_NS)
+		return 0;
+	return change_process(current_process(), PCPU, 0, TRY_CHARGE | TRIAL | QUIET) ? refuse(EINTR) : 0;
+}

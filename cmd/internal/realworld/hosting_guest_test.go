@@ -76,7 +76,8 @@ func TestServerHostsCustomersOnPlans(t *testing.T) {
 		// She is still logged in.
 		waitOutput(t, "{ "+cgroupsOf("ann", "'.*'")+"; } | sed 's/.*suspended.*/yes/' | sort -u", "yes")
 		var answer guest.Transcript
-		request := exec.Command("sh", "-c", fetch("ann"))
+		// Each gets a new worker, which starts as root.
+		request := exec.Command("sh", "-c", "for i in 1 2 3; do "+fetch("ann")+" & sleep 0.5; done; wait")
 		request.Stdout = &answer
 		guest.Start(t, request)
 		waitOutput(t, "{ "+cgroupsOf("ann", "'php.*'")+"; } | grep -c -m1 suspended", "1")
@@ -87,7 +88,7 @@ func TestServerHostsCustomersOnPlans(t *testing.T) {
 			t.Errorf("the site said %q, and used %v%% of a core", answer.String(), before)
 		}
 		sh(t, "gpasswd -d ann suspended")
-		answer.Await(t, "ok 200")
+		answer.Await(t, "(200.*){3}")
 		want(t, overSSH(t, "ann", "echo back"), "back")
 	})
 	t.Run("a change of plan", func(t *testing.T) {
