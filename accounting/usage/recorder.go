@@ -267,8 +267,9 @@ func (r *Recorder) record(into *history.Period, survey *hook.Survey, now time.Du
 		entry := into.Of(t.name)
 		entry.Origin = t.origin
 		entry.Note((*history.Amounts)(&usage), (*history.Amounts)(&t.largest), seconds)
+		// An ending can come a sample late, when before no longer has the process.
 		if t.noteCommands(entry); t.spike > 0 {
-			entry.Peak[rctl.MemoryUse] = max(entry.Peak[rctl.MemoryUse], float64(min(before-t.gone, t.memory)+t.gone+t.spike))
+			entry.Peak[rctl.MemoryUse] = max(entry.Peak[rctl.MemoryUse], float64(min(max(before-t.gone, 0), t.memory)+t.gone+t.spike))
 		}
 		for _, gid := range survey.Classes[subject.Id] {
 			if subject.Kind != account.AccountKindUSER || p.Classes[gid] == "" && (gid != plan.DefaultClass || !hasDefault) {
