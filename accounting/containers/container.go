@@ -77,9 +77,7 @@ func spellingsOf(image string) []string {
 	switch {
 	case image == "" || image == "sha256":
 		return nil
-	case !hasSlash:
-		first, rest = "docker.io", image
-	case !strings.ContainsAny(first, ".:") && first != "localhost":
+	case !hasSlash, !strings.ContainsAny(first, ".:") && first != "localhost":
 		first, rest = "docker.io", image
 	}
 	switch host, _, _ := strings.Cut(first, ":"); {

@@ -37,16 +37,16 @@ func IsContainerNamed(cgroup, name string) bool {
 	if !strings.Contains(path.Base(cgroup), name) {
 		return false
 	}
-	if found := withID.FindStringSubmatch(path.Base(cgroup)); found != nil {
-		return len(name) >= shortestPrefix && strings.HasPrefix(found[1], name)
+	if id := ContainerID(cgroup); id != "" {
+		return len(name) >= shortestPrefix && strings.HasPrefix(id, name)
 	}
 	return name != "" && chosenName(cgroup) == name
 }
 
 // ContainerNames returns what a container's cgroup can be called, with so many digits of an id.
 func ContainerNames(cgroup string, digits int) []string {
-	if found := withID.FindStringSubmatch(path.Base(cgroup)); found != nil {
-		return []string{found[1][:min(max(digits, shortestPrefix), len(found[1]))]}
+	if id := ContainerID(cgroup); id != "" {
+		return []string{id[:min(max(digits, shortestPrefix), len(id))]}
 	}
 	return strings.Fields(chosenName(cgroup))
 }
@@ -75,7 +75,7 @@ func InContainer(cgroup string) bool {
 		return false
 	}
 	for ; len(cgroup) > 1; cgroup = path.Dir(cgroup) {
-		if withID.MatchString(path.Base(cgroup)) || chosenName(cgroup) != "" {
+		if ContainerID(cgroup) != "" || chosenName(cgroup) != "" {
 			return true
 		}
 	}
@@ -87,7 +87,7 @@ var serviceOrMachine = regexp.MustCompile(`^(/[^/]+\.slice)*/[^/]+\.service$|^/m
 
 // IsServiceOrContainer takes a virtual machine for a container.
 func IsServiceOrContainer(cgroup string) bool {
-	isContainer := withID.MatchString(path.Base(cgroup)) || chosenName(cgroup) != ""
+	isContainer := ContainerID(cgroup) != "" || chosenName(cgroup) != ""
 	return isContainer || serviceOrMachine.MatchString(cgroup) && !userManager.MatchString(cgroup)
 }
 
