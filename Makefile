@@ -42,6 +42,7 @@ test-guest:
 	go run -trimpath ./cmd/guest $(ARGS)
 
 bench: deps build
+	CGO_ENABLED=0 go build -trimpath -o $(BIN)/ ./cmd/corral-kubernetes
 	go run -trimpath ./cmd/bench $(ARGS)
 
 # Hooks that deny, and systemd, run only in a guest.

@@ -28,7 +28,7 @@ type containerWatch struct {
 	// gate holds root's runc and crun until every cgroup has its rules, which the kernel can find only by the cgroup's name.
 	gate     *gate.Gate
 	isGating bool
-	// jailsSeen is how many the kernel had seen made, when the hierarchy was last read for a plan.
+	// jailsSeen is the kernel's count of changes, when the hierarchy was last read for a plan.
 	jailsSeen uint64
 	// byID has the container whose id each subject gives.
 	byID map[rctl.Subject]*containers.Container
@@ -38,7 +38,7 @@ func (e *Engine) newContainerWatch() containerWatch {
 	admit := func(context.Context, gate.Exec) uint32 {
 		e.planning.Lock()
 		defer e.planning.Unlock()
-		if !e.closed && e.kernel.JailsMade() != e.watch.jailsSeen {
+		if !e.closed && e.kernel.JailChanges() != e.watch.jailsSeen {
 			e.failures.Note(hook.FailedBinding, e.replan())
 		}
 		return 0

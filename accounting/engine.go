@@ -11,6 +11,7 @@ import (
 	"log/slog"
 	"os"
 	"path"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -32,6 +33,7 @@ import (
 	"corral/internal/proc"
 	"corral/loader/cgroupfs"
 	"corral/loader/hierarchy"
+	"corral/loader/systemd"
 	"corral/rules/rctl"
 )
 
@@ -60,9 +62,9 @@ type Options struct {
 	OnlyUnder string
 	// DryRun reports matches and changes nothing. It neither uses nor disturbs the pins.
 	DryRun bool
-	// SetLimits sets the controllers of jails, and Slices those of users. Either may be nil.
-	SetLimits func(cgroup string, ceilings hierarchy.Limits) error
-	Slices    cgroup.Slices
+	// SetLimits sets the controllers of jails, SetShares those of namespaces' pods, and Slices those of users. Each may be nil.
+	SetLimits, SetShares func(cgroup string, ceilings hierarchy.Limits) error
+	Slices               cgroup.Slices
 	// Replanned is called after Plan or Resumptions may have changed, and must not wait. It may be nil.
 	Replanned func()
 
@@ -97,6 +99,7 @@ type Engine struct {
 	jobs        jobQueue
 	resumptions atomic.Uint64
 	gateFailure atomic.Pointer[error]
+	sources     atomic.Pointer[heard]
 
 	// These are set once, before settled is closed. The parts are good only if cause is nil.
 	settling sync.Once
@@ -213,15 +216,18 @@ func (e *Engine) start(types *btf.Cache) error {
 	if err != nil {
 		return err
 	}
-	e.jails = cgroup.NewJails(mounts, o.Slices)
+	e.jails = cgroup.NewJails(mounts, o.Slices, o.StateDir)
 	e.kernel, err = hook.Open(hook.Options{
-		PinDir: o.PinDir, OnlyUnder: o.OnlyUnder, DryRun: o.DryRun, AskPass: func() { e.jobs.ask(jobPass) }, Capacities: o.capacities, Hidden: o.hidden,
+		PinDir: o.PinDir, OnlyUnder: o.OnlyUnder, DryRun: o.DryRun, OwnPod: e.jails.OwnPod, AskPass: func() { e.jobs.ask(jobPass) }, Capacities: o.capacities, Hidden: o.hidden,
 	}, types, mounts, e.jails.Mount, e.failures)
 	if err != nil {
 		return err
 	}
 	e.host = e.fixedFacts()
 	e.cgroups = cgroup.NewLimits(e.kernel, e.jails, o.SetLimits, func() { e.jobs.ask(jobReplan) })
+	if o.SetShares != nil && e.jails.Mount != nil {
+		e.cgroups.Pools = systemd.NewPools(e.jails.Mount, o.SetShares)
+	}
 	e.sampler, e.memory = usage.NewSampler(e.kernel), usage.NewSharedMemory(e.kernel, e.jails)
 	e.freezer = freezer.New(o.PinDir, o.OnlyUnder, e.kernel, e.cgroups, e.memory, func(event hook.Event) { e.queue.TellHeld(&event) })
 	o.Accounts.OnGroupChange(func() { e.jobs.ask(jobClasses) })
@@ -235,6 +241,7 @@ func (e *Engine) start(types *btf.Cache) error {
 	if err != nil {
 		e.kernel.Close()
 	}
+	e.jails.Follow(e.kernel)
 	return err
 }
 
@@ -270,6 +277,9 @@ func (e *Engine) Run(ctx context.Context) error {
 	}
 	for _, work := range []func(context.Context){e.queue.Run, e.runJobs, e.kernel.FollowMisses, e.cgroups.FollowThreads, e.cgroups.FendOffOomd, e.record} {
 		running.Go(func() { work(ctx) })
+	}
+	if pools := e.cgroups.Pools; pools != nil {
+		running.Go(func() { pools.Run(ctx) })
 	}
 	err := e.kernel.ReadEvents(ctx, func(event *hook.Event) { e.act(ctx, event) })
 	stop()
@@ -346,7 +356,7 @@ func (e *Engine) Features() (features []probe.Feature) {
 	}
 	if e.isLoaded() {
 		features = append(features, e.kernel.Features(e.hostNow())...)
-		features = append(append(features, e.containerFeatures()...), e.history.Feature())
+		features = append(slices.Concat(features, e.containerFeatures(), e.podFeatures()), e.history.Feature())
 	}
 	return append(features, e.Rules.Feature())
 }

@@ -48,7 +48,7 @@ func (e *Engine) hostNow() *plan.Host {
 // hostFor adds the cgroups and accounts that the rules need. It does not wait for NSS.
 func (e *Engine) hostFor(rules []rctl.Rule) *plan.Host {
 	host := e.hostNow()
-	if slices.ContainsFunc(rules, func(rule rctl.Rule) bool { return rule.Subject.Kind == rctl.Jail }) {
+	if e.jails.HasPods.Load() || slices.ContainsFunc(rules, func(rule rctl.Rule) bool { return rule.Subject.Kind == rctl.Jail }) {
 		e.jails.Describe(host)
 		host.Unwritable = e.cgroups.Unwritable()
 	}

@@ -70,12 +70,18 @@ func (e *Engine) install(rules plan.Rules) error {
 	if e.closed {
 		return hook.ErrClosed
 	}
-	defer e.jobs.ask(jobTidy)
-	defer e.options.Replanned()
-	old, next := e.kernel.Plan(), e.build(rules)
+	next := e.build(rules)
 	if next.Refusal != nil {
+		e.jobs.ask(jobTidy)
 		return next.Refusal
 	}
+	return e.putInForce(next)
+}
+
+func (e *Engine) putInForce(next *plan.Plan) error {
+	defer e.jobs.ask(jobTidy)
+	defer e.options.Replanned()
+	old := e.kernel.Plan()
 	if next.Pauses {
 		if err := e.freezer.Start(); err != nil {
 			return rctl.Refuse(rctl.NotSupported, "processes cannot be paused: %v", err)
@@ -122,13 +128,18 @@ func (e *Engine) replan() error {
 		return nil
 	}
 	// Rules in force are not refused, whatever the host has become.
-	e.watch.jailsSeen = e.kernel.JailsMade()
+	e.watch.jailsSeen = e.kernel.JailChanges()
 	next := e.build(old.Rules)
+	// Pods have brought rules, or taken them away.
+	if !maps.Equal(old.IDs, next.IDs) {
+		return e.putInForce(next)
+	}
 	if err := e.kernel.Install(next); err != nil {
 		return err
 	}
 	e.watchContainers(next, old)
-	if len(old.Classes)+len(next.Classes) == 0 && maps.Equal(old.Jails, next.Jails) && reflect.DeepEqual(old.Cgroups, next.Cgroups) && reflect.DeepEqual(old.Subjects, next.Subjects) {
+	if len(old.Classes)+len(next.Classes) == 0 && maps.Equal(old.Jails, next.Jails) && reflect.DeepEqual(old.Cgroups, next.Cgroups) &&
+		reflect.DeepEqual(old.Subjects, next.Subjects) && maps.Equal(old.PodNamespaces(), next.PodNamespaces()) {
 		return nil
 	}
 	go e.cgroups.UpdateSlices(old)

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"slices"
 
+	"corral/accounting/containers"
 	"corral/accounting/freezer"
 	"corral/accounting/hook"
 	"corral/accounting/plan"
@@ -53,7 +54,11 @@ func (e *Engine) inListing(usages []RuleUsage) []RuleUsage {
 	for _, u := range usages {
 		rules, byRule[u.Rule] = append(rules, u.Rule), append(byRule[u.Rule], u)
 	}
-	for _, listed := range e.Rules.ListOnly(rules) {
+	all := e.Rules.ListOnly(rules)
+	for _, rule := range e.Plan().Annotated {
+		all = append(all, ruledb.Listed{Rule: rule, Source: containers.Annotation})
+	}
+	for _, listed := range all {
 		for _, u := range byRule[listed.Rule] {
 			u.Listed = listed
 			listing = append(listing, u)
@@ -241,7 +246,7 @@ func (e *Engine) accountsOf(subject rctl.Subject) (parts []plan.Subject, err err
 	kind, ids := subject.Kind, []uint32{subject.ID}
 	switch bound := e.kernel.Plan().Subjects[subject]; {
 	case kind == rctl.Jail:
-		ids = e.jails.List().Find(subject.Name)
+		return e.jailAccountsOf(subject.Name), nil
 	case len(bound) > 0:
 		return bound, nil
 	case plan.IsNamedClass(subject):
@@ -254,6 +259,20 @@ func (e *Engine) accountsOf(subject rctl.Subject) (parts []plan.Subject, err err
 		parts = append(parts, plan.SubjectOf(kind, id))
 	}
 	return parts, err
+}
+
+// jailAccountsOf has the pods of a namespace that no rule gives an account.
+func (e *Engine) jailAccountsOf(name string) (parts []plan.Subject) {
+	for _, id := range e.jails.List().Find(name) {
+		if jail := plan.SubjectOf(rctl.Jail, id); !plan.IsNamespace(jail) || e.kernel.Plan().Jails[id] != "" {
+			parts = append(parts, jail)
+		} else {
+			for pod := range e.jails.IDsOf(jail) {
+				parts = append(parts, plan.SubjectOf(rctl.Jail, pod))
+			}
+		}
+	}
+	return parts
 }
 
 // membersOf returns the users of a class that has no account, since no rule names it.

@@ -50,7 +50,7 @@ func (e *Engine) Snapshot() (snapshot Snapshot, err error) {
 	if err != nil {
 		return snapshot, err
 	}
-	rules := slices.DeleteFunc(slices.Concat(p.List, totals.Originals), func(rule rctl.Rule) bool { return rule.Action == rctl.Exempt })
+	rules := slices.DeleteFunc(slices.Concat(p.List, p.Annotated, totals.Originals), func(rule rctl.Rule) bool { return rule.Action == rctl.Exempt })
 	for _, subject := range e.sampler.Listed(m, p, e.jails.List) {
 		snapshot.Subjects = append(snapshot.Subjects, SubjectUsage{e.nameOf(p, subject), m.Of(subject)})
 	}

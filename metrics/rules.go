@@ -16,14 +16,20 @@ import (
 const largestName = "(largest)"
 
 var (
-	totalLabels   = []string{"rule", "resource", "action", "subject", "name"}
-	ruleLimitDesc = prometheus.NewDesc("corral_rule_limit",
-		"A rule's amount, in the base unit of its resource.", totalLabels, nil)
-	ruleUsageDesc = prometheus.NewDesc("corral_rule_usage",
-		"The total that a rule's amount is compared with, in the same unit.", totalLabels, nil)
+	totalLabels     = []string{"rule", "resource", "action", "subject", "name"}
+	ruleLimitDescs  = totalDescs("corral_rule_limit", "A rule's amount, in the base unit of its resource.")
+	ruleUsageDescs  = totalDescs("corral_rule_usage", "The total that a rule's amount is compared with, in the same unit.")
 	ruleMatchesDesc = prometheus.NewDesc("corral_rule_matches_total",
 		"Times that a rule's amount was passed and its action taken.", totalLabels[:3], nil)
 )
+
+// totalDescs has one for each number of podLabels.
+func totalDescs(name, help string) (descs []*prometheus.Desc) {
+	for count := range len(podLabels) + 1 {
+		descs = append(descs, prometheus.NewDesc(name, help, slices.Concat(totalLabels, podLabels[:count]), nil))
+	}
+	return descs
+}
 
 // foldTotals leaves each rule its fullest total, and shares capacity among the rest, those
 // nearest to their amount first. The fullest of a rule's remainder stands for all of it.
@@ -70,9 +76,10 @@ func collectRules(out chan<- prometheus.Metric, limits []accounting.Limit, names
 		text, resource, action := rule.String(), rule.Resource.String(), rule.Action.String()
 		out <- prometheus.MustNewConstMetric(ruleMatchesDesc, prometheus.CounterValue, float64(limit.Matches), text, resource, action)
 		for _, total := range limit.Totals {
-			labels := []string{text, resource, action, total.Subject.Kind.String(), names.of(total.Subject)}
-			out <- prometheus.MustNewConstMetric(ruleLimitDesc, prometheus.GaugeValue, inBaseUnit(rule.Resource, float64(rule.Amount)), labels...)
-			out <- prometheus.MustNewConstMetric(ruleUsageDesc, prometheus.GaugeValue, inBaseUnit(rule.Resource, total.Usage), labels...)
+			ofPod := podLabelsOf(total.Subject)
+			labels := append([]string{text, resource, action, total.Subject.Kind.String(), names.of(total.Subject)}, ofPod...)
+			out <- prometheus.MustNewConstMetric(ruleLimitDescs[len(ofPod)], prometheus.GaugeValue, inBaseUnit(rule.Resource, float64(rule.Amount)), labels...)
+			out <- prometheus.MustNewConstMetric(ruleUsageDescs[len(ofPod)], prometheus.GaugeValue, inBaseUnit(rule.Resource, total.Usage), labels...)
 		}
 	}
 }

@@ -95,6 +95,7 @@ func handler(registry prometheus.Gatherer, log *slog.Logger) http.Handler {
 		_ = buffered.body.Flush()
 		release.Reset(time.Second)
 	})
+	mux.HandleFunc("GET /-/healthy", func(http.ResponseWriter, *http.Request) {})
 	mux.Handle("GET /{$}", http.RedirectHandler("metrics", http.StatusFound))
 	return mux
 }

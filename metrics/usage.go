@@ -8,6 +8,7 @@ import (
 	dto "github.com/prometheus/client_model/go"
 
 	"corral/accounting"
+	"corral/accounting/containers"
 	"corral/rules/rctl"
 )
 
@@ -82,6 +83,20 @@ func blankSeries(subjects int) [][rctl.NumResources]usageSeries {
 	return blank
 }
 
+var podLabels = []string{"namespace", "pod"}
+
+// podLabelsOf returns as many of their values as a subject has.
+func podLabelsOf(subject rctl.Subject) []string {
+	switch namespace, pod := containers.PodOf(subject.Name); {
+	case subject.Kind != rctl.Jail || namespace == "":
+		return nil
+	case pod == "":
+		return []string{label(namespace)}
+	default:
+		return []string{label(namespace), label(pod)}
+	}
+}
+
 func labelPair(name, value string) *dto.LabelPair { return &dto.LabelPair{Name: &name, Value: &value} }
 
 // gatherUsage builds its families itself. They are nearly all of a scrape, and a registry's check
@@ -108,9 +123,16 @@ func gatherUsage(subjects []accounting.SubjectUsage, names subjectNames, blank [
 			blank = blankSeries(len(ordered) - i)
 		}
 		name, kind := labelPair("name", names.of(s.Subject)), labelPair("subject", s.Subject.Kind.String())
+		var ofPod []*dto.LabelPair
+		for i, value := range podLabelsOf(s.Subject) {
+			ofPod = append(ofPod, labelPair(podLabels[i], value))
+		}
 		for _, r := range resources {
 			series, family := &blank[0][r], families[r.Unit()]
 			series.labels[0], series.labels[2], series.value = name, kind, inBaseUnit(r, s.Usage[r])
+			if ofPod != nil {
+				series.metric.Label = slices.Insert(series.labels[:], 1, ofPod...)
+			}
 			family.Metric = append(family.Metric, &series.metric)
 		}
 		blank = blank[1:]

@@ -25,7 +25,9 @@ native      = GOARCH= CC=
 PACKAGE_VERSION ?= $(shell echo '$(VERSION)' | sed -E \
 	-e '/^v?[0-9]+\.[0-9]+/!s/^/0.0.0-$(shell git log -1 --format=%ct 2>/dev/null || echo 0)-/' -e 's/^v//; s/-/+/; s/-/./g')
 
-.PHONY: install uninstall package
+IMAGE ?= corral:dev
+
+.PHONY: install uninstall package image
 
 install: build
 	install -d '$(top)/bin' '$(top)/sbin' '$(top)/lib/systemd/system' '$(DESTDIR)$(SYSCONFDIR)/init.d'
@@ -35,7 +37,7 @@ install: build
 	for unit in $(UNITS); do $(with_prefix) packaging/$$unit.service | install -m 644 /dev/stdin '$(top)'/lib/systemd/system/$$unit.service; done
 	for name in cgconfig cgred; do \
 	  test -e '$(init_dir)'/$$name || $(with_prefix) packaging/$$name.init | install -m 755 /dev/stdin '$(init_dir)'/$$name; done
-	cd packaging && find examples monitoring -type f ! -name '*_test.*' -exec install -D -m 644 {} '$(abspath $(top))/share/corral/{}' ';'
+	cd packaging && find -L examples monitoring -type f ! -name '*_test.*' -exec install -D -m 644 {} '$(abspath $(top))/share/corral/{}' ';'
 	chmod 755 '$(top)/share/corral/examples/penalties/hook'
 	install -D -m 644 -t '$(top)/share/doc/corral' README.md CHANGELOG.md LICENSE
 	install -D -m 644 -t '$(top)/share/doc/corral/docs' docs/*.*
@@ -64,6 +66,19 @@ package: $(NFPM)
 	  ROOT=$(stage) MAINTAINER='$(MAINTAINER)' VERSION='$(PACKAGE_VERSION)' GOARCH=$$(go env GOARCH) \
 	    $(NFPM) package --config packaging/nfpm.yaml --packager $$format --target $(DIST) || exit; done
 	rm -rf $(stage)
+
+# The two programs on nothing, in the format of `docker save`, which every runtime loads.
+image: layers = $(abspath $(DIST))/corral-image
+image:
+	rm -rf $(layers)
+	CGO_ENABLED=0 go build -trimpath -ldflags '-s -X main.version=$(VERSION)' -o $(layers)/root/usr/bin/ ./cmd/corral ./cmd/corral-kubernetes
+	ln -s corral $(layers)/root/usr/bin/rctl
+	tar -C $(layers)/root --sort=name --mtime=@0 --owner=0 --group=0 --numeric-owner --mode=u=rwX,go=rX -cf $(layers)/layer.tar usr
+	printf '{"architecture":"%s","os":"linux","config":{"Env":["PATH=/usr/bin"],"Cmd":["corral","run"]},"rootfs":{"type":"layers","diff_ids":["sha256:%s"]}}' \
+	  $$(go env GOARCH) $$(sha256sum <$(layers)/layer.tar | cut -c1-64) >$(layers)/config.json
+	echo '[{"Config":"config.json","RepoTags":["$(IMAGE)"],"Layers":["layer.tar"]}]' >$(layers)/manifest.json
+	tar -C $(layers) -cf $(DIST)/corral-image.tar manifest.json config.json layer.tar
+	rm -rf $(layers)
 
 $(NFPM):
 	$(native) GOBIN=$(TOOL_CACHE) go install -trimpath github.com/goreleaser/nfpm/v2/cmd/nfpm@$(NFPM_VERSION)

@@ -2,8 +2,10 @@ package cgroup
 
 import (
 	"cmp"
+	"maps"
 	"os"
 	"path"
+	"slices"
 	"strings"
 	"sync/atomic"
 
@@ -37,32 +39,51 @@ type Jails struct {
 	// Mount is nil where no hierarchy is mounted.
 	Mount      *cgroupfs.Mount
 	Containers *containers.Reader
-	slices     Slices
-	tree       atomic.Pointer[plan.Tree]
+	// OwnPod is the cgroup of the pod that the daemon runs in, or "".
+	OwnPod string
+	// HasPods is set once corral-kubernetes is known to describe them.
+	HasPods atomic.Bool
+	slices  Slices
+	tree    atomic.Pointer[plan.Tree]
+	cgroups cgroupList
 }
 
 // NewJails chooses the hierarchy. slices may be nil.
-func NewJails(mounts cgroupfs.Mounts, slices Slices) *Jails {
+func NewJails(mounts cgroupfs.Mounts, slices Slices, stateDir string) *Jails {
 	j := &Jails{Mount: mounts.Unified(), slices: slices}
 	for _, controller := range hook.V1JailControllers {
 		j.Mount = cmp.Or(j.Mount, mounts.Owner(controller))
 	}
-	j.Containers = containers.NewReader(j.Mount)
+	if j.Mount != nil {
+		j.OwnPod = j.Mount.OwnPod()
+	}
+	pods := containers.PodFilesIn(stateDir)
+	j.Containers = containers.NewReader(j.Mount, pods)
+	j.HasPods.Store(j.OwnPod != "" || len(pods.All()) > 0)
 	j.tree.Store(new(plan.Tree))
 	return j
 }
 
-// List reads the hierarchy, as deep as it has accounts.
+// Follow spares List a walk of the hierarchy. The kernel's hooks must be attached.
+func (j *Jails) Follow(k *hook.Kernel) { j.cgroups.kernel = k }
+
+// List returns the hierarchy as it is now, as deep as it has accounts.
 func (j *Jails) List() plan.Tree {
-	paths := map[uint32]string{plan.RootCgroup: "/"}
-	if j.Mount != nil {
-		for id, cgroup := range j.Mount.CgroupsByID() {
-			if strings.Count(cgroup, "/") < plan.MaxDepth {
-				paths[uint32(id)] = cgroup
+	paths := j.cgroups.read(j.Mount)
+	all := j.Containers.All(paths)
+	var node []string
+	if j.OwnPod != "" {
+		for _, cgroup := range paths {
+			if cgroup == j.OwnPod || j.Containers.IsNodeUnit(cgroup) {
+				node = append(node, cgroup)
 			}
 		}
+		maps.DeleteFunc(paths, func(_ uint32, cgroup string) bool {
+			return slices.ContainsFunc(node, func(spared string) bool { return cgroupfs.IsWithin(cgroup, spared) })
+		})
 	}
-	tree := plan.NewTree(paths, j.Containers.All(paths))
+	tree := plan.NewTree(paths, all)
+	tree.Node, tree.HasPods = node, j.HasPods.Load()
 	j.tree.Store(&tree)
 	return tree
 }
@@ -72,6 +93,7 @@ func (j *Jails) Describe(host *plan.Host) {
 	if host.Tree = j.List(); j.Mount == nil {
 		return
 	}
+	host.Spared = slices.Clone(host.Node)
 	for _, pid := range []int{1, os.Getpid()} {
 		cgroups, err := cgroupfs.CgroupsOf(pid)
 		host.Spared, host.SetsCgroups = append(host.Spared, cgroups[j.Mount.ID]), host.SetsCgroups && err == nil
@@ -98,7 +120,7 @@ func (j *Jails) ShownName(id uint32) string {
 // ContainerAround returns the name of the container or pod that a cgroup is in, or lately was, or "".
 func (j *Jails) ContainerAround(cgroup string) string {
 	for ; strings.HasPrefix(cgroup, "/") && cgroup != "/"; cgroup = path.Dir(cgroup) {
-		if c := j.Containers.Of(cgroup); c != nil && c.Name != "" {
+		if c := j.Containers.Of(cgroup); c != nil && c.Name != "" && !c.IsInPod() {
 			return c.Name
 		}
 	}
@@ -120,6 +142,8 @@ func (j *Jails) Within(top uint32) (ids []uint32) {
 func (j *Jails) Find(id uint32) string {
 	if j.Mount == nil {
 		return ""
+	} else if plan.IsNamespace(plan.SubjectOf(rctl.Jail, id)) {
+		return j.tree.Load().Paths[id]
 	}
 	cgroup, _ := j.Mount.CgroupByID(uint64(id))
 	return strings.TrimSuffix(cgroup, " (deleted)")
@@ -133,6 +157,8 @@ func (j *Jails) CgroupsOf(subject plan.Subject) []string {
 		if j.slices != nil {
 			return j.slices.CgroupsOf(budgetOf(subject))
 		}
+	case plan.IsNamespace(subject):
+		return j.tree.Load().PodsOf(subject.Id)
 	case subject.Id != plan.RootCgroup:
 		if cgroup := j.Name(subject.Id); cgroup != "" {
 			return []string{cgroup}

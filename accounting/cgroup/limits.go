@@ -34,6 +34,8 @@ type Limits struct {
 	jails  *Jails
 	set    func(cgroup string, ceilings hierarchy.Limits) error
 	replan func()
+	// Pools is nil where no limits are set.
+	Pools *systemd.Pools
 	// raised has the memory.high of subjects in which a process is held.
 	raised  sync.Map
 	threads proc.Nudge
@@ -117,6 +119,7 @@ func (l *Limits) Apply() {
 		}
 		l.written[cgroup] = next
 	}
+	l.share()
 	if !maps.Equal(l.unwritable, unwritable) {
 		l.unwritable = unwritable
 		l.replan()
@@ -128,6 +131,20 @@ func (l *Limits) Apply() {
 		l.retry = time.AfterFunc(l.retryDelay, l.Apply)
 	} else {
 		l.retryDelay = 0
+	}
+}
+
+// share gives the pods of namespaces their parts.
+func (l *Limits) share() {
+	pools := map[uint32]systemd.Pool{}
+	for id, pool := range l.kernel.Plan().Pools {
+		pools[id] = systemd.Pool{Limits: l.limitsOf(plan.SubjectOf(rctl.Jail, id), pool.Limits), Members: map[string]hierarchy.Limits{}}
+		for _, pod := range pool.Pods {
+			pools[id].Members[pod] = l.written[pod].ceilings
+		}
+	}
+	if l.Pools != nil {
+		l.note(l.Pools.Replace(pools))
 	}
 }
 

@@ -56,10 +56,16 @@ func (l *Limits) findStalls(stalls map[string]*stall) {
 	if l.jails.slices != nil {
 		cgroups = l.jails.slices.UnderMemoryHigh()
 	}
-	for cgroup, jail := range l.kernel.Plan().Cgroups {
-		if amount, has := jail.Limits[rctl.MemoryUse]; has && amount != plan.OnlyCounted {
-			cgroups = append(cgroups, cgroup)
+	add := func(limits plan.CgroupLimits, more ...string) {
+		if amount, has := limits[rctl.MemoryUse]; has && amount != plan.OnlyCounted {
+			cgroups = append(cgroups, more...)
 		}
+	}
+	for cgroup, jail := range l.kernel.Plan().Cgroups {
+		add(jail.Limits, cgroup)
+	}
+	for _, pool := range l.kernel.Plan().Pools {
+		add(pool.Limits, pool.Pods...)
 	}
 	for _, cgroup := range cgroups {
 		events, _ := l.jails.Mount.Number(cgroup, "memory.events.local", "high")

@@ -6,23 +6,28 @@ import (
 	"io/fs"
 	"os"
 	"strings"
+
+	"corral/rules/rctl"
 )
 
 // The beginnings of a jail's name that select by something else.
 const (
-	byLabel = "label="
-	byImage = "image="
-	byPod   = "pod="
+	byLabel     = "label="
+	byImage     = "image="
+	byPod       = "pod="
+	byNamespace = "namespace="
 )
 
-// Container is one, or a pod. It is never changed.
+// Container is one, or a pod, or a namespace. It is never changed.
 type Container struct {
-	// ID is "" for a pod.
+	// ID is "" for the last two.
 	ID string
 	// Name is as a rule has it, and "" if the runtime's records were not found.
 	Name   string
 	Image  string
 	Labels map[string]string
+	// Limits are those of a pod's annotation.
+	Limits []rctl.Rule
 
 	// dir lasts until the container is removed, and file has its description. Either may be "".
 	dir, file string
@@ -30,8 +35,36 @@ type Container struct {
 
 // IsSelector reports whether a jail's name is for any number of containers or pods.
 func IsSelector(name string) bool {
-	return SelectsByLabel(name) || strings.HasPrefix(name, byImage) || strings.HasPrefix(name, byPod) && strings.HasSuffix(name, "*")
+	return SelectsByLabel(name) || strings.HasPrefix(name, byImage) || IsOfKubernetes(name) && strings.HasSuffix(name, "*")
 }
+
+// IsOfKubernetes reports whether it is for pods or namespaces.
+func IsOfKubernetes(name string) bool {
+	return strings.HasPrefix(name, byPod) || strings.HasPrefix(name, byNamespace)
+}
+
+// PodOf returns the namespace and the pod in a jail's name. Either may be "".
+func PodOf(name string) (namespace, pod string) {
+	if !IsOfKubernetes(name) || strings.HasSuffix(name, "*") {
+		return "", ""
+	}
+	_, name, _ = strings.Cut(name, "=")
+	namespace, pod, _ = strings.Cut(name, "/")
+	pod, _, _ = strings.Cut(pod, "/")
+	return namespace, pod
+}
+
+// Namespace returns the name of the jail around a pod, and "" for anything else.
+func (c *Container) Namespace() string {
+	if c == nil || c.ID != "" || !strings.HasPrefix(c.Name, byPod) {
+		return ""
+	}
+	namespace, _ := PodOf(c.Name)
+	return byNamespace + namespace
+}
+
+// IsInPod reports whether it is a pod's container that has a name.
+func (c *Container) IsInPod() bool { return c != nil && c.ID != "" && strings.HasPrefix(c.Name, byPod) }
 
 // SelectsByLabel reports whether it is by a label.
 func SelectsByLabel(name string) bool { return strings.HasPrefix(name, byLabel) }
@@ -64,7 +97,16 @@ func (c *Container) Is(name string) bool {
 		}
 		return false
 	}
-	return fits(c.Name) && strings.HasPrefix(name, byPod) == strings.HasPrefix(c.Name, byPod)
+	// A pattern stays among its own kind: containers, pods, their containers, or namespaces.
+	kindOf := func(name string) string {
+		if kind, _, _ := strings.Cut(name, "="); !IsOfKubernetes(name) {
+			return ""
+		} else if strings.Count(name, "/") < 2 {
+			return kind
+		}
+		return "container"
+	}
+	return fits(c.Name) && kindOf(name) == kindOf(c.Name)
 }
 
 // spellingsOf returns an image's name in full and as people write it. A rule has no room for the colon of a tag or a port.

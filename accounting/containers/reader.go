@@ -2,12 +2,13 @@ package containers
 
 import (
 	"maps"
-	"os"
 	"path"
 	"reflect"
 	"slices"
 	"sync"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"corral/loader/cgroupfs"
 )
@@ -19,6 +20,7 @@ const remembered = time.Minute
 // are away while they restart. It is safe for concurrent use.
 type Reader struct {
 	mount *cgroupfs.Mount
+	pods  PodFiles
 
 	mu    sync.Mutex
 	known map[string]entry
@@ -28,13 +30,19 @@ type Reader struct {
 
 type entry struct {
 	*Container
-	// changed is the time of the file that was read.
-	changed, seen time.Time
+	read fileVersion
+	seen time.Time
+}
+
+// fileVersion has an inode too, since a file can be replaced twice within a tick of the clock.
+type fileVersion struct {
+	inode   uint64
+	changed unix.Timespec
 }
 
 // NewReader is for the cgroups of one hierarchy.
-func NewReader(mount *cgroupfs.Mount) *Reader {
-	return &Reader{mount: mount, known: map[string]entry{}, stores: []string{"/var/lib/docker/containers", "/var/lib/containers/storage/overlay-containers"}}
+func NewReader(mount *cgroupfs.Mount, pods PodFiles) *Reader {
+	return &Reader{mount: mount, pods: pods, known: map[string]entry{}, stores: []string{"/var/lib/docker/containers", "/var/lib/containers/storage/overlay-containers"}}
 }
 
 // All returns the containers and pods among the cgroups, by path.
@@ -45,11 +53,11 @@ func (r *Reader) All(cgroups map[uint32]string) map[string]*Container {
 	for _, cgroup := range cgroups {
 		if e := r.known[cgroup]; e.Container != nil && e.Name+e.dir != "" || r.locate(cgroup) {
 			e = r.known[cgroup]
-			r.known[cgroup], present = entry{e.Container, e.changed, now}, append(present, cgroup)
+			r.known[cgroup], present = entry{e.Container, e.read, now}, append(present, cgroup)
 		}
 	}
 	r.forgetGone()
-	r.describe(slices.DeleteFunc(slices.Clone(present), func(cgroup string) bool { return r.known[cgroup].Name != "" }))
+	r.describe(slices.DeleteFunc(slices.Clone(present), func(cgroup string) bool { return r.known[cgroup].read != fileVersion{} }))
 	all := make(map[string]*Container, len(present))
 	for _, cgroup := range present {
 		all[cgroup] = r.known[cgroup].Container
@@ -85,22 +93,29 @@ func (r *Reader) forgetGone() {
 }
 
 func (r *Reader) locate(cgroup string) bool {
-	id, pod := cgroupfs.ContainerID(cgroup), podUID(cgroup)
+	id, pod := cgroupfs.ContainerID(cgroup), cgroupfs.PodUID(cgroup)
 	if id == "" && pod == "" || !r.isRoots(cgroup) {
 		return false
 	}
 	c := &Container{ID: id}
-	switch {
+	switch around := cgroupfs.PodUID(path.Dir(cgroup)); {
 	case pod != "":
-		c.Name = podName(pod)
-	case podUID(path.Dir(cgroup)) != "":
+		if c.file = r.pods.of(pod); !exists(c.file) {
+			c.Name = podName(pod)
+		}
+	case around != "":
 		// Kubernetes starts no container twice.
-		c.dir = r.mount.Path(cgroup)
+		c.dir, c.file = r.mount.Path(cgroup), r.pods.of(around)
 	default:
 		c.dir, c.file = r.findRecords(cgroup, id)
 	}
 	r.known[cgroup] = entry{Container: c, seen: time.Now()}
 	return true
+}
+
+// IsNodeUnit reports whether a cgroup is the kubelet's or the runtime's.
+func (r *Reader) IsNodeUnit(cgroup string) bool {
+	return cgroupfs.IsNodeUnit(cgroup) && r.isRoots(cgroup) && !cgroupfs.InContainer(cgroup)
 }
 
 // isRoots reports whether only root can have chosen a cgroup's name.
@@ -118,13 +133,14 @@ func (r *Reader) describe(cgroups []string) (isNews bool) {
 		byFile[r.known[cgroup].file] = append(byFile[r.known[cgroup].file], cgroup)
 	}
 	for file, cgroups := range byFile {
-		stat, err := os.Stat(file)
-		if err != nil {
+		var stat unix.Stat_t
+		if unix.Stat(file, &stat) != nil {
 			continue
 		}
 		var ids []string
+		version := fileVersion{stat.Ino, stat.Mtim}
 		for _, cgroup := range cgroups {
-			if e := r.known[cgroup]; !e.changed.Equal(stat.ModTime()) {
+			if e := r.known[cgroup]; e.read != version {
 				ids = append(ids, e.ID)
 			}
 		}
@@ -133,7 +149,7 @@ func (r *Reader) describe(cgroups []string) (isNews bool) {
 			e := r.known[cgroup]
 			if c, found := records[e.ID]; found {
 				c.dir, c.file = e.dir, e.file
-				r.known[cgroup], isNews = entry{&c, stat.ModTime(), e.seen}, isNews || !reflect.DeepEqual(&c, e.Container)
+				r.known[cgroup], isNews = entry{&c, version, e.seen}, isNews || !reflect.DeepEqual(&c, e.Container)
 			}
 		}
 	}

@@ -4,7 +4,6 @@ import (
 	"encoding/json"
 	"os"
 	"path/filepath"
-	"regexp"
 	"slices"
 	"strings"
 	"time"
@@ -107,6 +106,8 @@ func readRecords(file string, ids []string) map[string]Container {
 	var texts [][]byte
 	switch {
 	case len(ids) == 0:
+	case strings.HasSuffix(file, podSuffix):
+		return readPodRecords(file, ids)
 	case strings.HasSuffix(file, podmanBolt):
 		texts = readBolt(file, ids)
 	case strings.HasSuffix(file, podmanSQLite):
@@ -145,25 +146,4 @@ func readBolt(file string, ids []string) (texts [][]byte) {
 		return nil
 	})
 	return texts
-}
-
-// With the systemd driver, the dashes of a uid are underscores.
-var podCgroup = regexp.MustCompile(`kubepods.*[/-]pod([0-9a-f_-]{32,36})(\.slice)?$`)
-
-func podUID(cgroup string) string {
-	if !strings.Contains(cgroup, "kubepods") {
-		return ""
-	} else if found := podCgroup.FindStringSubmatch(cgroup); found != nil {
-		return strings.ReplaceAll(found[1], "_", "-")
-	}
-	return ""
-}
-
-// podName goes by the kubelet's directory for its logs, NAMESPACE_NAME_UID, which comes before its containers.
-func podName(uid string) string {
-	dirs, _ := filepath.Glob("/var/log/pods/*_*_" + uid)
-	if len(dirs) == 0 {
-		return ""
-	}
-	return byPod + strings.Replace(strings.TrimSuffix(filepath.Base(dirs[0]), "_"+uid), "_", "/", 1)
 }

@@ -41,9 +41,10 @@ type ruleLog struct {
 }
 
 type logKey struct {
-	rule rctl.Rule
-	ruid uint32
-	held bool
+	rule      rctl.Rule
+	ruid      uint32
+	container string
+	held      bool
 }
 
 // logTopic is at any time in ready, or waiting out its quiet period.
@@ -78,7 +79,7 @@ func newLog(write func(string, map[string]string)) *ruleLog {
 // Report logs a event, at once or as part of a count.
 func (l *ruleLog) Report(event Event) {
 	// The clones of a process rule are one rule to a reader.
-	key := logKey{event.Rule.CloneFor(0), event.RUID, event.Held}
+	key := logKey{event.Rule.CloneFor(0), event.RUID, event.Container, event.Held}
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.topics[key] == nil && len(l.topics) >= maxLogTopics {

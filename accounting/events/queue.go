@@ -42,9 +42,17 @@ func NewQueue(k *hook.Kernel, jails *cgroup.Jails, report func(Event)) (*Queue, 
 
 // Add counts a failure if there is no room.
 func (q *Queue) Add(event hook.Event) {
-	if !q.backlog.add(event.Ruid, event) {
+	if !q.backlog.add(tallyOf(&event).Uid, event) {
 		q.kernel.Failures.Note(hook.FailedNotice, errBacklog)
 	}
+}
+
+// tallyOf mirrors count_match() of bpf/account/enforce.c.
+func tallyOf(event *hook.Event) hook.TallyKey {
+	if plan.IsInContainer(event.Ruid) {
+		return hook.TallyKey{Rule: event.Rule, Uid: plan.InContainer(event.Jail)}
+	}
+	return hook.TallyKey{Rule: event.Rule, Uid: event.Ruid}
 }
 
 // TellHeld reports a process that cannot go on under a memoryuse:deny.
@@ -88,12 +96,12 @@ func (q *Queue) Run(ctx context.Context) {
 		case <-ctx.Done():
 			return
 		case event := <-q.backlog.waiting:
-			q.backlog.taken(event.Ruid)
+			key := tallyOf(&event)
+			q.backlog.taken(key.Uid)
 			if event.Kind == account.AccountEventKindEVENT_MATCH || event.Kind == account.AccountEventKindEVENT_SIGNAL {
 				q.tell(&event, 1)
 				continue
 			}
-			key := hook.TallyKey{Rule: event.Rule, Uid: event.Ruid}
 			if _, bursting := bursts[key]; !bursting && !flush(key, event) && told[key] == 0 {
 				// The previous daemon's programs, which run a little longer, may keep no tally.
 				q.tell(&event, 1)

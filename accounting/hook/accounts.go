@@ -43,12 +43,6 @@ func (k *Kernel) Users() (uids []uint32, err error) {
 // Forgive drops a debt.
 func (k *Kernel) Forgive(key TotalKey) { _ = remove(k.maps.Meters, key) }
 
-// JailsMade grows with each mkdir in their hierarchy.
-func (k *Kernel) JailsMade() (count uint64) {
-	_ = k.locked(func() error { return k.programs.Variables[account.AccountVarJailsMade].Get(&count) })
-	return count
-}
-
 // PaidAt returns when a rule's rate will have earned what has been used under it.
 func (k *Kernel) PaidAt(key TotalKey) time.Duration {
 	meter, _ := lookup[account.AccountMeter](k.maps.Meters, key)

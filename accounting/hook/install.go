@@ -37,6 +37,9 @@ func (k *Kernel) Install(next *plan.Plan) error {
 // prepare attaches hooks and brings the totals up to date, before any rule is compared with them.
 func (k *Kernel) prepare(next *plan.Plan) (err error) {
 	old, missing, stale := k.Plan(), next.Hooks&plan.RuleHooks&^k.programs.attached, false
+	if err := k.writeNamespaces(next); err != nil {
+		return err
+	}
 	if coversMore(next, old) {
 		if stale, err = k.coverEveryone(); err != nil {
 			return err

@@ -33,6 +33,8 @@ type Options struct {
 	// OnlyUnder is "" for the whole machine.
 	PinDir, OnlyUnder string
 	DryRun            bool
+	// OwnPod is the cgroup of the pod that the daemon runs in, or "".
+	OwnPod string
 	// AskPass has a pass run soon.
 	AskPass func()
 	// Tests shrink maps by name, and hide kernel functions as if a compiler had inlined them.
@@ -67,8 +69,9 @@ type Kernel struct {
 	// lastRuleSet only grows, so that no process is left holding the number of a later set.
 	lastRuleSet uint32
 	// These mirror the maps of those names.
-	namedUsers map[uint32]bool
-	jailNames  map[plan.JailName]uint32
+	namedUsers    map[uint32]bool
+	jailNames     map[plan.JailName]uint32
+	podNamespaces map[uint32]uint32
 	// entries has how many some maps had at the last look.
 	entries map[string]int
 	// accountOverflows is the count at which room was last made.
@@ -78,7 +81,7 @@ type Kernel struct {
 // Open loads the programs against what is pinned, and attaches none: TakeOver follows. Jails are the
 // cgroups of one of the mounts. types and jails may be nil.
 func Open(options Options, types *btf.Cache, mounts cgroupfs.Mounts, jails *cgroupfs.Mount, failures *Failures) (_ *Kernel, err error) {
-	k := &Kernel{Failures: failures, options: options, namedUsers: map[uint32]bool{}, jailNames: map[plan.JailName]uint32{}, entries: map[string]int{}}
+	k := &Kernel{Failures: failures, options: options, namedUsers: map[uint32]bool{}, jailNames: map[plan.JailName]uint32{}, podNamespaces: map[uint32]uint32{}, entries: map[string]int{}}
 	k.plan.Store(&plan.Plan{Inherited: true})
 	if k.programs, err = loadPrograms(options, types); err != nil {
 		return nil, fmt.Errorf("load the accounting programs: %w", err)
@@ -121,7 +124,7 @@ func (k *Kernel) configure(unified, jails *cgroupfs.Mount) (err error) {
 			return err
 		}
 	}
-	return k.saveSettings()
+	return errors.Join(k.spareNode(jails), k.saveSettings())
 }
 
 func (k *Kernel) saveSettings() error { return k.maps.Settings.Put(uint32(0), &k.settings) }

@@ -25,7 +25,7 @@ func pinDirIn(daemonDir string) string {
 var pinOptions = pins.Options{
 	Private: []string{
 		account.AccountMapEdits, account.AccountMapGlances, account.AccountMapMemoryUsages, account.AccountMapInquiries, account.AccountMapObjectCounts,
-		account.AccountMapTurns, account.AccountMapJailNames, account.AccountMapNewJails, account.AccountMapEndings,
+		account.AccountMapTurns, account.AccountMapJailNames, account.AccountMapNewJails, account.AccountMapEndings, account.AccountMapNodeUnits,
 	},
 	Dependent: []string{account.AccountMapForkReservations, account.AccountMapBatches, account.AccountMapBirths},
 	Together:  true,
@@ -33,7 +33,7 @@ var pinOptions = pins.Options{
 		account.AccountMapHeritage, account.AccountMapLimits, account.AccountMapRules,
 		account.AccountMapMeters, account.AccountMapEvents, account.AccountMapInherited, account.AccountMapNamedUsers,
 		account.AccountMapExemptions, account.AccountMapTallies, account.AccountMapUidRanges,
-		account.AccountMapMembers, account.AccountMapClassLists, account.AccountMapGoneJails, account.AccountMapNamedClasses,
+		account.AccountMapMembers, account.AccountMapClassLists, account.AccountMapGoneJails, account.AccountMapNamedClasses, account.AccountMapPodNamespaces,
 	},
 }
 

@@ -32,6 +32,9 @@ func (k *Kernel) TakeOver(mayKeep func(rctl.Rule) bool) error {
 	for uid := range pins.Entries[uint32, bool](k.maps.NamedUsers, &err) {
 		k.namedUsers[uid] = true
 	}
+	for pod, namespace := range pins.Entries[uint32, uint32](k.maps.PodNamespaces, &err) {
+		k.podNamespaces[pod] = *namespace
+	}
 	if err := errors.Join(err, k.openClass(plan.DefaultClass), k.forgiveInheritedDebts()); err != nil {
 		return err
 	}

@@ -4,7 +4,6 @@ import (
 	"slices"
 
 	"corral/bpf/account"
-	"corral/loader/cgroupfs"
 	"corral/rules/rctl"
 )
 
@@ -132,7 +131,8 @@ func (p *Plan) CoversOfJail(name string, tree Tree) (covers []Cover) {
 	}
 	for _, id := range tree.Find(name) {
 		process := Process{Owner: Owner{Uid: AnyUser}}
-		for level, cgroup := range append(cgroupfs.AncestorsOf(cgroups[id]), cgroups[id]) {
+		jails := tree.jailsAround(cgroups[id])
+		for level, cgroup := range jails[:min(len(jails), MaxDepth)] {
 			process.Owner.Jails[level] = ids[cgroup]
 		}
 		for _, cover := range p.AllCovers(&process) {

@@ -46,7 +46,10 @@ func (e Enforcer) String() string {
 		if unitName.MatchString(name) {
 			name = path.Base(name)
 		}
-		parts = append(parts, e.File+" on "+eventlog.Quote(name))
+		if name != onPods {
+			name = eventlog.Quote(name)
+		}
+		parts = append(parts, e.File+" on "+name)
 	}
 	return strings.Join(slices.DeleteFunc(parts, func(part string) bool { return part == "" }), " and ")
 }
@@ -135,6 +138,14 @@ func (p *Plan) giveToCgroup(rule rctl.Rule, jail Subject, h *Host) {
 		return
 	}
 	cgroup, cover := h.Paths[jail.Id], Cover{Rule: rule, Subject: jail}
+	if IsNamespace(jail) {
+		if !h.NeedsPids(rule) {
+			p.giveToPods(cover, resource, amount, holds)
+		} else {
+			p.jailEnforcers[cover] = nothing("a namespace has no cgroup for pids.max to stand in on")
+		}
+		return
+	}
 	if _, has := p.Cgroups[cgroup]; !has {
 		p.Cgroups[cgroup] = JailCgroup{jail.Id, CgroupLimits{}, h.Unwritable[jail.Id]}
 	}

@@ -41,7 +41,7 @@ func (p *Plan) mayExempt(name, cgroup string) bool {
 func (p *Plan) LiftsIn(rule rctl.Rule, cgroup string) bool {
 	return cgroup != "" && (rule.Subject.Kind == rctl.LoginClass || isPattern(rule)) &&
 		slices.ContainsFunc(p.exemptJails[rule.Resource], func(exemption rctl.Rule) bool {
-			return slices.ContainsFunc(append(cgroupfs.AncestorsOf(cgroup), cgroup), func(jail string) bool { return p.mayExempt(exemption.Subject.Name, jail) })
+			return slices.ContainsFunc(p.jailsAround(cgroup), func(jail string) bool { return p.mayExempt(exemption.Subject.Name, jail) })
 		})
 }
 
@@ -49,7 +49,9 @@ func (p *Plan) LiftsIn(rule rctl.Rule, cgroup string) bool {
 func (p *Plan) hasExemptJail(rule rctl.Rule, cgroup string) bool {
 	return isPattern(rule) && slices.ContainsFunc(p.exemptJails[rule.Resource], func(exemption rctl.Rule) bool {
 		return slices.ContainsFunc(p.Subjects[exemption.Subject], func(jail Subject) bool {
-			return cgroupfs.IsWithin(p.Paths[jail.Id], cgroup) && p.LiftsIn(rule, p.Paths[jail.Id])
+			return slices.ContainsFunc(append(p.PodsOf(jail.Id), p.Paths[jail.Id]), func(exempt string) bool {
+				return slices.Contains(p.jailsAround(exempt), cgroup) && p.LiftsIn(rule, exempt)
+			})
 		})
 	})
 }

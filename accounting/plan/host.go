@@ -143,6 +143,9 @@ const pidsHoldsTooMuch = "pids.max cannot stand in on a cgroup that holds init, 
 // mayLimit reports whether everything in a cgroup may be held: a controller makes no exceptions.
 func (h *Host) mayLimit(id uint32) bool {
 	cgroup := h.Paths[id]
+	if id&namespaceBit != 0 {
+		return h.SetsCgroups && !slices.ContainsFunc(h.PodsOf(id), func(pod string) bool { return !cgroupfs.IsWithin(pod, cmp.Or(h.OnlyUnder, "/")) })
+	}
 	return h.SetsCgroups && id != RootCgroup && cgroupfs.IsWithin(cgroup, cmp.Or(h.OnlyUnder, "/")) &&
 		!slices.ContainsFunc(h.Spared, func(spared string) bool { return cgroupfs.IsWithin(spared, cgroup) })
 }

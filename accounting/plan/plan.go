@@ -37,6 +37,10 @@ type Plan struct {
 	Limits     map[LimitKey][]Limit
 	Exemptions map[LimitKey]rctl.Rule
 
+	// Annotated are the rules of pods' annotations. RefusedAnnotations says, by a pod's uid, why one of its own is left out.
+	Annotated          []rctl.Rule
+	RefusedAnnotations map[string]string
+
 	// Subjects are what the subject of each rule is bound to.
 	Subjects map[rctl.Subject][]Subject
 	// Classes has the name of each but the default. Ranges are those that are ranges of uids.
@@ -50,9 +54,10 @@ type Plan struct {
 	Tree
 	JailNames map[JailName]uint32
 
-	// Hooks are to be attached, and the limits of Cgroups set.
+	// Hooks are to be attached, and the limits of Cgroups set, and of the namespaces in Pools.
 	Hooks   Hooks
 	Cgroups map[string]JailCgroup
+	Pools   map[uint32]Pool
 	// Pauses and Suspends say what the freezer may be needed for, and CountsThreads that a pids.max stands in for maxproc.
 	Pauses, Suspends, CountsThreads bool
 
@@ -67,7 +72,7 @@ func Build(rules Rules, host *Host) *Plan {
 		Rules: rules, Groups: host.Groups, Tree: host.Tree, JailNames: map[JailName]uint32{},
 		IDs: map[rctl.Rule]uint32{}, ByID: map[uint32]rctl.Rule{}, Limits: map[LimitKey][]Limit{}, Exemptions: map[LimitKey]rctl.Rule{},
 		Subjects: map[rctl.Subject][]Subject{}, Classes: map[uint32]string{}, Jails: map[uint32]string{}, Cgroups: map[string]JailCgroup{},
-		enforcers: map[rctl.Rule]Enforcer{}, jailEnforcers: map[Cover]Enforcer{},
+		enforcers: map[rctl.Rule]Enforcer{}, jailEnforcers: map[Cover]Enforcer{}, Pools: map[uint32]Pool{}, RefusedAnnotations: map[string]string{},
 	}
 	for _, rule := range rules.List {
 		if subjects := p.bind(rule.Subject, host); rule.Action == rctl.Exempt {
@@ -85,6 +90,7 @@ func Build(rules Rules, host *Host) *Plan {
 		}
 	}
 	p.Refusal = cmp.Or(p.Refusal, p.checkRoom(), p.checkClasses(&host.InForce))
+	p.addAnnotations(host)
 	p.nameJails()
 	return p
 }
@@ -100,7 +106,7 @@ func (p *Plan) add(rule rctl.Rule, host *Host, subjects []Subject) {
 	suspends := enforcer.By == Freezer && rule.Suspends()
 	p.Pauses, p.Suspends = p.Pauses || enforcer.By == Freezer && !suspends, p.Suspends || suspends
 	if len(subjects) == 0 {
-		enforcer = nothing(whyAbsent(rule.Subject))
+		enforcer = nothing(p.whyAbsent(rule.Subject))
 	}
 	p.enforcers[rule] = enforcer
 
@@ -212,8 +218,8 @@ func (p *Plan) AnyNotIn(other *Plan, is func(rctl.Rule) bool) bool {
 	return p.Any(func(rule rctl.Rule) bool { return is(rule) && other.IDs[rule] == 0 })
 }
 
-// HasJails reports whether any rule is on a jail, whether or not that exists.
+// HasJails reports whether any rule is on a jail, whether or not that exists, or may come with one.
 func (p *Plan) HasJails() bool {
 	isOnJail := func(rule rctl.Rule) bool { return rule.Subject.Kind == rctl.Jail }
-	return p.Any(isOnJail) || slices.ContainsFunc(p.List, isOnJail)
+	return p.HasPods || p.Any(isOnJail) || slices.ContainsFunc(p.List, isOnJail)
 }

@@ -15,17 +15,24 @@ var unitName = regexp.MustCompile(`\.(service|scope|slice|socket|mount|swap)$`)
 
 // Tree is the hierarchy of jails at one moment. It is never changed.
 type Tree struct {
-	// Paths has each cgroup's by its id.
+	// Paths has each cgroup's by its id, and a made-up one for each namespace.
 	Paths map[uint32]string
 	// Containers are by path.
 	Containers map[string]*containers.Container
+	// Node has the cgroups of the kubelet, the runtime and the daemon's pod, where it runs in one. Paths lacks them.
+	Node []string
+	// HasPods says that pods' annotations are known, so that any new cgroup may bring rules.
+	HasPods bool
+	// namespaces has the jail of each pod's, by the pod's path.
+	namespaces map[string]uint32
 	// named counts the containers of each name, since two engines can give the same.
 	named map[string]int
 }
 
-// NewTree keeps both maps.
+// NewTree keeps both maps, and adds the namespaces to them.
 func NewTree(paths map[uint32]string, all map[string]*containers.Container) Tree {
-	t := Tree{paths, all, map[string]int{}}
+	t := Tree{Paths: paths, Containers: all, named: make(map[string]int, len(all))}
+	t.addNamespaces()
 	for _, c := range all {
 		t.named[c.Name]++
 	}
@@ -73,11 +80,14 @@ func (t Tree) IsJail(name, cgroup string) bool {
 
 // matches reports whether a name is a cgroup's path, its systemd unit or its container.
 func (t Tree) matches(name, cgroup string) bool {
-	if t.Containers[cgroup].Is(name) {
-		return true
+	if is := t.Containers[cgroup].Is(name); is || containers.IsSelector(name) {
+		return is
 	}
 	if cgroup == "/" {
 		return name == HostJail || name == "/"
+	}
+	if t.Containers[cgroup] != nil && containers.IsOfKubernetes(cgroup[1:]) {
+		return false
 	}
 	prefix, wildcard := rctl.Subject{Kind: rctl.Jail, Name: name}.Wildcard()
 	equal := func(text, want string) bool { return text == want }

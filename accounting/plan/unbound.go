@@ -29,7 +29,7 @@ func (p *Plan) Unbound() (all []Unbound) {
 	for _, rule := range p.List {
 		subjects, reason := p.Subjects[rule.Subject], ""
 		if len(subjects) == 0 {
-			reason = whyAbsent(rule.Subject)
+			reason = p.whyAbsent(rule.Subject)
 		} else if uid, isOut := crowded[subjects[0].Id]; isOut && rule.Subject.Kind == rctl.LoginClass {
 			reason = fmt.Sprintf("uid %d is in more than %d classes that have rules", uid, MaxClasses-1)
 		}
@@ -50,9 +50,9 @@ func (p *Plan) Unbound() (all []Unbound) {
 	return all
 }
 
-func whyAbsent(subject rctl.Subject) string {
+func (p *Plan) whyAbsent(subject rctl.Subject) string {
 	if subject.Kind == rctl.Jail {
-		return NoSuchJail
+		return p.WhyNoJail(subject.Name)
 	}
 	return NoSuchGroup
 }

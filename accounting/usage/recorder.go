@@ -136,7 +136,9 @@ func (r *Recorder) trackOf(subject plan.Subject, now time.Duration) *track {
 	}
 	// At each sample, since a container can be renamed.
 	if t.at != now && t.cgroup != "" {
-		if c := r.memory.jails.Containers.Of(t.cgroup); c != nil && c.Name != "" {
+		if plan.IsNamespace(subject) {
+			t.name, t.origin = rctl.Subject{Kind: rctl.Jail, Name: t.cgroup[1:]}, history.Origin{Cgroup: t.cgroup}
+		} else if c := r.memory.jails.Containers.Of(t.cgroup); c != nil && c.Name != "" {
 			t.name, t.origin = rctl.Subject{Kind: rctl.Jail, Name: c.Name}, history.Origin{Cgroup: t.cgroup, Image: c.Image}
 		}
 	}

@@ -180,8 +180,8 @@ func (s *Sampler) Listed(m *Measurement, p *plan.Plan, readTree func() plan.Tree
 	if hasContainers {
 		tree := readTree()
 		for id, cgroup := range tree.Paths {
-			if p.Jails[id] == "" && tree.ContainerName(cgroup) != "" {
-				listed = append(listed, plan.SubjectOf(rctl.Jail, id))
+			if jail := plan.SubjectOf(rctl.Jail, id); p.Jails[id] == "" && tree.ContainerName(cgroup) != "" && !tree.Containers[cgroup].IsInPod() && !plan.IsNamespace(jail) {
+				listed = append(listed, jail)
 			}
 		}
 	}

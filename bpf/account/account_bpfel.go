@@ -432,6 +432,11 @@ type AccountUidRanges struct {
 	}
 }
 
+type AccountUnitName struct {
+	_     structs.HostLayout
+	Words [2]uint64
+}
+
 type AccountUsage struct {
 	_               structs.HostLayout
 	CputimeNs       int64
@@ -489,8 +494,10 @@ const (
 	AccountMapNamedJails           = "named_jails"
 	AccountMapNamedUsers           = "named_users"
 	AccountMapNewJails             = "new_jails"
+	AccountMapNodeUnits            = "node_units"
 	AccountMapObjectCounts         = "object_counts"
 	AccountMapObjects              = "objects"
+	AccountMapPodNamespaces        = "pod_namespaces"
 	AccountMapProcesses            = "processes"
 	AccountMapRules                = "rules"
 	AccountMapRulesHolder          = "rules_holder"
@@ -577,11 +584,13 @@ const (
 	AccountVarForksCheckedSinceNs  = "forks_checked_since_ns"
 	AccountVarHasContainers        = "has_containers"
 	AccountVarHeadroomAnnounced    = "headroom_announced"
+	AccountVarJailChangeCount      = "jail_change_count"
+	AccountVarJailChanges          = "jail_changes"
 	AccountVarJailCount            = "jail_count"
-	AccountVarJailsMade            = "jails_made"
 	AccountVarNameSpaceType        = "name_space_type"
 	AccountVarNegligiblePages      = "negligible_pages"
 	AccountVarObjectCount          = "object_count"
+	AccountVarOwnPod               = "own_pod"
 	AccountVarReviewedRules        = "reviewed_rules"
 	AccountVarRulesEpoch           = "rules_epoch"
 	AccountVarSampledNs            = "sampled_ns"
@@ -727,8 +736,10 @@ type AccountMapSpecs struct {
 	NamedJails       *ebpf.MapSpec `ebpf:"named_jails"`
 	NamedUsers       *ebpf.MapSpec `ebpf:"named_users"`
 	NewJails         *ebpf.MapSpec `ebpf:"new_jails"`
+	NodeUnits        *ebpf.MapSpec `ebpf:"node_units"`
 	ObjectCounts     *ebpf.MapSpec `ebpf:"object_counts"`
 	Objects          *ebpf.MapSpec `ebpf:"objects"`
+	PodNamespaces    *ebpf.MapSpec `ebpf:"pod_namespaces"`
 	Processes        *ebpf.MapSpec `ebpf:"processes"`
 	Rules            *ebpf.MapSpec `ebpf:"rules"`
 	RulesHolder      *ebpf.MapSpec `ebpf:"rules_holder"`
@@ -753,11 +764,13 @@ type AccountVariableSpecs struct {
 	ForksCheckedSinceNs  *ebpf.VariableSpec `ebpf:"forks_checked_since_ns"`
 	HasContainers        *ebpf.VariableSpec `ebpf:"has_containers"`
 	HeadroomAnnounced    *ebpf.VariableSpec `ebpf:"headroom_announced"`
+	JailChangeCount      *ebpf.VariableSpec `ebpf:"jail_change_count"`
+	JailChanges          *ebpf.VariableSpec `ebpf:"jail_changes"`
 	JailCount            *ebpf.VariableSpec `ebpf:"jail_count"`
-	JailsMade            *ebpf.VariableSpec `ebpf:"jails_made"`
 	NameSpaceType        *ebpf.VariableSpec `ebpf:"name_space_type"`
 	NegligiblePages      *ebpf.VariableSpec `ebpf:"negligible_pages"`
 	ObjectCount          *ebpf.VariableSpec `ebpf:"object_count"`
+	OwnPod               *ebpf.VariableSpec `ebpf:"own_pod"`
 	ReviewedRules        *ebpf.VariableSpec `ebpf:"reviewed_rules"`
 	RulesEpoch           *ebpf.VariableSpec `ebpf:"rules_epoch"`
 	SampledNs            *ebpf.VariableSpec `ebpf:"sampled_ns"`
@@ -807,8 +820,10 @@ type AccountMaps struct {
 	NamedJails       *ebpf.Map `ebpf:"named_jails"`
 	NamedUsers       *ebpf.Map `ebpf:"named_users"`
 	NewJails         *ebpf.Map `ebpf:"new_jails"`
+	NodeUnits        *ebpf.Map `ebpf:"node_units"`
 	ObjectCounts     *ebpf.Map `ebpf:"object_counts"`
 	Objects          *ebpf.Map `ebpf:"objects"`
+	PodNamespaces    *ebpf.Map `ebpf:"pod_namespaces"`
 	Processes        *ebpf.Map `ebpf:"processes"`
 	Rules            *ebpf.Map `ebpf:"rules"`
 	RulesHolder      *ebpf.Map `ebpf:"rules_holder"`
@@ -846,8 +861,10 @@ func (m *AccountMaps) Close() error {
 		m.NamedJails,
 		m.NamedUsers,
 		m.NewJails,
+		m.NodeUnits,
 		m.ObjectCounts,
 		m.Objects,
+		m.PodNamespaces,
 		m.Processes,
 		m.Rules,
 		m.RulesHolder,
@@ -873,11 +890,13 @@ type AccountVariables struct {
 	ForksCheckedSinceNs  *ebpf.Variable `ebpf:"forks_checked_since_ns"`
 	HasContainers        *ebpf.Variable `ebpf:"has_containers"`
 	HeadroomAnnounced    *ebpf.Variable `ebpf:"headroom_announced"`
+	JailChangeCount      *ebpf.Variable `ebpf:"jail_change_count"`
+	JailChanges          *ebpf.Variable `ebpf:"jail_changes"`
 	JailCount            *ebpf.Variable `ebpf:"jail_count"`
-	JailsMade            *ebpf.Variable `ebpf:"jails_made"`
 	NameSpaceType        *ebpf.Variable `ebpf:"name_space_type"`
 	NegligiblePages      *ebpf.Variable `ebpf:"negligible_pages"`
 	ObjectCount          *ebpf.Variable `ebpf:"object_count"`
+	OwnPod               *ebpf.Variable `ebpf:"own_pod"`
 	ReviewedRules        *ebpf.Variable `ebpf:"reviewed_rules"`
 	RulesEpoch           *ebpf.Variable `ebpf:"rules_epoch"`
 	SampledNs            *ebpf.Variable `ebpf:"sampled_ns"`

@@ -219,7 +219,8 @@ __noinline int open_account(enum kind kind, __u32 id, __u32 uid)
 		return true;
 	if (kind == JAIL && has_room_for_jail(id, uid))
 		error = bpf_map_update_elem(&accounts, &subject, blank, BPF_NOEXIST);
-	if (!error)
+	/* That of a namespace has no rmdir to uncount it. */
+	if (!error && id < NAMESPACE_BIT)
 		__sync_fetch_and_add(&jail_count, 1);
 	if (!error || error == -EEXIST)
 		return true;

@@ -7,6 +7,11 @@
 #define AT_LEAST(word, byte) ((word) + EACH_BYTE(0x80 - (byte)))
 #define MAX_CONTAINER_DEPTH 12
 #define CONTAINER_SLOTS 1024
+/* In place of a level: the kubelet, the runtime or the daemon's pod, which are in no jail but the root. */
+#define SPARED 255
+
+/* The id of its cgroup, where the daemon runs in one. */
+__u64 own_pod;
 
 /* Until one has been seen, nobody pays for the question. */
 bool has_containers;
@@ -57,6 +62,15 @@ static __always_inline bool is_container_name(const char *name)
 	return !wrong;
 }
 
+static __always_inline bool is_node_unit(const char *text)
+{
+	struct unit_name name = {{peek_word(text), peek_word(text + 8)}};
+	__u64 nuls = any_nul(name.words[1]);
+
+	name.words[1] &= (nuls & -nuls) - 1;
+	return bpf_map_lookup_elem(&node_units, &name);
+}
+
 static __always_inline bool is_only_roots(struct cgroup *cgroup)
 {
 	return !(PEEK(cgroup, kn, iattr, ia_uid.val) | (PEEK(cgroup, kn, mode) & 022));
@@ -79,6 +93,8 @@ __noinline __u32 container_level(__u64 task_address, __u64 cgroup_address)
 			level = 0;
 		if (is_container_name(PEEK(cgroup, kn, name)))
 			level = PEEK(cgroup, level) & 255;
+		else if (own_pod && (PEEK(cgroup, kn, id) == own_pod || is_node_unit(PEEK(cgroup, kn, name))))
+			level = SPARED;
 		cgroup = PEEK(cgroup, self.parent, cgroup);
 	}
 	if (cgroup)

@@ -104,15 +104,6 @@ __noinline __u32 coverage_under(struct owner *owner, __u64 epoch, __u32 cgroup_i
 	return coverage;
 }
 
-static __always_inline __u32 innermost_jail(struct owner *owner)
-{
-	__u32 id = 0;
-
-	for (__u64 i = 0; i < MAX_DEPTH && owner->jails[i]; i++)
-		id = owner->jails[i];
-	return id;
-}
-
 static __always_inline __u32 with_process_rules(__u32 coverage, __u64 key)
 {
 	return coverage & PROCESS_RULES_EXIST && rule_set_of(key) ? ALL_COVERED : coverage;

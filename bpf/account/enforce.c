@@ -174,8 +174,7 @@ __noinline int report(struct charge *charge, __u32 rule, enum event_kind kind, _
 	event->subject = charge->subject;
 	event->usage = charge->total;
 	event->ruid = charge->owner.uid;
-	for (int level = 0; level < MAX_DEPTH && charge->owner.jails[level]; level++)
-		event->jail = charge->owner.jails[level];
+	event->jail = innermost_jail(&charge->owner);
 	if ((actor = process_at(charge->actor)))
 		event->identity = actor->sample.identity;
 	if (charge->actor == current_process()) {
@@ -188,9 +187,13 @@ __noinline int report(struct charge *charge, __u32 rule, enum event_kind kind, _
 
 /* Counts a match. Of a denial it reports whether the rule has told of none of that user's for a moment.
  * A pause leaves that moment running, since the daemon may find no one to pause, and tell nothing. */
-__noinline int count_match(__u32 id, __u32 uid, bool is_denial)
+__noinline int count_match(struct charge *charge, __u32 id, bool is_denial)
 {
-	struct tally_key key = {id, uid};
+	if (!charge)
+		return false;
+	__u32 uid = charge->owner.uid;
+	struct tally_key key = {id,
+	                        IS_IN_CONTAINER(uid) ? IN_CONTAINER(innermost_jail(&charge->owner)) : uid};
 	struct rule *rule = LOOK_UP_GROWING(rules, &key.rule);
 	__u64 now = bpf_ktime_get_boot_ns();
 	struct tally *tally;
@@ -319,7 +322,7 @@ static __always_inline int fire(struct charge *charge, struct limit *limit, stru
 	    (charge->actor != current_process() || bpf_send_signal(limit->signal & ~BY_PATTERN)))
 		kind = EVENT_SIGNAL;
 	if (report(charge, limit->rule, kind, 0) || kind == EVENT_MATCH)
-		count_match(limit->rule, charge->owner.uid, false);
+		count_match(charge, limit->rule, false);
 	else
 		unlatch(charge, limit->rule, true);
 	return 0;
@@ -340,7 +343,7 @@ static __always_inline int ask_for_pause(struct charge *charge, __u32 rule, enum
 	if (now - actor->pause_asked_ns < (behind ? 100 : 1) * PAUSE_INTERVAL_NS)
 		return 0;
 	actor->pause_asked_ns = now;
-	count_match(rule, charge->owner.uid, false);
+	count_match(charge, rule, false);
 	report(charge, rule, kind, until);
 	return 0;
 }

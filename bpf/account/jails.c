@@ -84,7 +84,16 @@ static __always_inline void note_new_jail(struct cgroup *cgroup, const char *pat
 		bpf_map_update_elem(&new_jails, &id, &new, BPF_ANY);
 }
 
-__u64 jails_made;
+/* The latest, from which the daemon keeps its tree. The kernel's cgroup_mutex guards both. */
+#define JAIL_CHANGES 256
+#define JAIL_REMOVED BIT(63)
+__u64 jail_change_count, jail_changes[JAIL_CHANGES];
+
+static __always_inline void note_jail_change(__u64 change)
+{
+	jail_changes[jail_change_count % JAIL_CHANGES] = change;
+	__sync_fetch_and_add(&jail_change_count, 1);
+}
 
 SEC("tp_btf/cgroup_mkdir")
 int BPF_PROG(on_mkdir, struct cgroup *cgroup, const char *path)
@@ -94,7 +103,7 @@ int BPF_PROG(on_mkdir, struct cgroup *cgroup, const char *path)
 	if (!config || !is_jail(cgroup, config))
 		return 0;
 	container_level(0, address_of(cgroup));
-	__sync_fetch_and_add(&jails_made, 1);
+	note_jail_change(cgroup->kn->id);
 	if (!config->has_jails)
 		return 0;
 	if (cgroup->level < MAX_DEPTH)
@@ -111,6 +120,7 @@ int BPF_PROG(on_rmdir, struct cgroup *cgroup, const char *path)
 
 	if (!config || !is_jail(cgroup, config))
 		return 0;
+	note_jail_change(cgroup->kn->id | JAIL_REMOVED);
 	if (!bpf_map_delete_elem(&accounts, &jail)) {
 		struct jail_path gone = {};
 
@@ -134,13 +144,16 @@ SEC("tp_btf/signal_generate")
 int BPF_PROG(on_signal, int signal, void *details, struct task_struct *task)
 {
 	if (!has_containers || !(STOP_SIGNALS >> (signal & 63) & 1) || address_of(details) <= 1 ||
-	    (__u32)peek_word((void *)address_of(details) + SI_CODE_OFFSET) || user_of(current_task()) ||
-	    is_in_pass())
+	    (__u32)peek_word((void *)address_of(details) + SI_CODE_OFFSET) || is_in_pass())
+		return 0;
+	__u32 sender = user_of(current_task());
+
+	if (sender && (!IS_ROOT(sender) || container_level(bpf_get_current_task(), 0) != SPARED))
 		return 0;
 	__u64 cgroup = (__u64)jail_of(address_of(task));
 	__u32 level = container_level(0, cgroup);
 
-	if (level)
+	if (level && level != SPARED)
 		announce(EVENT_STOP, ancestor_id(cgroup, level));
 	return 0;
 }

@@ -39,7 +39,7 @@ static __always_inline void watch_denial(struct charge *charge, struct limit *li
 		}
 		/* The rlimit stops a dump within a page of the amount. */
 		if (charge->resource == COREDUMPSIZE && total + 4096 > amount &&
-		    count_match(limit->rule, charge->owner.uid, true))
+		    count_match(charge, limit->rule, true))
 			report(charge, limit->rule, EVENT_DENIAL, 0);
 	}
 }
@@ -107,7 +107,7 @@ __noinline int apply_limit(struct charge *charge, __u64 slot, struct limit *limi
 			return 0;
 		bool late = (charge->how & LATE) == LATE;
 
-		if (!(charge->how & QUIET) && (count_match(limit->rule, charge->owner.uid, true) || late))
+		if (!(charge->how & QUIET) && (count_match(charge, limit->rule, true) || late))
 			report(charge, limit->rule, late ? EVENT_SIGNAL : EVENT_DENIAL, 0);
 	} else if (charge->total != UNKNOWN) {
 		if (limit->action != DENY)

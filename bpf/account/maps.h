@@ -14,6 +14,7 @@
 #define MAX_UID_RANGES 32
 #define DEFAULT_CLASS 0xffffffff
 #define ROOT_CGROUP 1
+#define NAMESPACE_BIT (1U << 31)
 /* In the containers of root's runtimes a uid is charged with these bits, so that it is no user of the host's.
  */
 #define CONTAINER_UIDS 0xe0000000
@@ -243,6 +244,7 @@ struct rule {
 	__u64 reported_ns;
 };
 
+/* Containers share their uids, so for those it is IN_CONTAINER of the cgroup. */
 struct tally_key {
 	__u32 rule, uid;
 };
@@ -276,6 +278,11 @@ struct jail_name {
 /* The ids of the JAIL_NAME that its path matches, and of the one that its last part does. */
 struct new_jail {
 	__u32 names[2];
+};
+
+/* The start of a cgroup's name, padded with NULs. */
+struct unit_name {
+	__u64 words[2];
 };
 
 struct jail_path {
@@ -471,6 +478,9 @@ HASH(named_users, __u32, bool, 1 << 15);
 HASH(named_classes, __u32, struct name, 1 << 12);
 HASH(named_jails, __u32, struct name, 1 << 14);
 HASH(new_jails, __u32, struct new_jail, 1 << 12);
+/* A Kubernetes namespace has no cgroup. Its jail is put just above each of its pods, by the pod's. */
+HASH(pod_namespaces, __u32, __u32, 1 << 12);
+HASH(node_units, struct unit_name, bool, 32);
 SPARSE_MAP(jail_names, BPF_MAP_TYPE_LPM_TRIE, 1 << 18, struct jail_name, __u32);
 SINGLE(uid_ranges, struct uid_ranges);
 SINGLE(settings, struct settings);

@@ -50,12 +50,26 @@ static __always_inline __u32 user_of(struct task_struct *task)
 	return has_containers | cred->user_ns->level ? find_user(address_of(task)) : cred->uid.val;
 }
 
+static __always_inline void insert_namespace(struct owner *owner, __u64 pod_level)
+{
+	if (!IN_RANGE(pod_level, MAX_DEPTH - 1))
+		return;
+	__u32 pod = owner->jails[pod_level], *namespace = bpf_map_lookup_elem(&pod_namespaces, &pod);
+
+	if (!namespace)
+		return;
+	for (__u64 level = MAX_DEPTH - 1; level > pod_level; level--)
+		owner->jails[level] = owner->jails[level - 1];
+	owner->jails[pod_level] = *namespace;
+}
+
 /* Fills in who pays for a task, but for owner->uncounted. */
 __noinline int find_owner(__u64 task_address, struct owner *owner)
 {
 	struct task_struct *task = (void *)task_address;
 	struct settings *config = single(&settings);
 	struct cgroup *cgroup = jail_of(task_address);
+	__u64 container = 0;
 	int depth;
 
 	if (!owner || !config)
@@ -64,12 +78,22 @@ __noinline int find_owner(__u64 task_address, struct owner *owner)
 	if (!scope_holds(config, PEEK(task, cgroups, dfl_cgrp)))
 		return 0;
 	owner->uid = charged_uid((__u64)PEEK(task, real_cred));
-	if (has_containers && container_level(0, (__u64)cgroup))
+	if (has_containers && (container = container_level(0, (__u64)cgroup)))
 		owner->uid = IN_CONTAINER(owner->uid);
-	depth = PEEK(cgroup, level);
+	depth = container == SPARED ? 0 : PEEK(cgroup, level);
 	if (depth && is_pause_leaf(cgroup))
 		depth--;
 	for (int level = 0; level < MAX_DEPTH && level <= depth; level++)
 		owner->jails[level] = ancestor_id((__u64)cgroup, level);
+	insert_namespace(owner, container - 1);
 	return 0;
+}
+
+static __always_inline __u32 innermost_jail(struct owner *owner)
+{
+	__u32 id = 0;
+
+	for (__u64 i = 0; i < MAX_DEPTH && owner->jails[i]; i++)
+		id = owner->jails[i];
+	return id;
 }

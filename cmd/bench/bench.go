@@ -42,6 +42,8 @@ type bench struct {
 	placed string
 	// address is where Prometheus scrapes.
 	address string
+	// podsMade gives each a cgroup of its own.
+	podsMade int
 }
 
 func (b *bench) open() (err error) {

@@ -35,6 +35,14 @@ func (s *session) boot(ctx context.Context, g guest, script string, progress *pr
 		go watchPulse(ctx, filepath.Join(dir, job.PulseFile), giveUp)
 	}
 	emulator := g.emulate(ctx, dir)
+	if needs(g.suites, "kubernetes") {
+		network, stop, err := s.startControlPlane(dir)
+		if err != nil {
+			return err
+		}
+		defer stop()
+		emulator.Args = append(emulator.Args, network...)
+	}
 	emulator.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	emulator.Stderr = os.Stderr
 	printed, err := emulator.StdoutPipe()
@@ -94,7 +102,7 @@ func (s *session) writeJob(ctx context.Context, dir string, g guest, script stri
 		Env: []string{
 			"PATH=" + filepath.Join(built, "bin") + ":/usr/sbin:/usr/bin:/sbin:/bin",
 			"HOME=/root", "CORRAL_GUEST=" + string(g.layout), "CORRAL_MACHINE=" + g.name, "CORRAL_SOURCE=" + source,
-			"CORRAL_LIBCGROUP3=" + s.libcgroup3,
+			"CORRAL_LIBCGROUP3=" + s.libcgroup3, "CORRAL_KUBERNETES=" + s.kubernetes,
 			// Otherwise each command that has the race detector sleeps for a second before it exits.
 			"GORACE=atexit_sleep_ms=0",
 		},

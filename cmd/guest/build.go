@@ -77,6 +77,9 @@ func (s *session) buildSteps(t target, suites []suite) ([][]string, error) {
 	if needs(suites, "packages") {
 		steps = append(steps, []string{"make", "-s", "package", "BIN=" + bin, "BUILD_FLAGS=" + race, "DIST=" + filepath.Join(built, "dist")})
 	}
+	if needs(suites, "kubernetes") {
+		steps = append(steps, []string{"make", "-s", "image", "DIST=" + filepath.Join(built, "dist")})
+	}
 	if needs(suites, "release") {
 		const script = `mkdir "$0.source"; git archive -o "$0.tar" "$(cat "$1")"; tar -xf "$0.tar" -C "$0.source"; make -sC "$0.source" build BIN="$0" VERSION=released`
 		steps = append(steps, []string{"sh", "-ec", script, filepath.Join(built, "released"), releasedFile})

@@ -39,6 +39,7 @@ const hybrid = "systemd.unified_cgroup_hierarchy=0"
 var machines = []machine{
 	{name: "server", layout: job.Systemd, kernel: "6.12", root: "bookworm", prefix: "TestServer"},
 	{name: "trixie", layout: job.Systemd, kernel: "newest", root: "trixie", kernelArgs: withoutLSM},
+	{name: "kubernetes", layout: job.Systemd, kernel: "6.12", prefix: "TestKubernetes"},
 	{name: "v2", layout: job.V2, kernel: "6.12", prefix: "TestV2", general: true},
 	{name: "v1", layout: job.V1, kernel: "6.1", prefix: "TestV1", general: true, kernelArgs: withoutLSM},
 	{name: "newest", layout: job.V2, kernel: "newest"},

@@ -36,6 +36,8 @@ type session struct {
 	suites      []suite
 	// libcgroup3 has the tools of that release, if a test needs them.
 	libcgroup3 string
+	// kubernetes has the programs of a node, likewise.
+	kubernetes string
 	results    tally
 }
 

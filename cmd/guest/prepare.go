@@ -29,13 +29,16 @@ func (s *session) prepare(ctx context.Context, chosen []machine) ([]guest, error
 	for i, m := range chosen {
 		fetching.Go(func() { guests[i], failures[i] = s.fetch(ctx, m) })
 	}
-	var fetchErr error
+	var fetchErr, nodeErr error
 	if slices.ContainsFunc(chosen, func(m machine) bool { return needs(s.suitesOn(m), "libcgroup3") }) || strings.Contains(s.shell, "CORRAL_LIBCGROUP3") {
 		fetching.Go(func() { s.libcgroup3, fetchErr = s.fetchLibcgroup3(ctx) })
 	}
+	if slices.ContainsFunc(chosen, func(m machine) bool { return needs(s.suitesOn(m), "kubernetes") }) {
+		fetching.Go(func() { s.kubernetes, nodeErr = s.fetchKubernetes(ctx) })
+	}
 	err := s.build(ctx, chosen)
 	fetching.Wait()
-	return guests, errors.Join(append(failures, err, fetchErr)...)
+	return guests, errors.Join(append(failures, err, fetchErr, nodeErr)...)
 }
 
 func (s *session) fetch(ctx context.Context, m machine) (g guest, err error) {

@@ -52,7 +52,7 @@ func parseTest(name, directives string) (test, error) {
 			}
 		case verb == "shares" && rest == "":
 			t.shares = true
-		case verb == "needs" && slices.Contains([]string{"packages", "release", "libcgroup3"}, rest):
+		case verb == "needs" && slices.Contains([]string{"packages", "release", "libcgroup3", "kubernetes"}, rest):
 			t.needs = append(t.needs, rest)
 		default:
 			return t, fmt.Errorf("%s: %q means nothing", name, line)

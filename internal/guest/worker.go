@@ -45,6 +45,21 @@ func StartWorker(t testing.TB, command *exec.Cmd) *Worker {
 	return w
 }
 
+// WorkerOnPipes makes two FIFOs, and returns the arguments for a worker that something else is to start.
+func WorkerOnPipes(t testing.TB, prefix string) (w *Worker, arguments []string) {
+	t.Helper()
+	open := func(path string) *os.File {
+		Must(t, unix.Mkfifo(path, 0o666))
+		pipe, err := os.OpenFile(path, os.O_RDWR, 0)
+		Must(t, err)
+		t.Cleanup(func() { _ = pipe.Close() })
+		return pipe
+	}
+	w = &Worker{Input: open(prefix + ".in"), output: open(prefix + ".out")}
+	w.answers = bufio.NewReader(w.output)
+	return w, []string{prefix, prefix + ".in", prefix + ".out"}
+}
+
 // Kill ends the process group.
 func (w *Worker) Kill() {
 	if w.Command.ProcessState == nil {

@@ -166,11 +166,11 @@ func (m *Mount) HasFile(cgroup, file string) bool {
 // AncestorsOf lists from "/" down to the parent.
 func AncestorsOf(cgroup string) []string {
 	var ancestors []string
-	for cgroup != "/" {
-		cgroup = filepath.Dir(cgroup)
-		ancestors = append(ancestors, cgroup)
+	for end := range len(cgroup) - 1 {
+		if cgroup[end] == '/' {
+			ancestors = append(ancestors, cgroup[:max(end, 1)])
+		}
 	}
-	slices.Reverse(ancestors)
 	return ancestors
 }
 

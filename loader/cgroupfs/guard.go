@@ -26,6 +26,13 @@ func init() {
 	signal.Ignore(syscall.SIGHUP, syscall.SIGINT, syscall.SIGTERM, syscall.SIGPIPE)
 	_ = os.WriteFile("/proc/self/comm", []byte(guardName), 0)
 	_ = os.WriteFile("/proc/self/oom_score_adj", []byte("-1000"), 0)
+	mounts, _ := Detect()
+	for _, mount := range mounts {
+		// Everything in a pod's cgroup is killed together.
+		if mount.OwnPod() != "" {
+			_ = mount.Move("/", os.Getpid())
+		}
+	}
 	_ = os.Stdout.Close()
 	_, _ = io.Copy(io.Discard, os.Stdin)
 	if err := DissolveLeaves(os.Args[1], os.Args[2]); err != nil {

@@ -111,8 +111,9 @@ type LimitsRecord struct {
 // Limit is the ceiling on one value.
 type Limit struct {
 	cgconfig.Knob
-	// Ceiling is in the file's unit; for a CPU quota, in percent.
-	Ceiling uint64 `json:"ceiling"`
+	// Ceiling is in the file's unit; for a CPU quota, in percent, or else InTenths of one.
+	Ceiling  uint64 `json:"ceiling"`
+	InTenths bool   `json:"in_tenths,omitempty"`
 	// Base is the value without the limit, and Seen what the file held after the last write.
 	Base string `json:"base"`
 	Seen string `json:"seen"`

@@ -9,8 +9,8 @@ import (
 
 // Limits are ceilings on one cgroup. Zero means none.
 type Limits struct {
-	// CPUPercent is of one CPU.
-	CPUPercent uint64
+	// CPUPercent is of one CPU. CPUTenths are of a percent, and only for v2.
+	CPUPercent, CPUTenths uint64
 	// On v1, MemoryHigh is refused and SwapMax needs MemoryMax.
 	MemoryMax, MemoryHigh, SwapMax uint64
 	IO                             []IOLimit
@@ -46,7 +46,11 @@ func (c Limits) filesOn(m *cgroupfs.Mount, mounts cgroupfs.Mounts) ([]cgroupfs.L
 			limits = append(limits, cgroupfs.Limit{Knob: cgconfig.Knob{File: v1File, Entry: v2.Entry}, Ceiling: ceiling})
 		}
 	}
-	add(c.CPUPercent, cgconfig.Knob{File: "cpu.max"}, "cpu.cfs_quota_us")
+	if c.CPUTenths == 0 || c.CPUPercent > 0 && c.CPUPercent <= c.CPUTenths/10 {
+		add(c.CPUPercent, cgconfig.Knob{File: "cpu.max"}, "cpu.cfs_quota_us")
+	} else if add(c.CPUTenths, cgconfig.Knob{File: "cpu.max"}, ""); len(limits) > 0 {
+		limits[0].InTenths = true
+	}
 	add(c.MemoryMax, cgconfig.Knob{File: "memory.max"}, "memory.limit_in_bytes")
 	add(c.MemoryHigh, cgconfig.Knob{File: "memory.high"}, "")
 	add(c.Tasks, cgconfig.Knob{File: "pids.max"}, "pids.max")

@@ -71,7 +71,7 @@ func (t *limitTable) replace(tx *transaction, n *node, limits []cgroupfs.Limit) 
 	}
 	for _, limit := range limits {
 		if old := n.limits.Find(limit.Knob); old != nil {
-			old.Ceiling = limit.Ceiling
+			old.Ceiling, old.InTenths = limit.Ceiling, limit.InTenths
 		} else {
 			n.limits.Limits = append(n.limits.Limits, limit)
 		}

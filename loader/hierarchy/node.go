@@ -2,6 +2,7 @@ package hierarchy
 
 import (
 	"cmp"
+	"fmt"
 	"path/filepath"
 	"slices"
 	"strconv"
@@ -25,7 +26,12 @@ func (n *node) underLimit(l *cgroupfs.Limit) string {
 			period, _ = n.mount.Read(n.cgroup, "cpu.cfs_period_us")
 		}
 		micros, _ := strconv.ParseUint(period, 10, 64)
-		ceiling = max(min(ceiling, 1<<20)*micros/100, shortestQuota)
+		if ceiling = min(ceiling, 1<<20) * micros / 100; l.InTenths {
+			if ceiling /= 10; ceiling < shortestQuota && l.Ceiling > 0 {
+				return fmt.Sprint(shortestQuota, " ", (1000*shortestQuota-1)/l.Ceiling+1)
+			}
+		}
+		ceiling = max(ceiling, shortestQuota)
 	}
 	// No limit is max or -1, and in the blkio files 0.
 	amount, err := strconv.ParseUint(base, 10, 64)

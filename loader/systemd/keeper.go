@@ -97,7 +97,9 @@ func NewKeeper(options Options) *Keeper {
 		go k.bus.follow(k.ctx, func() { go k.survey() }, k.hear)
 		go k.followControls()
 		if !k.DryRun {
-			k.running.Go(func() { k.followDemand(k.ctx, forShares) })
+			k.running.Go(func() {
+				k.shares.followDemand(k.ctx, func() *cgroupfs.Mount { return k.setup.Load().unified }, k.budgets, forShares)
+			})
 			k.running.Go(func() { k.followAnchors(k.ctx) })
 			k.running.Go(func() { k.followHits(k.ctx, forHits) })
 		}

@@ -53,7 +53,9 @@ type share struct {
 type shares struct {
 	mu      sync.Mutex
 	unified *cgroupfs.Mount
-	all     map[knob]map[string]*share
+	// keep, if it is set, writes a share as a limit that is on record, since nothing else would put the value back.
+	keep func(d knob, cgroup string, amount float64) error
+	all  map[knob]map[string]*share
 	// debts are in seconds' worth of the amount.
 	debts map[knob]map[Budget]float64
 	// stepped is when the step before began, and took the time since.
@@ -62,11 +64,11 @@ type shares struct {
 }
 
 // followDemand leaves even shares when it ends, since no demand is known from then on.
-func (k *Keeper) followDemand(ctx context.Context, changed proc.Nudge) {
+func (s *shares) followDemand(ctx context.Context, unified func() *cgroupfs.Mount, b *budgets, changed proc.Nudge) {
 	for last := false; !last; {
 		began := time.Now()
 		last = ctx.Err() != nil
-		shared := k.shares.step(k.setup.Load().unified, k.budgets, last)
+		shared := s.step(unified(), b, last)
 		if proc.Sleep(ctx, min(max(shareInterval, shareRest*time.Since(began)), slowestShares)); !shared {
 			select {
 			case <-ctx.Done():
@@ -152,11 +154,19 @@ func (s *shares) ceiling(d knob, m *member) float64 {
 			most = min(most, float64(amount))
 		}
 	}
-	// A jail's rule on the same unit.
 	record := cgroupfs.LoadLimits(s.unified.Path(m.cgroup))
-	if limit := record.Find(d.inCgroup()); limit != nil && d.kind == quota {
+	switch limit := record.Find(d.inCgroup()); {
+	case limit == nil:
+	case s.keep != nil:
+		// What the kubelet gave the pod.
+		var amount, period float64
+		if count, _ := fmt.Sscan(limit.Base, &amount, &period); count == 2 {
+			most = min(most, amount*microseconds/period)
+		}
+	// A jail's rule on the same unit.
+	case d.kind == quota:
 		most = min(most, float64(limit.Ceiling)*microseconds/100)
-	} else if limit != nil {
+	default:
 		most = min(most, float64(limit.Ceiling))
 	}
 	return most
@@ -261,10 +271,21 @@ func (s *shares) write(d knob, all map[string]*share, repays bool) {
 
 // set leaves a failure to the next step. The controller may not be enabled yet, or the unit be gone.
 func (s *shares) set(d knob, one *share) {
-	amount := uint64(one.amount)
+	write := s.keep
+	if write == nil {
+		write = s.writeFile
+	}
+	if one.written = ""; write(d, one.cgroup, one.amount) == nil {
+		text, _ := s.unified.Read(one.cgroup, d.file)
+		one.written = d.inCgroup().Pick(text)
+	}
+}
+
+func (s *shares) writeFile(d knob, cgroup string, share float64) error {
+	amount := uint64(share)
 	value := strconv.FormatUint(amount, 10)
 	switch {
-	case one.amount >= math.MaxInt64:
+	case share >= math.MaxInt64:
 		value = "max"
 	case d.kind == quota:
 		period := max(defaultPeriod, (shortestQuota*microseconds-1)/d.rounded(amount)+1)
@@ -272,10 +293,7 @@ func (s *shares) set(d knob, one *share) {
 	case d.kind == diskRate:
 		value = strconv.FormatUint(d.rounded(amount), 10)
 	}
-	if one.written = ""; s.unified.Write(one.cgroup, d.file, d.inCgroup().Text(value)) == nil {
-		text, _ := s.unified.Read(one.cgroup, d.file)
-		one.written = d.inCgroup().Pick(text)
-	}
+	return s.unified.Write(cgroup, d.file, d.inCgroup().Text(value))
 }
 
 // restore gives a unit that shares a knob no longer what systemd would.

@@ -1,7 +1,8 @@
 /* Uses resources on command, for the accounting tests.
  *
  * Reads lines of "STEP COUNT SIZE", takes the step COUNT times or until it fails, and answers with
- * "DONE ERRNO". A COUNT of -1 repeats it for good. argv[1] is the file for I/O. */
+ * "DONE ERRNO". A COUNT of -1 repeats it for good. argv[1] is the file for I/O, and two more
+ * arguments stand for the input and output. */
 #define _GNU_SOURCE
 #include <alloca.h>
 #include <errno.h>
@@ -681,6 +682,8 @@ int main(int argc, char **argv)
 	char line[128], name[32];
 	long count, size;
 
+	if (argc > 3 && !(freopen(argv[2], "r", stdin) && freopen(argv[3], "w", stdout)))
+		return 1;
 	path = argv[1];
 	shared = mmap(NULL, PAGE, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
 	sigaltstack(&(stack_t){.ss_sp = other_stack, .ss_size = sizeof(other_stack)}, NULL);

@@ -11,6 +11,7 @@ import (
 const (
 	forLimits = iota
 	forUnits
+	forShares
 	limitOwners
 )
 
@@ -28,7 +29,7 @@ func (s *sharedLimits) of(owner int) func(cgroup string, ceilings hierarchy.Limi
 		defer s.mu.Unlock()
 		asked := s.asked[cgroup]
 		asked[owner] = ceilings
-		both := tighter(asked[forLimits], asked[forUnits])
+		both := tighter(tighter(asked[forLimits], asked[forUnits]), asked[forShares])
 		err := s.tree.SetLimits(cgroup, both)
 		if both.CPUPercent|both.MemoryMax|both.MemoryHigh|both.SwapMax|both.Tasks == 0 && len(both.IO) == 0 {
 			delete(s.asked, cgroup)
@@ -43,7 +44,7 @@ func tighter(a, b hierarchy.Limits) hierarchy.Limits {
 	// Zero is no limit, and wraps round to the largest.
 	least := func(x, y uint64) uint64 { return min(x-1, y-1) + 1 }
 	both := hierarchy.Limits{
-		CPUPercent: least(a.CPUPercent, b.CPUPercent), Tasks: least(a.Tasks, b.Tasks), IO: slices.Clone(a.IO),
+		CPUPercent: least(a.CPUPercent, b.CPUPercent), CPUTenths: least(a.CPUTenths, b.CPUTenths), Tasks: least(a.Tasks, b.Tasks), IO: slices.Clone(a.IO),
 		MemoryMax: least(a.MemoryMax, b.MemoryMax), MemoryHigh: least(a.MemoryHigh, b.MemoryHigh), SwapMax: least(a.SwapMax, b.SwapMax),
 	}
 	for _, disk := range b.IO {

@@ -204,7 +204,7 @@ func (d *daemon) open(kernelTypes *btf.Cache, hasLimits bool) (closeParts func()
 	opening.Go(func() {
 		d.limits, limitsErr = accounting.Open(accounting.Options{
 			Mode: d.Accounting, ExpectsRules: hasLimits, KernelTypes: kernelTypes, StateDir: d.StateDir, PinDir: d.PinDir, OnlyUnder: d.OnlyUnder, DryRun: d.DryRun,
-			SetLimits: ceilings.of(forLimits), Slices: d.units, Replanned: d.replanned.Send, History: d.History, Events: d.Events, Bus: &d.bus, Accounts: d.accounts, Log: d.Log,
+			SetLimits: ceilings.of(forLimits), SetShares: ceilings.of(forShares), Slices: d.units, Replanned: d.replanned.Send, History: d.History, Events: d.Events, Bus: &d.bus, Accounts: d.accounts, Log: d.Log,
 		})
 	})
 	d.classifier, err = loader.Open(loader.Options{

@@ -14,6 +14,7 @@ import (
 	"corral/accounting/cgroup"
 	"corral/accounting/containers"
 	"corral/accounting/plan"
+	"corral/internal/control"
 	"corral/internal/nss"
 	"corral/loader/cgroupfs"
 	"corral/rules/rctl"
@@ -62,7 +63,7 @@ func (f *Files) newSpeller(rules []rctl.Rule, accounts *nss.Cache) *speller {
 		mounts, _ := cgroupfs.Detect()
 		all, next := map[uint32]string{}, uint32(0)
 		add := func(cgroup string) { all[next], next = cgroup, next+1 }
-		tree := cgroup.NewJails(mounts, nil).List()
+		tree := cgroup.NewJails(mounts, nil, control.StateDir()).List()
 		for _, existing := range tree.Paths {
 			add(existing)
 		}
@@ -79,7 +80,9 @@ func (f *Files) newSpeller(rules []rctl.Rule, accounts *nss.Cache) *speller {
 				}
 			}
 		}
-		return plan.NewTree(all, tree.Containers)
+		foreseen := plan.NewTree(all, tree.Containers)
+		foreseen.Node = tree.Node
+		return foreseen
 	})
 	return s
 }
@@ -99,12 +102,12 @@ func (s *speller) look(subject rctl.Subject) string {
 	if _, err := s.accounts.Known(nss.GIDOf(subject.Name)); plan.IsNamedClass(subject) && errors.Is(err, nss.ErrUnknown) {
 		return warn(plan.NoSuchGroup, s.hint(subject.Name, nss.LocalGroupNames))
 	}
-	if subject.Kind != rctl.Jail || containers.IsSelector(subject.Name) || s.isForeseen(subject.Name) {
+	if subject.Kind != rctl.Jail || containers.IsSelector(subject.Name) || containers.IsOfKubernetes(subject.Name) || s.isForeseen(subject.Name) {
 		return ""
 	}
 	prefix, isPattern := subject.Wildcard()
 	if !isPattern {
-		return warn(plan.NoSuchJail, s.hint(prefix, func() []string { return s.namesLike(prefix) }))
+		return warn(s.cgroups().WhyNoJail(subject.Name), s.hint(prefix, func() []string { return s.namesLike(prefix) }))
 	}
 	// A pattern is for what comes and goes, so only a near miss of the cgroup above it is worth a word.
 	if above := path.Dir(prefix); strings.Contains(prefix, "/") && !ofSystemd.MatchString(above) && !s.isForeseen(above) {

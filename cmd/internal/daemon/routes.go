@@ -77,6 +77,7 @@ func (d *daemon) routes(ctx context.Context) *control.Server {
 	d.toolRoutes(ctx, server)
 	api.LimitRoutes(server, d.limits, d.units, func() { d.placeAgain(ctx) }, d.doubtNames)
 	api.HistoryRoutes(server, d.limits, history.PathFor(d.StateDir))
+	api.PodRoutes(server, d.limits)
 	d.placement.Routes(server)
 	return server
 }
