@@ -12,7 +12,7 @@ LINT_VERSION := 2.12.2
 TOOL_CACHE   := $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/corral/lint-$(LINT_VERSION)
 C_SOURCES     = $(shell git ls-files -co --exclude-standard '*.c' '*.h')
 
-.PHONY: build demo deps linter test test-wide test-unit test-guest bench bench-hooks soak picture generate format lint clean
+.PHONY: build demo deps linter test test-wide test-unit test-guest bench soak picture generate format lint clean
 
 build:
 	go build -trimpath $(BUILD_FLAGS) -ldflags '-s -X main.version=$(VERSION)' -o $(BIN)/corral ./cmd/corral
@@ -44,12 +44,6 @@ test-guest:
 bench: deps build
 	CGO_ENABLED=0 go build -trimpath -o $(BIN)/ ./cmd/corral-kubernetes
 	go run -trimpath ./cmd/bench $(ARGS)
-
-# Hooks that deny, and systemd, run only in a guest.
-bench-hooks: deps build
-	go build -trimpath -o $(BIN)/bench ./cmd/bench
-	$(MAKE) test-guest ARGS="-on v2 -sh 'echo +pids >/sys/fs/cgroup/cgroup.subtree_control; $(BIN)/bench -corral $(BIN)/corral -only hooks'"
-	$(MAKE) test-guest ARGS="-on systemd -sh '$(BIN)/bench -corral $(BIN)/corral -only launchers'"
 
 soak: deps
 	$(MAKE) test-guest ARGS="-on v2,server,newest-preempt,newest-server -tags soak -timeout 60m"

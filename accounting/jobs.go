@@ -33,7 +33,9 @@ const (
 	sampleInterval = 500 * time.Millisecond
 	// Hooks see CPU time. A pass is only for real-time tasks, which older kernels do not trace, and for suspensions.
 	backstopInterval = 2 * time.Second
-	upkeepInterval   = 5 * time.Second
+	// backstopWork is the CPU time that the machine must have used for such a pass to be worth its cost.
+	backstopWork   = 100 * time.Millisecond
+	upkeepInterval = 5 * time.Second
 	// membersInterval is how soon a change in a directory server is noticed.
 	membersInterval = time.Minute
 	tidyDelay       = 200 * time.Millisecond
@@ -89,6 +91,7 @@ func (e *Engine) runJobs(ctx context.Context) {
 	var sample, upkeep, tidy, recheck <-chan time.Time
 	var needs periodicNeeds
 	var throttling cgroup.Throttling
+	var activity proc.Activity
 	var membersAt time.Time
 	var membersFiles nss.FilesVersion
 	e.jobs.ask(jobTidy)
@@ -98,8 +101,9 @@ func (e *Engine) runJobs(ctx context.Context) {
 		case <-ctx.Done():
 			return
 		case <-sample:
-			sample = nil
-			throttling, err = e.cgroups.FindThrottling(throttling, e.queue.Add)
+			if sample = nil; needs.passEvery == sampleInterval || e.kernel.Plan().Suspends || activity.HasGrown(backstopWork) {
+				throttling, err = e.cgroups.FindThrottling(throttling, e.queue.Add)
+			}
 			e.reviewSuspensions()
 		case <-upkeep:
 			upkeep = nil

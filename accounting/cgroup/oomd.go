@@ -29,11 +29,16 @@ type stall struct {
 // what memoryuse:deny only holds.
 func (l *Limits) FendOffOomd(ctx context.Context) {
 	stalls := map[string]*stall{}
+	var stalled string
 	for tick := time.Tick(oomdInterval); ctx.Err() == nil; {
 		select {
 		case <-ctx.Done():
 		case <-tick:
-			l.findStalls(stalls)
+			// While the machine's pressure stands still, no cgroup has any.
+			if now, _ := cgroupfs.ReadFile("/proc/pressure/memory"); now != stalled {
+				stalled = now
+				l.findStalls(stalls)
+			}
 		}
 		for cgroup, s := range stalls {
 			if ctx.Err() != nil || time.Since(s.at) > pressureLasts {

@@ -37,7 +37,7 @@ func (k *Kernel) spareUncovered() error {
 		epoch |= cgroupsMatter
 	}
 	k.sparing = true
-	return k.spare(epoch, negligiblePages(leastMemory(k.Plan())))
+	return errors.Join(k.allowShortcuts(k.Plan()), k.spare(epoch, negligiblePages(leastMemory(k.Plan()))))
 }
 
 func (k *Kernel) spare(epoch uint64, negligiblePages int64) error {

@@ -37,7 +37,7 @@ func (k *Kernel) Install(next *plan.Plan) error {
 // prepare attaches hooks and brings the totals up to date, before any rule is compared with them.
 func (k *Kernel) prepare(next *plan.Plan) (err error) {
 	old, missing, stale := k.Plan(), next.Hooks&plan.RuleHooks&^k.programs.attached, false
-	if err := k.writeNamespaces(next); err != nil {
+	if err := errors.Join(k.endShortcuts(), k.writeNamespaces(next)); err != nil {
 		return err
 	}
 	if coversMore(next, old) {

@@ -13,6 +13,7 @@ import (
 	"corral/accounting/plan"
 	"corral/bpf/account"
 	"corral/internal/pins"
+	"corral/internal/proc"
 	"corral/loader/cgroupfs"
 	"corral/rules/rctl"
 )
@@ -21,6 +22,8 @@ const (
 	// After a sample, the Recorder rests sampleRest times its CPU time, within those bounds. It rests leastRest times in any case.
 	sampleRest, leastRest     = 500, 100
 	shortestRest, longestRest = time.Second, 5 * time.Second
+	// While others use under 1/quietShare of a core, it can rest for quietRest.
+	quietShare, quietRest = 50, 15 * time.Second
 	// The kernel frees a process within lateEnding of its end.
 	lateEnding = 30 * time.Second
 	// longestSample is where the daemon must have been stopped, or the machine asleep. That is a gap.
@@ -42,6 +45,7 @@ type Recorder struct {
 	credit time.Duration
 	// first and last are the times of samples.
 	first, last time.Duration
+	activity    proc.Activity
 	seen        map[hook.ProcessID]seenProcess
 	tracks      map[plan.Subject]*track
 	// owners has the tracks that each is charged to, during one sample.
@@ -115,8 +119,12 @@ func (r *Recorder) Sample(into *history.Period) (time.Duration, error) {
 	maps.DeleteFunc(r.tracks, func(_ plan.Subject, t *track) bool { return now-t.at > lateEnding })
 	cost := threadTime() - began
 	r.lookAtNeediest(now)
+	most := longestRest
+	if sampleRest*cost > most && !r.activity.HasGrown((now-r.last)/quietShare) {
+		most = quietRest
+	}
 	r.last = now
-	return max(min(max(sampleRest*cost, shortestRest), longestRest), min(leastRest*cost, longestSample/2)), nil
+	return max(min(max(sampleRest*cost, shortestRest), most), min(leastRest*cost, longestSample/2)), nil
 }
 
 // Stop has the kernel keep no more endings.

@@ -150,6 +150,8 @@ type AccountGlance struct {
 		Anonymous int64
 		Swapped   int64
 	}
+	Member int64
+	Count  int64
 	Copied int64
 	Filed  int64
 }
@@ -590,10 +592,14 @@ const (
 	AccountVarNameSpaceType        = "name_space_type"
 	AccountVarNegligiblePages      = "negligible_pages"
 	AccountVarObjectCount          = "object_count"
+	AccountVarOnlyDenied           = "only_denied"
 	AccountVarOwnPod               = "own_pod"
 	AccountVarReviewedRules        = "reviewed_rules"
 	AccountVarRulesEpoch           = "rules_epoch"
 	AccountVarSampledNs            = "sampled_ns"
+	AccountVarSmallRequests        = "small_requests"
+	AccountVarUnruled              = "unruled"
+	AccountVarWereUnruled          = "were_unruled"
 )
 
 // LoadAccount returns the embedded CollectionSpec for Account.
@@ -770,10 +776,14 @@ type AccountVariableSpecs struct {
 	NameSpaceType        *ebpf.VariableSpec `ebpf:"name_space_type"`
 	NegligiblePages      *ebpf.VariableSpec `ebpf:"negligible_pages"`
 	ObjectCount          *ebpf.VariableSpec `ebpf:"object_count"`
+	OnlyDenied           *ebpf.VariableSpec `ebpf:"only_denied"`
 	OwnPod               *ebpf.VariableSpec `ebpf:"own_pod"`
 	ReviewedRules        *ebpf.VariableSpec `ebpf:"reviewed_rules"`
 	RulesEpoch           *ebpf.VariableSpec `ebpf:"rules_epoch"`
 	SampledNs            *ebpf.VariableSpec `ebpf:"sampled_ns"`
+	SmallRequests        *ebpf.VariableSpec `ebpf:"small_requests"`
+	Unruled              *ebpf.VariableSpec `ebpf:"unruled"`
+	WereUnruled          *ebpf.VariableSpec `ebpf:"were_unruled"`
 }
 
 // AccountObjects contains all objects after they have been loaded into the kernel.
@@ -896,10 +906,14 @@ type AccountVariables struct {
 	NameSpaceType        *ebpf.Variable `ebpf:"name_space_type"`
 	NegligiblePages      *ebpf.Variable `ebpf:"negligible_pages"`
 	ObjectCount          *ebpf.Variable `ebpf:"object_count"`
+	OnlyDenied           *ebpf.Variable `ebpf:"only_denied"`
 	OwnPod               *ebpf.Variable `ebpf:"own_pod"`
 	ReviewedRules        *ebpf.Variable `ebpf:"reviewed_rules"`
 	RulesEpoch           *ebpf.Variable `ebpf:"rules_epoch"`
 	SampledNs            *ebpf.Variable `ebpf:"sampled_ns"`
+	SmallRequests        *ebpf.Variable `ebpf:"small_requests"`
+	Unruled              *ebpf.Variable `ebpf:"unruled"`
+	WereUnruled          *ebpf.Variable `ebpf:"were_unruled"`
 }
 
 // AccountPrograms contains all programs after they have been loaded into the kernel.

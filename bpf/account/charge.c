@@ -41,7 +41,8 @@ __noinline int spread(struct charge *charge, __u64 resource, __s64 delta, __u32 
 
 	if (!charge || !charge->owner.jails[0])
 		return 0;
-	bool enforced = how & TRY_CHARGE || (how & WATCH && is_ruled(charge->resource));
+	bool enforced = how & TRY_CHARGE || (how & WATCH && is_ruled(charge->resource) &&
+	                                     !(only_denied >> (charge->resource & 31) & 1));
 
 	owner = &charge->owner;
 	if (!(owner->uncounted & UNCOUNTED_USER)) {
@@ -129,7 +130,7 @@ static __always_inline bool is_enforced(struct charge *charge, __u32 round, __u3
 {
 	if (round == BY_DENIALS)
 		return how & TRY_CHARGE;
-	if (how & TRIAL && !charge->refused)
+	if ((how & TRIAL && !charge->refused) || only_denied >> (charge->resource & 31) & 1)
 		return false;
 	if (round == BY_CPU_RATES)
 		return charge->resource == CPUTIME && !(how & BACKLOG);
@@ -174,13 +175,14 @@ __noinline int change_holder(__u64 space_and_kind, __u64 id, enum resource resou
 	return charge.refused;
 }
 
-/* A request is tried first, so that one which cannot fit is never in a total that others are checked
+/* A request that may not fit is tried first, so that it is never in a total that others are checked
  * by. Then it is charged, and taken back if refused, so that of two which race for the last unit
  * exactly one gets it. */
 static __always_inline int try_and_change(__u64 space_and_kind, __u64 id, enum resource resource, __s64 value,
                                           __u32 how)
 {
 	if (how & TRY_CHARGE && resource != NSEMOP && (value || how & (SET | RAISE)) &&
+	    value > (__s64)READ_ONCE(*small_request_of(resource)) - !!(how & (SET | RAISE)) &&
 	    change_holder(space_and_kind, id, resource, value, how | TRIAL))
 		return true;
 	return change_holder(space_and_kind, id, resource, value, how);

@@ -126,15 +126,22 @@ static __always_inline __u32 cgroup_for_key(__u64 task_address, __u64 epoch)
 	return epoch & CGROUPS_MATTER ? PEEK(jail_of(task_address), kn, id) : 0;
 }
 
+/* The key has the uid as it is outside root's containers, which the cgroup tells apart. */
 __noinline __u32 learn_coverage(__u64 task_address, __u64 epoch, __u32 uid, __u32 cgroup_id)
 {
+	__u64 wider = epoch | (cgroup_id ? CGROUPS_MATTER : 0), key = coverage_key(wider, uid, cgroup_id);
 	struct owner owner = {};
 
 	find_owner(task_address, &owner);
 	/* Its user or cgroup may have changed since the caller looked. */
-	if (owner.uid != uid || cgroup_for_key(task_address, epoch) != cgroup_id)
+	if ((owner.uid != uid && (!cgroup_id || owner.uid != IN_CONTAINER(uid))) ||
+	    cgroup_for_key(task_address, wider) != cgroup_id)
 		return ALL_COVERED;
-	return coverage_under(&owner, epoch, cgroup_id);
+	__u32 coverage = coverage_under(&owner, epoch, innermost_jail(&owner));
+
+	if (coverage != ALL_COVERED)
+		*(volatile __u64 *)coverage_slot(key) = (key & ~ALL_COVERED) | coverage;
+	return coverage;
 }
 
 /* The test that a frequent hook begins with: loads, and no lookup or lock. What it leaves
@@ -146,11 +153,15 @@ static __always_inline bool is_watched(struct task_struct *task, __u32 resources
 
 	if (!epoch || leader->flags & PF_EXITING)
 		return true;
-	__u32 uid = user_of(leader);
-	__u32 cgroup_id = cgroup_for_key(address_of(leader), epoch);
-	__u64 coverage = cached_coverage(coverage_key(epoch, uid, cgroup_id));
+	const struct cred *cred = leader->real_cred;
+	__u32 uid = cred->user_ns->level ? charged_uid(address_of(cred)) : cred->uid.val;
+	__u64 wider = epoch | has_containers * CGROUPS_MATTER;
+	__u32 cgroup_id = cgroup_for_key(address_of(leader), wider);
+	__u64 coverage = cached_coverage(coverage_key(wider, uid, cgroup_id));
 
 	if (coverage > ALL_COVERED)
 		coverage = learn_coverage(address_of(leader), epoch, uid, cgroup_id);
-	return with_process_rules(coverage, address_of(task->signal)) & resources;
+	if (coverage & PROCESS_RULES_EXIST)
+		coverage = with_process_rules(coverage, address_of(task->signal));
+	return coverage & resources;
 }

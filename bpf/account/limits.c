@@ -63,18 +63,38 @@ static __always_inline bool is_reviewed(__u32 rule)
 	return reviewed_rules[rule / 64 % REVIEW_WORDS] >> rule % 64 & 1;
 }
 
+/* A deny rule on one of these only ever refuses a request. */
+#define PLAIN_RESOURCES (FORK_RESOURCES & ~BIT(MEMORYLOCKED))
+
+/* The daemon sets these with each plan. The first has a bit for each of those that no other action is on. The
+ * second is a small part of the least amount, and falls to 0 when some total passes half of its own. */
+__u32 only_denied;
+__u64 small_requests[32];
+
+static __always_inline __u64 *small_request_of(__u32 resource)
+{
+	return &small_requests[resource % 32];
+}
+
 __noinline int apply_limit(struct charge *charge, __u64 slot, struct limit *limit)
 {
 	struct settings *config = single(&settings);
 	__s64 over;
 
-	if (!charge || !limit || !config || is_exempt(charge, slot, limit))
+	if (!charge || !limit || !config || ((charge->how & LATE) == REVIEW && !is_reviewed(limit->rule)))
 		return 0;
-	if ((charge->how & LATE) == REVIEW && !is_reviewed(limit->rule))
+	select_total(charge,
+	             limit->per == JAIL && slot - SLOT_JAIL >= MAX_DEPTH ? SLOT_JAIL + find_own_jail(charge)
+	                                                                 : slot,
+	             limit->per);
+	if (limit->action == DENY && BIT(charge->resource) & PLAIN_RESOURCES) {
+		if (charge->total <= (__s64)(limit->amount / 2))
+			return 0;
+		if (READ_ONCE(*small_request_of(charge->resource)))
+			*small_request_of(charge->resource) = 0;
+	}
+	if (is_exempt(charge, slot, limit))
 		return 0;
-	if (limit->per == JAIL && slot - SLOT_JAIL >= MAX_DEPTH)
-		slot = SLOT_JAIL + find_own_jail(charge);
-	select_total(charge, slot, limit->per);
 	if (limit->action == RESHAPE)
 		return report(charge, 0, EVENT_SETRLIMIT, 0);
 	if (charge->resource >= PCPU) {
@@ -217,7 +237,12 @@ __noinline int enforce(struct charge *charge, __u32 how)
 	if (!IN_RANGE(resource, NUM_RESOURCES + 1))
 		return 0;
 	__u32 slots = slots_of(config->ruled[resource]);
-	__u64 end = heed_exemptions(charge, config->ruled[resource]);
+	__u64 end = SLOT_CLASS;
+
+	if (config->ruled[resource] & (EXEMPTS | BIT(LOGINCLASS)))
+		end = heed_exemptions(charge, config->ruled[resource]);
+	else if (slots < BIT(SLOT_JAIL))
+		end = SLOT_JAIL;
 
 	/* From one place, since the verifier walks every chain of calls, and from Linux 7.1 allows
 	 * only 10,000 that pass a pointer to the stack. */

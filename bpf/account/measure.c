@@ -93,14 +93,19 @@ static __always_inline bool borrows_memory(struct process *process, struct mm_st
 	return process->borrows_memory;
 }
 
-static __always_inline void measure_mappings(struct process *process, struct mm_struct *mm, __u32 how)
+static __always_inline void measure_mappings(struct process *process, struct mm_struct *mm, __u32 resources,
+                                             __u32 how)
 {
 	__s64 page = borrows_memory(process, mm) ? 0 : page_size();
 
-	set_amount(process, VMEMORYUSE, mm->total_vm * page, how);
-	set_amount(process, DATASIZE, mm->data_vm * page, how);
-	set_amount(process, STACKSIZE, mm->stack_vm * page, how);
-	set_amount(process, MEMORYLOCKED, mm->locked_vm * page, how);
+	if (resources & BIT(VMEMORYUSE))
+		set_amount(process, VMEMORYUSE, mm->total_vm * page, how);
+	if (resources & BIT(DATASIZE))
+		set_amount(process, DATASIZE, mm->data_vm * page, how);
+	if (resources & BIT(STACKSIZE))
+		set_amount(process, STACKSIZE, mm->stack_vm * page, how);
+	if (resources & BIT(MEMORYLOCKED))
+		set_amount(process, MEMORYLOCKED, mm->locked_vm * page, how);
 }
 
 /* Returns how much of that anonymous memory a process that has not called exec may have got by fork. */
@@ -185,7 +190,7 @@ static __always_inline void measure_sizes(struct process *process, struct task_s
 	struct mm_struct *mm = task->mm;
 
 	if (resources & MAPPING_RESOURCES && mm)
-		measure_mappings(process, mm, how);
+		measure_mappings(process, mm, resources, how);
 	if (resources & PAGE_RESOURCES && mm &&
 	    (process->sample.usage.memoryuse || !has_stayed_negligible(mm)))
 		measure_pages(process, task, how);

@@ -10,7 +10,7 @@ static __always_inline bool moved_a_step(__s64 charged, __s64 actual)
 
 /* Reclaim and CLONE_VM children change the counts of a process from another task. */
 SEC("tp_btf/rss_stat")
-int BPF_PROG(on_rss, struct mm_struct *mm)
+int BPF_PROG(on_rss, struct mm_struct *mm, int member)
 {
 	mm = UNTRUSTED(mm);
 	struct task_struct *task = bpf_core_field_exists(mm->owner) ? mm->owner : current_task();
@@ -19,7 +19,7 @@ int BPF_PROG(on_rss, struct mm_struct *mm)
 	/* On arm64 a read through NULL can sleep, after which the kernel skips this for good. */
 	if (!task || address_of(task->mm) != address_of(mm) || task->flags & PF_EXITING ||
 	    has_stayed_negligible(mm) || !is_watched(task, PAGE_RESOURCES) ||
-	    !is_worth_reading(address_of(mm)) || !(process = record_of(task)))
+	    !is_worth_reading(address_of(mm), member) || !(process = record_of(task)))
 		return 0;
 	struct footprint now = {};
 
@@ -65,6 +65,9 @@ static __noinline bool watches_mappings(void)
 	return is_watched(current_task(), MAPPING_RESOURCES | PAGE_RESOURCES);
 }
 
+/* The resources that no rule is on, which can wait for a pass. The daemon sets it with each plan. */
+__u32 unruled;
+
 static __always_inline void remeasure_mappings(struct task_struct *task)
 {
 	struct process *process = process_at(address_of(task->signal));
@@ -73,7 +76,7 @@ static __always_inline void remeasure_mappings(struct task_struct *task)
 		return;
 	if (process->sample.owner.uid != user_of(task))
 		follow(process, task);
-	measure_mappings(process, task->mm, WATCH);
+	measure_mappings(process, task->mm, ~READ_ONCE(unruled), WATCH);
 }
 
 /* Every change of the mappings ends here, and replaces the request that was made for it. */
@@ -115,9 +118,21 @@ static __always_inline bool try_charge_size(enum resource resource, __u64 pages,
 	return change_process(current_process(), resource, pages * page + more, RAISE | TRY_CHARGE | WATCH);
 }
 
+/* No shared amount refuses a small process, and its own is far off. */
+__noinline int is_far_from_any_amount(__u32 resource)
+{
+	struct process *process = process_at(current_process());
+
+	return process &&
+	       process->sample.usage.memoryuse + process->sample.usage.swapuse <
+	           (__s64)*small_request_of(resource) &&
+	       is_small(current_process());
+}
+
 static __always_inline bool is_over(enum resource resource)
 {
-	return is_ruled(resource) && change_process(current_process(), resource, 0, TRY_CHARGE);
+	return is_ruled(resource) && !is_far_from_any_amount(resource) &&
+	       change_process(current_process(), resource, 0, TRY_CHARGE);
 }
 
 /* Asks for more address space, of which `bytes` take on the flags. */

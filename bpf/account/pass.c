@@ -15,6 +15,9 @@ static __always_inline void note_daemon(struct task_struct *task)
 	}
 }
 
+/* It follows unruled, once a pass has measured what a new rule is on. */
+__u32 were_unruled;
+
 static __always_inline void measure_process(struct process *process, struct task_struct *task)
 {
 	struct identity *identity = &process->sample.identity;
@@ -35,8 +38,11 @@ static __always_inline void measure_process(struct process *process, struct task
 	measure_age(process, WATCH);
 	/* A request comes before its mapping exists. Undoing it would free the room for another process,
 	 * and make one crossing two. */
-	if (bpf_ktime_get_boot_ns() - process->claimed_ns > SECOND && (mm = READ_ONCE(task->mm)))
-		measure_mappings(process, mm, WATCH);
+	if ((mm = READ_ONCE(task->mm)))
+		measure_mappings(
+		    process, mm,
+		    bpf_ktime_get_boot_ns() - process->claimed_ns > SECOND ? ~0 : READ_ONCE(were_unruled),
+		    WATCH);
 	measure_pages(process, task, WATCH);
 	measure_files_at_rest(process, task);
 }

@@ -13,8 +13,6 @@ import (
 	"path/filepath"
 	"strings"
 
-	"golang.org/x/sys/unix"
-
 	"corral/cmd/internal/demo"
 	"corral/loader/cgroupfs"
 )
@@ -90,12 +88,6 @@ func (b *bench) makePrivateFiles() error {
 	if err := demo.Mount("overlay", "/etc", "lowerdir=/etc,upperdir="+b.path("upper")+",workdir="+b.path("overlay")); err != nil {
 		return err
 	}
-	// The private /run will hide this, and systemd-run needs it.
-	if _, err := os.Stat("/run/systemd/system"); err == nil {
-		if err := bind("/run/systemd", b.path("systemd")); err != nil {
-			return err
-		}
-	}
 	passwd, err := os.ReadFile("/etc/passwd")
 	for i := range uint32(accountCount) {
 		passwd = fmt.Appendf(passwd, "bench%d:x:%d:%[2]d::/:/bin/false\n", i, b.uid+i)
@@ -103,10 +95,6 @@ func (b *bench) makePrivateFiles() error {
 	return errors.Join(err, os.WriteFile("/etc/passwd", passwd, 0o644), demo.Mount("tmpfs", "/run", "mode=755"),
 		demo.Mount("tmpfs", "/etc/cgrules.d", ""), demo.Mount("tmpfs", "/etc/cgconfig.d", ""),
 		os.RemoveAll("/etc/cgconfig.conf"), os.RemoveAll("/etc/cgrules.conf"), os.WriteFile("/etc/cgconfig.conf", nil, 0o644))
-}
-
-func bind(source, target string) error {
-	return errors.Join(os.MkdirAll(target, 0o755), unix.Mount(source, target, "", unix.MS_BIND, ""))
 }
 
 // compile leaves the workload under two names: rules match "probe" and not "workload".

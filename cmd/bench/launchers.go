@@ -6,8 +6,6 @@ import (
 	"os"
 	"path/filepath"
 	"time"
-
-	"golang.org/x/sys/unix"
 )
 
 func init() { sections["launchers"] = launchers }
@@ -28,13 +26,6 @@ func launchers(b *bench) error {
 		{"Corral's `wait`", []string{b.path("awaited")}},
 		{"Corral's `cgexec`", []string{filepath.Join(filepath.Dir(b.corralPath), "cgexec"), "-g", group, plain}},
 		{"libcgroup's `cgexec`", []string{"/usr/bin/cgexec", "-g", group, plain}},
-	}
-	if _, err := os.Stat(b.path("systemd")); err == nil {
-		if err := bind(b.path("systemd"), "/run/systemd"); err != nil {
-			return err
-		}
-		defer func() { _ = unix.Unmount("/run/systemd", unix.MNT_DETACH) }()
-		ways = append(ways, way{"`systemd-run --scope`", []string{"/usr/bin/systemd-run", "--scope", "--quiet", plain}})
 	}
 	rules := usual
 	rules.more = fmt.Sprintf("root:%s pids placed wait\n", b.path("awaited"))

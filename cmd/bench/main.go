@@ -22,7 +22,7 @@ var sections = map[string]func(*bench) error{}
 
 func main() {
 	b := &bench{}
-	names := slices.DeleteFunc(slices.Sorted(maps.Keys(sections)), func(name string) bool { return name == hooksSection })
+	names := slices.Sorted(maps.Keys(sections))
 	only := flag.String("only", strings.Join(names, ","), "the sections to run")
 	flag.IntVar(&b.runs, "runs", 3, "interleaved runs of each measurement")
 	flag.StringVar(&b.corralPath, "corral", "bin/corral", "the binary to measure")

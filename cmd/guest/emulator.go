@@ -43,6 +43,9 @@ func hasKVM(device, proc string) bool {
 // processors returns QEMU's flags for them.
 func (g guest) processors() []string {
 	cpus := fmt.Sprint(cmp.Or(g.parallelCPUs, 2))
+	if g.oneCPU {
+		cpus = "1"
+	}
 	if strings.Contains(g.kernelArgs, twoNodes) {
 		// Newer kernels warn of a package whose CPUs are on different nodes.
 		cpus += ",sockets=" + cpus

@@ -21,6 +21,8 @@ type machine struct {
 	parallelCPUs int
 	// counted has one CPU and a clock that counts its instructions, and so stands still while the host keeps it from running them.
 	counted bool
+	// oneCPU spares programs with many threads the wait for a CPU whose turn it is not.
+	oneCPU bool
 	// raceDetector is built into Corral and the tests.
 	raceDetector bool
 	// prefix claims the tests whose names begin so. Those that none claims run on general machines.
@@ -39,7 +41,7 @@ const hybrid = "systemd.unified_cgroup_hierarchy=0"
 var machines = []machine{
 	{name: "server", layout: job.Systemd, kernel: "6.12", root: "bookworm", prefix: "TestServer"},
 	{name: "trixie", layout: job.Systemd, kernel: "newest", root: "trixie", kernelArgs: withoutLSM},
-	{name: "kubernetes", layout: job.Systemd, kernel: "6.12", prefix: "TestKubernetes"},
+	{name: "kubernetes", layout: job.Systemd, kernel: "6.12", oneCPU: true, prefix: "TestKubernetes"},
 	{name: "v2", layout: job.V2, kernel: "6.12", prefix: "TestV2", general: true},
 	{name: "v1", layout: job.V1, kernel: "6.1", prefix: "TestV1", general: true, kernelArgs: withoutLSM},
 	{name: "newest", layout: job.V2, kernel: "newest"},
@@ -50,6 +52,7 @@ var machines = []machine{
 	{name: "race-detector", layout: job.V2, kernel: "6.12", raceDetector: true},
 	{name: "hybrid-memory", layout: job.Hybrid, kernel: "6.12", kernelArgs: hybrid},
 	{name: "counted-v1", layout: job.V1, kernel: "6.1", counted: true, kernelArgs: withoutLSM},
+	{name: "counted-systemd", layout: job.Systemd, kernel: "6.12", counted: true},
 	{name: "unmounted", layout: job.Unmounted, kernel: "6.1", prefix: "TestUnmounted"},
 
 	{name: "races", layout: job.V2, kernel: "6.12", parallelCPUs: 2, kernelArgs: twoNodes},

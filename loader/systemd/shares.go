@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"maps"
 	"math"
+	"path"
 	"slices"
 	"strconv"
 	"strings"
@@ -61,6 +62,9 @@ type shares struct {
 	// stepped is when the step before began, and took the time since.
 	stepped time.Time
 	took    time.Duration
+	// used is the CPU time of the members' parents, which has stood still for idleSteps.
+	used      uint64
+	idleSteps int
 }
 
 // followDemand leaves even shares when it ends, since no demand is known from then on.
@@ -68,6 +72,11 @@ func (s *shares) followDemand(ctx context.Context, unified func() *cgroupfs.Moun
 	for last := false; !last; {
 		began := time.Now()
 		last = ctx.Err() != nil
+		select {
+		case <-changed:
+			s.wake()
+		default:
+		}
 		shared := s.step(unified(), b, last)
 		if proc.Sleep(ctx, min(max(shareInterval, shareRest*time.Since(began)), slowestShares)); !shared {
 			select {
@@ -76,6 +85,12 @@ func (s *shares) followDemand(ctx context.Context, unified func() *cgroupfs.Moun
 			}
 		}
 	}
+}
+
+func (s *shares) wake() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.idleSteps = 0
 }
 
 func newShares() *shares {
@@ -90,15 +105,36 @@ func (s *shares) step(unified *cgroupfs.Mount, b *budgets, evenly bool) bool {
 		s.stepped = time.Now()
 	}
 	s.unified, s.took, s.stepped = unified, time.Since(s.stepped), time.Now()
-	s.adjust(b, evenly, func(knob) bool { return true })
+	if evenly || !s.isAsleep(b) {
+		s.adjust(b, evenly, func(knob) bool { return true })
+	}
 	return len(s.all) > 0
+}
+
+// isAsleep reports whether no member has run for so long that all demands have decayed.
+func (s *shares) isAsleep(b *budgets) bool {
+	const settlingSteps = 40
+	parents, used := map[string]bool{}, uint64(0)
+	for _, members := range b.shared() {
+		for _, m := range members {
+			parents[path.Dir(m.cgroup)] = true
+		}
+	}
+	for parent := range parents {
+		micros, _ := s.unified.Number(parent, "cpu.stat", "usage_usec")
+		used += micros
+	}
+	if s.idleSteps++; used != s.used {
+		s.used, s.idleSteps = used, 0
+	}
+	return s.idleSteps > settlingSteps && len(s.all) > 0
 }
 
 // divideLevels follows an update by systemd, which gives each member all of an amount that is no rate.
 func (s *shares) divideLevels(b *budgets) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if len(s.all) > 0 {
+	if s.idleSteps = 0; len(s.all) > 0 {
 		s.adjust(b, false, func(d knob) bool { return !d.isRate() })
 	}
 }

@@ -102,7 +102,8 @@ done | paste -sd, | sed 's/.*/[&]/' >manifest.json
 tar -c ./* | ctr -n k8s.io images import - >/dev/null
 ctr -n k8s.io images import "$(dirname "$(which corral)")/../dist/corral-image.tar" >/dev/null
 cd ..
-start kubelet "$(which kubelet)" --kubeconfig "$KUBECONFIG" --config kubelet.yaml --root-dir "$PWD/kubelet" --hostname-override node --node-ip 10.96.0.15 --housekeeping-interval 60s
+# It finds out sooner that the API server is away.
+start kubelet -E HTTP2_READ_IDLE_TIMEOUT_SECONDS=3 -E HTTP2_PING_TIMEOUT_SECONDS=7 "$(which kubelet)" --kubeconfig "$KUBECONFIG" --config kubelet.yaml --root-dir "$PWD/kubelet" --hostname-override node --node-ip 10.96.0.15 --housekeeping-interval 60s
 `
 
 func startNode(t *testing.T) *node {

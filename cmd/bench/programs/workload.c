@@ -111,46 +111,6 @@ static void storm(int count, char **words)
 			errx(1, "a launcher failed");
 }
 
-static char *map_pages(int count)
-{
-	char *pages =
-	    mmap(NULL, (size_t)count * PAGE, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
-
-	if (pages == MAP_FAILED)
-		err(1, "mmap");
-	return pages;
-}
-
-/* Prints the calls a second. */
-static void call(const char *kind, int count, const char *path)
-{
-	const int reused_pages = 1024;
-	char *pages = map_pages(reused_pages);
-	int file = open(path, O_WRONLY | O_CREAT, 0600);
-
-	if (file < 0 || madvise(pages, reused_pages * PAGE, MADV_NOHUGEPAGE))
-		err(1, "prepare %s", kind);
-	long long started = now_ns();
-
-	for (int i = 0; i < count; i++) {
-		int page = i % reused_pages, failed = 0;
-
-		if (*kind == 'o')
-			failed = close(open("/dev/null", O_RDONLY));
-		else if (*kind == 'm')
-			failed = munmap(map_pages(1), PAGE);
-		else if (*kind == 'w')
-			failed = write(file, pages, PAGE) != PAGE;
-		else if (!page)
-			failed = madvise(pages, reused_pages * PAGE, MADV_DONTNEED);
-		else
-			pages[page * PAGE] = 1;
-		if (failed)
-			err(1, "%s", kind);
-	}
-	printf("%f\n", count * 1e9 / (now_ns() - started));
-}
-
 static int is_placed(void)
 {
 	char text[4096] = "";
@@ -226,8 +186,6 @@ int main(int argc, char **argv)
 		time_each(atoi(argv[2]), atoi(argv[3]), argv + 4);
 	else if (!strcmp(role, "storm"))
 		storm(atoi(argv[2]), argv + 3);
-	else if (!strcmp(role, "call"))
-		call(argv[2], atoi(argv[3]), argv[4]);
 	else if (!strcmp(role, "escape"))
 		escape();
 	else if (!strcmp(role, "hold") || !strcmp(role, "live"))

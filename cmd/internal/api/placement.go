@@ -59,6 +59,7 @@ func (s *Placer) Routes(server *control.Server) {
 	PlaceRoute.Handle(server, func(peer control.Peer, request PlaceRequest) (struct{}, error) {
 		return struct{}{}, s.place(peer, request)
 	})
+	ExecRoute.Handle(server, s.exec)
 }
 
 func (s *Placer) place(peer control.Peer, request PlaceRequest) error {

@@ -53,6 +53,8 @@ __attribute__((constructor)) static void remember_caller(int argc, char **argv, 
 	struct sigaction action;
 	struct rlimit space;
 
+	if (argc && !strcmp(program_invocation_short_name, "cgexec"))
+		try_shortcut(argv + 1);
 	for (size_t i = 0; i < COUNT(lifted); i++)
 		if (!getrlimit(lifted[i], &caller.limits[i]) && lifted[i] != RLIMIT_NOFILE &&
 		    (is_cgexec || is_tool("rctl", argc, argv)))
