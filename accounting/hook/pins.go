@@ -25,7 +25,7 @@ func pinDirIn(daemonDir string) string {
 var pinOptions = pins.Options{
 	Private: []string{
 		account.AccountMapEdits, account.AccountMapGlances, account.AccountMapMemoryUsages, account.AccountMapInquiries, account.AccountMapObjectCounts,
-		account.AccountMapTurns, account.AccountMapJailNames, account.AccountMapNewJails, account.AccountMapEndings, account.AccountMapNodeUnits,
+		account.AccountMapTurns, account.AccountMapJailNames, account.AccountMapNewJails, account.AccountMapEndings, account.AccountMapNodeUnits, account.AccountMapRlimitsSet,
 	},
 	Dependent: []string{account.AccountMapForkReservations, account.AccountMapBatches, account.AccountMapBirths},
 	Together:  true,

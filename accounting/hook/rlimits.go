@@ -32,8 +32,12 @@ func (k *Kernel) setsRlimits() bool {
 // SetRlimits gives a process the rlimits that it should have.
 func (k *Kernel) SetRlimits(id *Identity) {
 	_ = k.locked(func() error {
+		// Before its owner is read, so that a later change of that is not taken for settled.
+		record, _ := lookup[account.AccountProcess](k.maps.Processes, id.Key)
 		if process, alive := k.LiveProcess(id); alive && k.setsRlimits() {
 			k.applyCeilings(id, k.ceilingsOf(process, k.Finder(), nil))
+			// Without this its children only ask again.
+			_ = k.maps.RlimitsSet.Put(id.Pid, record.UnshapedUntilNs)
 		}
 		return nil
 	})

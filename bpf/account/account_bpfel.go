@@ -150,8 +150,6 @@ type AccountGlance struct {
 		Anonymous int64
 		Swapped   int64
 	}
-	Member int64
-	Count  int64
 	Copied int64
 	Filed  int64
 }
@@ -501,6 +499,7 @@ const (
 	AccountMapObjects              = "objects"
 	AccountMapPodNamespaces        = "pod_namespaces"
 	AccountMapProcesses            = "processes"
+	AccountMapRlimitsSet           = "rlimits_set"
 	AccountMapRules                = "rules"
 	AccountMapRulesHolder          = "rules_holder"
 	AccountMapSettings             = "settings"
@@ -747,6 +746,7 @@ type AccountMapSpecs struct {
 	Objects          *ebpf.MapSpec `ebpf:"objects"`
 	PodNamespaces    *ebpf.MapSpec `ebpf:"pod_namespaces"`
 	Processes        *ebpf.MapSpec `ebpf:"processes"`
+	RlimitsSet       *ebpf.MapSpec `ebpf:"rlimits_set"`
 	Rules            *ebpf.MapSpec `ebpf:"rules"`
 	RulesHolder      *ebpf.MapSpec `ebpf:"rules_holder"`
 	Settings         *ebpf.MapSpec `ebpf:"settings"`
@@ -835,6 +835,7 @@ type AccountMaps struct {
 	Objects          *ebpf.Map `ebpf:"objects"`
 	PodNamespaces    *ebpf.Map `ebpf:"pod_namespaces"`
 	Processes        *ebpf.Map `ebpf:"processes"`
+	RlimitsSet       *ebpf.Map `ebpf:"rlimits_set"`
 	Rules            *ebpf.Map `ebpf:"rules"`
 	RulesHolder      *ebpf.Map `ebpf:"rules_holder"`
 	Settings         *ebpf.Map `ebpf:"settings"`
@@ -876,6 +877,7 @@ func (m *AccountMaps) Close() error {
 		m.Objects,
 		m.PodNamespaces,
 		m.Processes,
+		m.RlimitsSet,
 		m.Rules,
 		m.RulesHolder,
 		m.Settings,

@@ -212,7 +212,12 @@ struct nsproxy {
 	struct mnt_namespace *mnt_ns;
 } __core;
 
+struct rlimit {
+	unsigned long rlim_cur, rlim_max;
+};
+
 struct signal_struct {
+	struct rlimit rlim[16];
 	atomic_t live;
 	unsigned long long sum_sched_runtime;
 	unsigned long maxrss;

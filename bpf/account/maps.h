@@ -492,6 +492,8 @@ LRU(inquiries, struct meter_key, struct inquiry, 1 << 12);
 LRU(tallies, struct tally_key, struct tally, 1 << 12);
 /* An event can be read after its cgroup has gone. */
 LRU(gone_jails, __u32, struct jail_path, 1 << 9);
+/* By pid, the unshaped_until_ns that a process had when the daemon last set its rlimits. */
+LRU(rlimits_set, __u32, __u64, 1 << 10);
 LRU(object_counts, __u32, __s64, 1 << 10);
 
 struct {

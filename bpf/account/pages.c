@@ -20,8 +20,6 @@ struct footprint {
 struct glance {
 	__u64 mm;
 	struct footprint seen;
-	/* The count that changed last, and its value when all were last read. */
-	__s64 member, count;
 	/* What on_new_page has seen here since its last samples. */
 	__s64 copied, filed;
 };
@@ -58,19 +56,15 @@ static __always_inline struct footprint read_totals(struct mm_struct *mm)
 
 /* A CPU's copy of any per-CPU variable lies at one offset from its address. No helper tells that
  * offset, but a map of our own shows it: `copy` is that CPU's value of `glances`. */
-static __always_inline __u64 offset_of_cpu(__u64 copy)
-{
-	return copy -
-	       peek_word((void *)address_of(&glances) + bpf_core_field_offset(struct bpf_array, pptrs));
-}
-
 __noinline int add_shares(__u64 mm_address, __u64 copy, struct footprint *pages)
 {
 	struct mm_struct *mm = (void *)mm_address;
 
 	if (!HAS_SHARES || !pages)
 		return 0;
-	__u64 offset = offset_of_cpu(copy);
+	__u64 offset =
+	    copy - peek_word((void *)address_of(&glances) + bpf_core_field_offset(struct bpf_array, pptrs));
+
 	__s64 anonymous = SHARE(MM_ANONPAGES);
 
 	pages->resident += SHARE(MM_FILEPAGES) + anonymous + SHARE(MM_SHMEMPAGES);
@@ -140,44 +134,23 @@ static __always_inline bool has_drifted(__s64 from, __s64 to)
 	return to - from >= RESIDENT_STEP / 2 || from - to >= RESIDENT_STEP / 8;
 }
 
-/* One count with this CPU's share alone, in pages. */
-static __always_inline __s64 glance_at(struct mm_struct *mm, __u64 member, struct glance *copy)
-{
-	if (!HAS_SHARES)
-		return read_atomic_count(mm, member);
-	struct percpu_counter *counter = (void *)mm + bpf_core_field_offset(mm->rss_stat) +
-	                                 member * bpf_core_type_size(struct percpu_counter);
-
-	return PEEK(counter, count) +
-	       (__s32)peek_word((void *)PEEK(counter, counters) + offset_of_cpu(address_of(copy)));
-}
-
 /* Reports, from this CPU's share alone, whether it is time to read them all. */
-__noinline int is_worth_reading(__u64 mm_address, __u64 member)
+__noinline int is_worth_reading(__u64 mm_address)
 {
 	struct glance *last = single(&glances);
 
 	if (!last)
 		return true;
-	__s64 page = page_size(), count = glance_at((void *)mm_address, member, last) * page;
-
-	/* Most changes are one more page in the count that changed before. */
-	if (last->mm == mm_address && last->member == member && !has_drifted(last->count, count))
-		return false;
 	struct footprint now = read_totals((void *)mm_address);
+	__s64 page = page_size();
 
 	add_shares(mm_address, address_of(last), &now);
 	now.resident *= page;
 	now.swapped *= page;
-	last->member = member;
-	/* What has drifted so far counts towards the next look. */
-	last->count = count - (member == MM_SWAPENTS ? now.swapped - last->seen.swapped
-	                                             : now.resident - last->seen.resident);
 	if (last->mm == mm_address && !has_drifted(last->seen.resident, now.resident) &&
 	    !has_drifted(last->seen.swapped, now.swapped))
 		return false;
 	last->mm = mm_address;
 	last->seen = now;
-	last->count = count;
 	return true;
 }

@@ -45,6 +45,34 @@ static __always_inline void follow(struct process *process, struct task_struct *
 	}
 }
 
+/* From RLIMIT_DATA to RLIMIT_AS. */
+#define FIRST_RLIMIT 2
+#define LAST_RLIMIT 9
+
+/* Reports whether a new child has copied rlimits that the daemon gave its parent, who has no right to raise
+ * them. */
+__noinline int has_copied_settled_rlimits(__u64 child_address)
+{
+	struct task_struct *task = (void *)bpf_get_current_task();
+	struct signal_struct *own = PEEK(task, signal),
+	                     *copy = PEEK((struct task_struct *)child_address, signal);
+	struct process *parent = process_at((__u64)own);
+	__u32 pid = PEEK(task, tgid);
+	__u64 *set = bpf_map_lookup_elem(&rlimits_set, &pid);
+
+	if (!parent || !set || *set != parent->unshaped_until_ns || !parent->sample.identity.euid)
+		return false;
+#pragma nounroll
+	for (int i = FIRST_RLIMIT; i <= LAST_RLIMIT; i++) {
+		__u64 offset = bpf_core_field_offset(own->rlim) + i * sizeof(struct rlimit) +
+		               offsetof(struct rlimit, rlim_max);
+
+		if (peek_word((void *)own + offset) != peek_word((void *)copy + offset))
+			return false;
+	}
+	return true;
+}
+
 /* Passes on what the daemon gave the current process. */
 static __always_inline void pass_on_limits(struct task_struct *child)
 {
@@ -103,7 +131,7 @@ static __always_inline void start_process(struct task_struct *task, __u64 flags)
 
 	create_thread(address_of(task), key);
 	pass_on_limits(task);
-	if (parent)
+	if (parent && parent->unshaped_until_ns && !has_copied_settled_rlimits(address_of(task)))
 		child->unshaped_until_ns = parent->unshaped_until_ns;
 	rebind(child, task);
 	if (!checked && parent && parent->sample.owner.jails[0] && forks_checked_since_ns &&
