@@ -10,6 +10,8 @@ TOOLS := rctl cgexec cgclassify cgconfigparser cgrulesengd cgcreate cgdelete cgs
 
 LINT_VERSION := 2.12.2
 TOOL_CACHE   := $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/corral/lint-$(LINT_VERSION)
+# go test would compile the others too, and the Kubernetes libraries with them.
+TESTED        = $(shell go list -f '{{if or .TestGoFiles .XTestGoFiles}}{{.ImportPath}}{{end}}' ./...)
 C_SOURCES     = $(shell git ls-files -co --exclude-standard '*.c' '*.h')
 
 .PHONY: build demo deps linter test test-wide test-unit test-guest bench soak picture generate format lint clean
@@ -29,14 +31,14 @@ linter: $(TOOL_CACHE)/golangci-lint
 
 # Each feature once. The unit tests run at idle priority, on what the guests leave of a core.
 test: deps
-	chrt --idle 0 go test -trimpath -vet=off -short ./... & $(MAKE) test-guest ARGS="-tier quick $(ARGS)"; status=$$?; wait $$! && exit $$status
+	chrt --idle 0 go test -trimpath -vet=off -short $(TESTED) & $(MAKE) test-guest ARGS="-tier quick $(ARGS)"; status=$$?; wait $$! && exit $$status
 
 # Every other run of a test.
 test-wide: deps
 	chrt --idle 0 $(MAKE) test-unit & $(MAKE) test-guest ARGS="-tier wide $(ARGS)"; status=$$?; wait $$! && exit $$status
 
 test-unit:
-	go test -trimpath -vet=off -race ./...
+	go test -trimpath -vet=off -race $(TESTED)
 
 test-guest:
 	go run -trimpath ./cmd/guest $(ARGS)

@@ -271,8 +271,9 @@ func TestBriefProcessesAreHeldToo(t *testing.T) {
 	checkRates(t, []held{{w, rule}}, 20*time.Second, 0.15)
 }
 
-//guest:also newest arm64 hybrid preempt counted
+//guest:also newest arm64 preempt counted
 //guest:quick v2
+//guest:soak hybrid
 func TestAFastAllocatorDiesAtTheCrossing(t *testing.T) {
 	r := commonRig(t)
 	tidy(t)

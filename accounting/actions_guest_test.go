@@ -121,9 +121,9 @@ func runRows(t *testing.T, rows []*row, check func(*testing.T, *row)) {
 	}
 }
 
-//guest:also newest race-detector
+//guest:also newest
 //guest:quick v2
-//guest:soak hybrid preempt
+//guest:soak hybrid preempt race-detector
 func TestDenyFailsTheCall(t *testing.T) {
 	r := commonRig(t)
 	tidy(t)

@@ -153,7 +153,7 @@ func TestV2RootCanEscapeFromARuleThatCoversIt(t *testing.T) {
 
 // By default systemd ends what is left of a unit, the guard too, as soon as the daemon is dead.
 //
-//guest:also trixie
+//guest:soak trixie
 func TestSystemdLetsTheGuardThaw(t *testing.T) {
 	n := tenant{uid: newTenant().uid}
 	d := guest.NewDaemon(t, guest.Setup{Limits: fmt.Sprintf("user:%d:pcpu:deny=1/process\n", n.uid)})

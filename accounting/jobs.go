@@ -36,9 +36,7 @@ const (
 	// backstopWork is the CPU time that the machine must have used for such a pass to be worth its cost.
 	backstopWork   = 100 * time.Millisecond
 	upkeepInterval = 5 * time.Second
-	// membersInterval is how soon a change in a directory server is noticed.
-	membersInterval = time.Minute
-	tidyDelay       = 200 * time.Millisecond
+	tidyDelay      = 200 * time.Millisecond
 	// failureSilence outlasts the time in which the kernel announces no second failure.
 	failureSilence = 1200 * time.Millisecond
 	// restFactor keeps jobs that users can set off, by making cgroups say, to a share of a core.
@@ -107,7 +105,7 @@ func (e *Engine) runJobs(ctx context.Context) {
 			e.reviewSuspensions()
 		case <-upkeep:
 			upkeep = nil
-			if files := nss.LocalFilesVersion(); files != membersFiles || time.Since(membersAt) > membersInterval {
+			if files := nss.LocalFilesVersion(); files != membersFiles || time.Since(membersAt) > e.options.Accounts.RefreshInterval() {
 				membersAt, membersFiles = time.Now(), files
 				e.findMembers(e.kernel.Plan().List, 0)
 			}

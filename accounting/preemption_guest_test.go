@@ -74,8 +74,8 @@ func TestStatusTellsWhenSpareEntriesRunOut(t *testing.T) {
 	}
 }
 
-//guest:only newest-preempt newest-no-lsm
-//guest:soak preempt
+//guest:only newest-no-lsm
+//guest:soak preempt newest-preempt
 func TestRetryingGainsNothingUnderPreemption(t *testing.T) {
 	r := commonRig(t)
 	tidy(t)

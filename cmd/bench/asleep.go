@@ -9,7 +9,7 @@ func init() { sections["asleep"] = asleep }
 
 const sleepers = 2000
 
-// asleep watches the daemon for a minute, which has one of everything that it does by the clock.
+// asleep watches the daemon for a minute, in which it writes the history once.
 func asleep(b *bench) error {
 	release, err := b.hold(sleepers, sleepers)
 	if err != nil {

@@ -13,6 +13,8 @@ import (
 	"path/filepath"
 	"strings"
 
+	"golang.org/x/sys/unix"
+
 	"corral/cmd/internal/demo"
 	"corral/loader/cgroupfs"
 )
@@ -92,6 +94,8 @@ func (b *bench) makePrivateFiles() error {
 	for i := range uint32(accountCount) {
 		passwd = fmt.Appendf(passwd, "bench%d:x:%d:%[2]d::/:/bin/false\n", i, b.uid+i)
 	}
+	// Maps are sized by this. The daemon reads what systemd sets, and the machine's own stays.
+	err = errors.Join(err, os.WriteFile(b.path("pid_max"), []byte("4194304\n"), 0o644), unix.Mount(b.path("pid_max"), "/proc/sys/kernel/pid_max", "", unix.MS_BIND, ""))
 	return errors.Join(err, os.WriteFile("/etc/passwd", passwd, 0o644), demo.Mount("tmpfs", "/run", "mode=755"),
 		demo.Mount("tmpfs", "/etc/cgrules.d", ""), demo.Mount("tmpfs", "/etc/cgconfig.d", ""),
 		os.RemoveAll("/etc/cgconfig.conf"), os.RemoveAll("/etc/cgrules.conf"), os.WriteFile("/etc/cgconfig.conf", nil, 0o644))

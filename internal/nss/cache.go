@@ -306,3 +306,9 @@ func (c *Cache) store(q Question, e *entry, now Answer, err error) {
 	c.unsaved = c.unsaved || len(now.remote)+len(e.remote) > 0
 	e.Answer, e.err = now, err
 }
+
+// RefreshInterval is how often to ask again about everyone. Each user's groups can take a millisecond of CPU.
+func (c *Cache) RefreshInterval() time.Duration {
+	const usersEachMinute = 100
+	return time.Duration(max(1, len(c.KnownGroups())/usersEachMinute)) * time.Minute
+}

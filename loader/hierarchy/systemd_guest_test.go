@@ -42,7 +42,7 @@ func TestSystemdReloadKeepsLimits(t *testing.T) {
 	wantAbsent(t, guest.CgroupDir("", holdGroup))
 }
 
-//guest:also trixie
+//guest:soak trixie
 func TestSystemdDriftIsRepairedAndContainersAreLeft(t *testing.T) {
 	guest.AddUser(t, "ann", 4001)
 	unit := runUnit(t, "limited")

@@ -3,6 +3,7 @@
 package cgtools
 
 import (
+	"fmt"
 	"os/exec"
 	"path/filepath"
 	"strings"
@@ -111,4 +112,16 @@ func TestV2GroupWithChildrenTakesProcesses(t *testing.T) {
 	guest.WaitInCgroup(t, pid, "", "/p/corral.rest")
 	sh(t, "cgdelete memory:p")
 	guest.WaitInCgroup(t, pid, "", "/")
+}
+
+// The Go runtime cannot start in so little address space, so only the shortcut can work.
+func TestExecWithADaemonStartsNoRuntime(t *testing.T) {
+	guest.StartDaemon(t, guest.Setup{PlacesOnly: true, Config: "group ruled { pids { } }", Rules: "*:grep pids ruled"})
+	sh(t, "cgcreate -g pids:first -g pids:closed; cgcreate -t 4001:4001 -g pids:open")
+	const confined, where = "prlimit --as=120000000 setpriv --bounding-set -sys_resource cgexec ", " grep -c :/%s$ /proc/self/cgroup"
+	wantOutput(t, confined+"-g pids:first -g pids:closed"+fmt.Sprintf(where, "closed"), "1\n")
+	wantOutput(t, "setpriv --reuid 4001 --regid 4001 --clear-groups prlimit --as=120000000 cgexec -g pids:open"+fmt.Sprintf(where, "open"), "1\n")
+	wantFailure(t, guest.As(4001, "cgexec", "-g", "pids:closed", "true"), 87, "no permission")
+	wantFailure(t, guest.As(0, "cgexec", "-g", "pids:absent", "true"), 82, "does not exist")
+	wantFailure(t, guest.As(0, "cgexec", "-g", "pids:open", "absent"), 255, "exec failed")
 }

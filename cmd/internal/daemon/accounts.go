@@ -3,6 +3,7 @@ package daemon
 import (
 	"context"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"corral/internal/nss"
@@ -11,7 +12,7 @@ import (
 )
 
 const (
-	// accountsInterval is how soon a change in a directory server, or a symlink, is noticed.
+	// accountsInterval is how soon a change of a symlink is noticed.
 	accountsInterval = time.Minute
 	// awaitInterval is how soon a user is whom a rule waits for, and how soon a directory's answers are saved.
 	awaitInterval = 5 * time.Second
@@ -23,8 +24,10 @@ func (d *daemon) followAccounts(ctx context.Context) {
 	soon := time.NewTicker(awaitInterval)
 	defer soon.Stop()
 	// Tools such as useradd write several files in a row.
-	if err := nss.Watch(ctx, func() { due.Reset(50 * time.Millisecond) }); err != nil {
-		d.Log.Warn("cannot watch /etc; new local accounts are noticed within a minute", "error", err)
+	var edited atomic.Bool
+	var refreshed time.Time
+	if err := nss.Watch(ctx, func() { edited.Store(true); due.Reset(50 * time.Millisecond) }); err != nil {
+		d.Log.Warn("cannot watch /etc; new local accounts are noticed only as a directory server's are", "error", err)
 	}
 	// Something may have changed before the watch began.
 	for due.Reset(0); ; {
@@ -33,7 +36,11 @@ func (d *daemon) followAccounts(ctx context.Context) {
 			return
 		case <-due.C:
 			due.Reset(accountsInterval)
-			d.rebind(ctx, d.accounts.Refresh() || d.accountsChanged.Swap(false))
+			changed := false
+			if edited.Swap(false) || time.Since(refreshed) >= d.accounts.RefreshInterval()-time.Second {
+				refreshed, changed = time.Now(), d.accounts.Refresh()
+			}
+			d.rebind(ctx, changed || d.accountsChanged.Swap(false))
 			d.bindAwaited()
 		case <-soon.C:
 			if len(d.files.Load().Awaiting) > 0 && d.accounts.RefreshUnknownUsers() {

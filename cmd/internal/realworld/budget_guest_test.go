@@ -190,7 +190,7 @@ perl -MSocket -e 'socket S, AF_INET, SOCK_DGRAM, 0; print send(S, "x", 0, pack_s
 head -c1 /dev/vda >/dev/null 2>&1 && printf 'opened ' || printf 'blocked '
 dd if=/dev/zero of=/dev/null bs=60M count=1 2>/dev/null && echo allocated || echo stopped`
 
-//guest:also trixie
+//guest:soak trixie
 func TestSystemdMovesLiftNoLimit(t *testing.T) {
 	addCustomers(t)
 	d := guest.StartDaemon(t, guest.Setup{
