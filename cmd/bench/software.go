@@ -56,7 +56,7 @@ func software(b *bench) (err error) {
 	}
 	heading("Under the shipped examples", "Speed against no daemon")
 	for i, name := range names {
-		row(name, shares[0][i].showBounded("%"))
+		row(name, shares[0][i].showBounded())
 	}
 	return nil
 }

@@ -36,11 +36,11 @@ func (s samples) show(unit string) string {
 	return text
 }
 
-// showBounded gives the median, and its 95% confidence interval by ranks.
-func (s samples) showBounded(unit string) string {
+// showBounded gives the median of percentages, and its 95% confidence interval by ranks.
+func (s samples) showBounded() string {
 	reach := min(0.5, 0.98/math.Sqrt(float64(len(s))))
 	lowest, highest := s.quantile(0.5-reach), s.quantile(0.5+reach)
-	return fmt.Sprintf("%s%s (%s to %s)", number(s.median()), unit, number(lowest), number(highest))
+	return fmt.Sprintf("%s%% (%s to %s)", number(s.median()), number(lowest), number(highest))
 }
 
 // number keeps three significant digits, and all of the integer part.

@@ -40,9 +40,9 @@ func throughput(b *bench) error {
 		return err
 	}
 	heading("Fork and exec throughput against no daemon", peer.name, corral.name)
-	row("Classification only", theirs[0][0].showBounded("%"), ours[0][0].showBounded("%"))
-	row("With accounting, and three rules on that user", "", ours[1][0].showBounded("%"))
-	row("The same with the lock warm", "", ours[2][0].showBounded("%"))
+	row("Classification only", theirs[0][0].showBounded(), ours[0][0].showBounded())
+	row("With accounting, and three rules on that user", "", ours[1][0].showBounded())
+	row("The same with the lock warm", "", ours[2][0].showBounded())
 	return nil
 }
 

@@ -87,7 +87,7 @@ func run(o options) (err error) {
 	}
 	slog.Info("the DaemonSet is deleted, so every limit is released")
 	_, err = daemon.Unload(o.stateDir, "")
-	return errors.Join(err, os.RemoveAll(o.lastGood))
+	return errors.Join(err, os.RemoveAll(o.lastGood), os.RemoveAll(string(pods.files)))
 }
 
 func serveProbes(address string, pods *pods) error {

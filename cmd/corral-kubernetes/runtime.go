@@ -19,6 +19,15 @@ import (
 // plugin hears of pods through NRI. It never returns an error, which would fail the pod.
 type plugin struct{ *pods }
 
+// The library takes a method with the wrong signature for one that is left out.
+var _ interface {
+	stub.SynchronizeInterface
+	stub.RunPodInterface
+	stub.PostCreateContainerInterface
+	stub.StartContainerInterface
+	stub.RemovePodInterface
+} = plugin{}
+
 func followRuntime(ctx context.Context, socket string, p *pods) {
 	for last := ""; ctx.Err() == nil; proc.Sleep(ctx, retryDelay) {
 		connection, end := context.WithCancel(ctx)

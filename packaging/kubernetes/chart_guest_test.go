@@ -56,6 +56,15 @@ func (p *pod) wantFirstStep(t *testing.T, count int64, refusal syscall.Errno) {
 	p.PID = pidIn(p.cgroup, "consume")
 }
 
+func mustFind(t *testing.T, cgroup, name string) int {
+	t.Helper()
+	pid := pidIn(cgroup, name)
+	if pid == 0 {
+		t.Fatalf("%s does not run in %s", name, cgroup)
+	}
+	return pid
+}
+
 func (p *pod) isFrozen() bool {
 	files, _ := filepath.Glob(p.cgroup + "/*/corral.pause*/cgroup.freeze")
 	for _, file := range files {
@@ -84,7 +93,7 @@ func (p *pod) written(t *testing.T) float64 {
 func TestKubernetesChart(t *testing.T) {
 	n := startNode(t)
 	part := func(name string, test func(t *testing.T)) {
-		if t.Logf("%s: %s", time.Now().Format(time.TimeOnly), name); !t.Run(name, test) {
+		if !t.Run(name, test) {
 			t.FailNow()
 		}
 	}
@@ -140,7 +149,9 @@ func TestKubernetesChart(t *testing.T) {
 			t.Errorf("its many pauses made %d Events", count)
 		}
 		n.must(t, "PATCH", writer.path, object{"metadata": object{"labels": object{"tier": "paid"}}})
-		writer.Finish(t)
+		if _, refusal := writer.Finish(t); refusal != 0 {
+			t.Errorf("without the label its writes end in %v", refusal)
+		}
 	})
 	part("an edited ConfigMap applies whole or not at all", func(t *testing.T) {
 		edit := func(text string) {
@@ -168,6 +179,10 @@ func TestKubernetesChart(t *testing.T) {
 	part("when its whole pod is killed others run on", func(t *testing.T) {
 		_, uid := n.awaitCorral(t, "")
 		meanwhile(t, "systemctl kill --kill-whom main -s %s kubelet", "STOP", "CONT")
+		// As in a rollout, which must release nothing.
+		guest.Must(t, unix.Kill(mustFind(t, cgroupOfPod(uid), "corral-kubernet"), unix.SIGTERM))
+		awaitText(t, func() string { return fmt.Sprint(pidIn(cgroupOfPod(uid), "corral-kubernet") == 0) }, "true")
+		mustFind(t, cgroupOfPod(uid), "corral")
 		tenant.awaitFrozen(t, true)
 		sh(t, "echo 1 | tee "+cgroupOfPod(uid)+"/cgroup.kill")
 		tenant.awaitFrozen(t, false)
