@@ -19,8 +19,6 @@ type cgroupList struct {
 	paths map[uint32]string
 	// changes is the kernel's count that paths is as new as.
 	changes uint64
-	// unfound have been made, which the kernel tells a moment before they can be opened.
-	unfound map[uint64]bool
 }
 
 // read returns a copy. The mount may be nil.
@@ -31,14 +29,9 @@ func (l *cgroupList) read(mount *cgroupfs.Mount) map[uint32]string {
 		return map[uint32]string{plan.RootCgroup: "/"}
 	}
 	// On v1 a cgroup can be renamed.
-	if l.kernel == nil || mount.Version == 1 || !l.catchUp() {
+	if l.kernel == nil || mount.Version == 1 || !l.catchUp(mount) {
 		l.paths = map[uint32]string{plan.RootCgroup: "/"}
 		for id, cgroup := range mount.CgroupsByID() {
-			l.add(id, cgroup)
-		}
-	}
-	for id := range l.unfound {
-		if cgroup, err := mount.CgroupByID(id); err == nil && mount.Exists(cgroup) {
 			l.add(id, cgroup)
 		}
 	}
@@ -46,25 +39,28 @@ func (l *cgroupList) read(mount *cgroupfs.Mount) map[uint32]string {
 }
 
 func (l *cgroupList) add(id uint64, cgroup string) {
-	if delete(l.unfound, id); strings.Count(cgroup, "/") < plan.MaxDepth {
+	if strings.Count(cgroup, "/") < plan.MaxDepth {
 		l.paths[uint32(id)] = cgroup
 	}
 }
 
-// catchUp reports whether the kernel could tell of every change.
-func (l *cgroupList) catchUp() bool {
-	see := func(id uint64, isRemoved bool) {
-		if l.unfound[id] = true; isRemoved {
-			delete(l.unfound, id)
+// catchUp reports whether it has followed every change.
+func (l *cgroupList) catchUp(mount *cgroupfs.Mount) bool {
+	from, made := l.changes, map[uint64]bool{}
+	l.changes = l.kernel.JailChanges()
+	isWhole := l.paths != nil && l.kernel.EachJailChange(from, l.changes, func(id uint64, isRemoved bool) {
+		if made[id] = true; isRemoved {
+			delete(made, id)
 			delete(l.paths, uint32(id))
 		}
+	})
+	for id := range made {
+		// The kernel tells of a mkdir before its cgroup can be opened. A walk waits for that, at the parent's lock.
+		cgroup, err := mount.CgroupByID(id)
+		if err != nil || !mount.Exists(cgroup) {
+			return false
+		}
+		l.add(id, cgroup)
 	}
-	from := l.changes
-	if l.changes = l.kernel.JailChanges(); l.unfound != nil && l.kernel.EachJailChange(from, l.changes, see) {
-		return true
-	}
-	// The walk may be too early for the last.
-	l.unfound = map[uint64]bool{}
-	l.kernel.EachJailChange(max(l.changes, 1)-1, l.changes, see)
-	return false
+	return isWhole
 }
