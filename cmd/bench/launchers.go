@@ -6,6 +6,8 @@ import (
 	"os"
 	"path/filepath"
 	"time"
+
+	"corral/internal/control"
 )
 
 func init() { sections["launchers"] = launchers }
@@ -20,11 +22,13 @@ func launchers(b *bench) error {
 		name  string
 		words []string
 	}
+	const withDaemon = "The same, telling the daemon"
 	plain, group := b.path("workload"), "pids:"+b.placed
 	ways := []way{
 		{"Not placed", []string{plain}},
 		{"Corral's `wait`", []string{b.path("awaited")}},
 		{"Corral's `cgexec`", []string{filepath.Join(filepath.Dir(b.corralPath), "cgexec"), "-g", group, plain}},
+		{withDaemon, []string{filepath.Join(filepath.Dir(b.corralPath), "cgexec"), "-g", group, plain}},
 		{"libcgroup's `cgexec`", []string{"/usr/bin/cgexec", "-g", group, plain}},
 	}
 	rules := usual
@@ -38,8 +42,12 @@ func launchers(b *bench) error {
 			err := b.with(corralWith("", append(unscraped, "--warm", lock.warm)...), rules, func(d running) error {
 				d.settle()
 				for j, w := range ways {
+					var linkErr error
+					if w.name == withDaemon {
+						linkErr = os.Symlink(d.stateDir, control.DefaultStateDir)
+					}
 					times, err := b.timeRuns(0, coldExecs, lock.gap, w.words...)
-					if err != nil {
+					if err = errors.Join(err, linkErr, os.RemoveAll(control.DefaultStateDir)); err != nil {
 						return fmt.Errorf("%s: %w", w.name, err)
 					}
 					medians[j][i] = append(medians[j][i], times.median())

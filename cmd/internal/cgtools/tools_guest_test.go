@@ -7,6 +7,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"strings"
+	"syscall"
 	"testing"
 
 	"corral/internal/guest"
@@ -115,8 +116,8 @@ func TestV2GroupWithChildrenTakesProcesses(t *testing.T) {
 }
 
 // The Go runtime cannot start in so little address space, so only the shortcut can work.
-func TestExecWithADaemonStartsNoRuntime(t *testing.T) {
-	guest.StartDaemon(t, guest.Setup{PlacesOnly: true, Config: "group ruled { pids { } }", Rules: "*:grep pids ruled"})
+func TestPlainExecStartsNoRuntime(t *testing.T) {
+	d := guest.StartDaemon(t, guest.Setup{PlacesOnly: true, Config: "group ruled { pids { } }", Rules: "*:grep pids ruled"})
 	sh(t, "cgcreate -g pids:first -g pids:closed; cgcreate -t 4001:4001 -g pids:open")
 	const confined, where = "prlimit --as=120000000 setpriv --bounding-set -sys_resource cgexec ", " grep -c :/%s$ /proc/self/cgroup"
 	wantOutput(t, confined+"-g pids:first -g pids:closed"+fmt.Sprintf(where, "closed"), "1\n")
@@ -124,4 +125,10 @@ func TestExecWithADaemonStartsNoRuntime(t *testing.T) {
 	wantFailure(t, guest.As(4001, "cgexec", "-g", "pids:closed", "true"), 87, "no permission")
 	wantFailure(t, guest.As(0, "cgexec", "-g", "pids:absent", "true"), 82, "does not exist")
 	wantFailure(t, guest.As(0, "cgexec", "-g", "pids:open", "absent"), 255, "exec failed")
+
+	d.Stop(syscall.SIGTERM)
+	sh(t, "corral unload; cgcreate -g cpu,pids:alone/inner")
+	wantOutput(t, confined+"-g cpu,pids:/alone/inner"+fmt.Sprintf(where, "alone/inner"), map[bool]string{true: "2\n", false: "1\n"}[guest.IsV1()])
+	wantOutput(t, "cgexec -g pids:alone"+fmt.Sprintf(where, map[bool]string{true: "alone", false: "alone/corral.rest"}[guest.IsV1()]), "1\n")
+	wantFailure(t, guest.As(0, "cgexec", "-g", "rw:alone", "true"), 87, "")
 }
