@@ -33,10 +33,8 @@ const (
 	sampleInterval = 500 * time.Millisecond
 	// Hooks see CPU time. A pass is only for real-time tasks, which older kernels do not trace, and for suspensions.
 	backstopInterval = 2 * time.Second
-	// backstopWork is the CPU time that the machine must have used for such a pass to be worth its cost.
-	backstopWork   = 100 * time.Millisecond
-	upkeepInterval = 5 * time.Second
-	tidyDelay      = 200 * time.Millisecond
+	upkeepInterval   = 5 * time.Second
+	tidyDelay        = 200 * time.Millisecond
 	// failureSilence outlasts the time in which the kernel announces no second failure.
 	failureSilence = 1200 * time.Millisecond
 	// restFactor keeps jobs that users can set off, by making cgroups say, to a share of a core.
@@ -99,7 +97,7 @@ func (e *Engine) runJobs(ctx context.Context) {
 		case <-ctx.Done():
 			return
 		case <-sample:
-			if sample = nil; needs.passEvery == sampleInterval || e.kernel.Plan().Suspends || activity.HasGrown(backstopWork) {
+			if sample = nil; needs.passEvery == sampleInterval || e.kernel.Plan().Suspends || activity.HasGrown(throttling.WorthAnotherLook()) {
 				throttling, err = e.cgroups.FindThrottling(throttling, e.queue.Add)
 			}
 			e.reviewSuspensions()

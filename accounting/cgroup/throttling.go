@@ -29,6 +29,12 @@ type Throttling struct {
 	periods map[plan.Cover]uint64
 }
 
+// WorthAnotherLook is the CPU time that the machine must have used first: some hundred times what a pass costs.
+func (t Throttling) WorthAnotherLook() time.Duration {
+	const least, perProcess, most = 100 * time.Millisecond, 500 * time.Microsecond, time.Second
+	return min(max(least, time.Duration(len(t.cpuTime))*perProcess), most)
+}
+
 // quotaUse is the CPU time that a subject used between two passes, and its busiest process.
 type quotaUse struct {
 	total, most int64

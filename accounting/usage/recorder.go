@@ -22,8 +22,8 @@ const (
 	// After a sample, the Recorder rests sampleRest times its CPU time, within those bounds. It rests leastRest times in any case.
 	sampleRest, leastRest     = 500, 100
 	shortestRest, longestRest = time.Second, 5 * time.Second
-	// While others use under 1/quietShare of a core, it can rest for quietRest.
-	quietShare, quietRest = 50, 15 * time.Second
+	// While manyProcesses use under 1/quietShare of a core, it can rest for quietRest.
+	manyProcesses, quietShare, quietRest = 1000, 5, 15 * time.Second
 	// The kernel frees a process within lateEnding of its end.
 	lateEnding = 30 * time.Second
 	// longestSample is where the daemon must have been stopped, or the machine asleep. That is a gap.
@@ -120,7 +120,7 @@ func (r *Recorder) Sample(into *history.Period) (time.Duration, error) {
 	cost := threadTime() - began
 	r.lookAtNeediest(now)
 	most := longestRest
-	if sampleRest*cost > most && !r.activity.HasGrown((now-r.last)/quietShare) {
+	if survey.Processes >= manyProcesses && !r.activity.HasGrown((now-r.last)/quietShare) {
 		most = quietRest
 	}
 	r.last = now

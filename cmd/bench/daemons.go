@@ -68,8 +68,8 @@ type contender struct {
 var (
 	peer   = contender{"cgrulesengd", (*bench).startPeer}
 	corral = corralWith(limits)
-	// classifying loads no accounting.
-	classifying = corralWith("", unscraped...)
+	// classifying loads no accounting, as it would for an earlier run's history.
+	classifying = corralWith("", append(unscraped, "--history", "off")...)
 	noDaemon    = contender{"no daemon", func(*bench, ruleSet) (running, error) { return running{stop: func() error { return nil }}, nil }}
 )
 
