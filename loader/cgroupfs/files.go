@@ -97,11 +97,15 @@ func (m *Mount) Words(cgroup, file string) []string {
 	return strings.Fields(text)
 }
 
+// HasChildren lists no files: a directory's link count is 2 plus its subdirectories.
+func (m *Mount) HasChildren(cgroup string) bool {
+	var stat unix.Stat_t
+	return unix.Stat(m.Path(cgroup), &stat) == nil && stat.Nlink != 2
+}
+
 // Children returns the cgroups directly beneath one, in the kernel's order.
 func (m *Mount) Children(cgroup string) []string {
-	// A directory's link count is 2 plus its subdirectories, which saves listing a leaf's files.
-	var stat unix.Stat_t
-	if unix.Stat(m.Path(cgroup), &stat) != nil || stat.Nlink == 2 {
+	if !m.HasChildren(cgroup) {
 		return nil
 	}
 	var children []string

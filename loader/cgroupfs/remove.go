@@ -92,7 +92,7 @@ func (m *Mount) Remove(cgroup, into string) error {
 		switch err := unix.Rmdir(m.Path(cgroup)); {
 		case err == nil, errors.Is(err, fs.ErrNotExist):
 			return nil
-		case !errors.Is(err, unix.EBUSY), len(m.Children(cgroup)) > 0, time.Now().After(deadline):
+		case !errors.Is(err, unix.EBUSY), m.HasChildren(cgroup), time.Now().After(deadline):
 			return &fs.PathError{Op: "remove", Path: m.Path(cgroup), Err: err}
 		}
 	}

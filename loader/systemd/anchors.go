@@ -109,12 +109,10 @@ func (k *Keeper) followAnchors(ctx context.Context) {
 
 func (k *Keeper) needsAnchor(uid uint32) bool {
 	m, unified := k.budgets.member(sliceOf(uid)), k.Host().unified
-	if m == nil || !m.limitsMemory() {
+	if m == nil || !m.limitsMemory() || !unified.Exists(m.cgroup) {
 		return false
-	}
-	// A directory has two links, and one for each in it.
-	if stat, err := unified.Stat(m.cgroup, ""); err != nil || stat.Nlink > 2 {
-		return err == nil
+	} else if unified.HasChildren(m.cgroup) {
+		return true
 	}
 	inTmpfs, _ := unified.Number(m.cgroup, "memory.stat", "shmem")
 	inSwap, _ := unified.Number(m.cgroup, "memory.swap.current", "")

@@ -123,7 +123,7 @@ func (h *Host) setEach(m *cgroupfs.Mount, cgroups []string, settings []cgconfig.
 			slices.Reverse(order)
 		} else if flags.Recursive {
 			// A leaf that controlled its children could take no process.
-			order = slices.DeleteFunc(order, func(cgroup string) bool { return len(m.Children(cgroup)) == 0 })
+			order = slices.DeleteFunc(order, func(cgroup string) bool { return !m.HasChildren(cgroup) })
 		}
 		for _, cgroup := range order {
 			if err := writeAll(m, cgroup, []cgconfig.Setting{s}); err != nil {
