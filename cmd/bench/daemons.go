@@ -60,6 +60,13 @@ func (r running) settle() {
 	}
 }
 
+// client returns a command of Corral's that works on that state directory.
+func (b *bench) client(stateDir string, words ...string) *exec.Cmd {
+	command := exec.Command(b.corralPath, words...)
+	command.Env = []string{"CORRAL_STATE_DIR=" + stateDir}
+	return command
+}
+
 type contender struct {
 	name  string
 	start func(b *bench, rules ruleSet) (running, error)

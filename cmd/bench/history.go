@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"os/exec"
 	"time"
 
 	"corral/accounting/history"
@@ -43,9 +42,8 @@ func historyCost(b *bench) error {
 	}
 	size, err := fillHistory(b.path("full"), minute)
 	for i := 0; i < b.runs && err == nil; i++ {
-		command, started := exec.Command(b.corralPath, "report", "--since", "24h"), time.Now()
-		command.Env = []string{"CORRAL_STATE_DIR=" + b.path("full")}
-		err = command.Run()
+		started := time.Now()
+		err = b.client(b.path("full"), "report", "--since", "24h").Run()
 		reports = append(reports, millisecondsSince(started))
 	}
 	heading(fmt.Sprint(len(minute.Entries), " subjects"), "With `--history off`", "With a history")

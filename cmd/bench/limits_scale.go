@@ -3,7 +3,6 @@ package main
 import (
 	"errors"
 	"fmt"
-	"os/exec"
 	"strings"
 	"time"
 )
@@ -28,12 +27,11 @@ func limitsAtScale(b *bench) error {
 				err = b.timeScrape(&times[size][len(commands)])
 				for i, words := range commands {
 					d.settle()
-					command, began := exec.Command(b.corralPath, words...), time.Now()
-					command.Env = []string{"CORRAL_STATE_DIR=" + d.stateDir}
-					err = errors.Join(err, command.Run())
+					began := time.Now()
+					err = errors.Join(err, b.client(d.stateDir, words...).Run())
 					times[size][i] = append(times[size][i], millisecondsSince(began))
 				}
-				return errors.Join(err, exec.Command("env", "CORRAL_STATE_DIR="+d.stateDir, b.corralPath, "rctl", "-r", commands[1][2]).Run())
+				return errors.Join(err, b.client(d.stateDir, "rctl", "-r", commands[1][2]).Run())
 			})
 			if err = errors.Join(err, release()); err != nil {
 				return err

@@ -124,8 +124,7 @@ func (b *bench) startPods(connect func(socket string) error) (times samples, err
 }
 
 func (b *bench) checkPodsAreBound(d running) error {
-	rctl := exec.Command(b.corralPath, "rctl", "-l", "jail:pod=tenant5/web-245/app")
-	rctl.Env = []string{"CORRAL_STATE_DIR=" + d.stateDir}
+	rctl := b.client(d.stateDir, "rctl", "-l", "jail:pod=tenant5/web-245/app")
 	if rules, err := rctl.CombinedOutput(); err != nil || strings.Count(string(rules), "\n") != 4 {
 		return errors.Join(err, fmt.Errorf("a late pod lacks some of its four rules: %s", rules))
 	}

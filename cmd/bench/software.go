@@ -46,7 +46,7 @@ func software(b *bench) (err error) {
 		return err
 	}
 	names := []string{"`make -j`", "A shell loop of pipelines", "pgbench"}
-	shares, err := b.compare(comparison{b.runs * softwareRunsPerRun, briefSettling, rules, []load{
+	shares, err := b.compare(comparison{b.runs * softwareRunsPerRun, rules, []load{
 		b.script(dir, "make -sBj$(nproc)"),
 		b.script(dir, "for i in $(seq 400); do echo $i | cat; done"),
 		postgres("pgbench -c 2 -t 1500 2>log"),

@@ -22,14 +22,13 @@ type load func() (float64, error)
 
 // comparison is loads that are timed with and without each contender.
 type comparison struct {
-	runs     int
-	settling time.Duration
-	rules    ruleSet
-	loads    []load
+	runs  int
+	rules ruleSet
+	loads []load
 }
 
 func throughput(b *bench) error {
-	c := comparison{b.runs * throughputRunsPerRun, briefSettling, usual, []load{b.execs(throughputExecs)}}
+	c := comparison{b.runs * throughputRunsPerRun, usual, []load{b.execs}}
 	ours, err := b.compare(c, classifying, corralWith(limits, "--warm", "never"), corralWith(limits, "--warm", "always"))
 	if err != nil {
 		return err
@@ -46,12 +45,10 @@ func throughput(b *bench) error {
 	return nil
 }
 
-func (b *bench) execs(count int) load {
-	return func() (float64, error) {
-		_, settleErr := b.execsPerSecond("workload", count/4)
-		perSecond, err := b.execsPerSecond("workload", count)
-		return perSecond, errors.Join(settleErr, err)
-	}
+func (b *bench) execs() (float64, error) {
+	_, settleErr := b.execsPerSecond("workload", throughputExecs/4)
+	perSecond, err := b.execsPerSecond("workload", throughputExecs)
+	return perSecond, errors.Join(settleErr, err)
 }
 
 // compare gives, by contender and load, each rate as a percentage of the rates with no daemon just
@@ -62,7 +59,7 @@ func (b *bench) compare(c comparison, contenders ...contender) ([][]samples, err
 			if d.pid == 0 {
 				time.Sleep(afterUnload)
 			} else {
-				time.Sleep(c.settling)
+				time.Sleep(briefSettling)
 			}
 			for _, run := range c.loads {
 				rate, failure := run()

@@ -6,7 +6,6 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/mman.h>
 #include <sys/prctl.h>
 #include <sys/wait.h>
 #include <time.h>
@@ -15,7 +14,6 @@
 /* A process counts as never placed if it is not placed in this time. */
 #define PATIENCE_US 2000000
 #define LIFETIME_US 300000
-#define PAGE 4096
 
 static long long now_ns(void)
 {
