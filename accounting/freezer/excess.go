@@ -48,8 +48,10 @@ type excess struct {
 	stuck bool
 	// tried is when a large process last ran.
 	tried time.Time
-	// peak is the use that the large processes reached.
-	peak int64
+	// peak is the use that the large processes reached. It is settled by the first look after they have stopped,
+	// however late that comes.
+	peak    int64
+	settled bool
 	// sizes are those of the members, or nil until they are known.
 	sizes    []int64
 	unmapped int64
@@ -103,17 +105,22 @@ func (f *Freezer) beginTry(x *excess) {
 		// To where requests fail.
 		f.cgroups.RaiseMemoryHigh(x.Subject, uint64(x.lastTry-x.amount/48))
 	}
+	x.noteRun()
+}
+
+// noteRun is for both ends of a try: memory.high may have been raised again between them.
+func (x *excess) noteRun() {
 	x.mu.Lock()
 	defer x.mu.Unlock()
-	x.tried = time.Now()
+	x.tried, x.settled = time.Now(), false
 }
 
 // highWithLoginRoom returns the memory.high that is due, or 0. The room counts from where the large processes stopped.
 func (x *excess) highWithLoginRoom(use int64) uint64 {
 	x.mu.Lock()
 	defer x.mu.Unlock()
-	if time.Since(x.tried) < overshootTime {
-		x.peak = max(x.peak, use)
+	if !x.settled {
+		x.peak, x.settled = max(x.peak, use), time.Since(x.tried) >= overshootTime
 	}
 	if !x.stuck || time.Since(x.tried) <= tryTime {
 		return 0

@@ -24,6 +24,8 @@ const (
 	slowHoldPoll = 250 * time.Millisecond
 	// holdLease is how far ahead a pause is renewed, so that one which is not renewed ends.
 	holdLease = 2 * time.Second
+	// tryLease outlasts the waits for systemd that come before a try.
+	tryLease = 15 * time.Second
 	// pageOutTarget is the share of the amount that paging out aims for, to leave room to run.
 	pageOutTarget = 0.9
 	// maxStrikeRecords is when the records of processes that have ended are looked for.
@@ -53,6 +55,8 @@ type holdRecord struct {
 	cause            hook.Event
 	since, released  time.Time
 	active, reported bool
+	// trying lasts from a try until the next hold.
+	trying bool
 	// A try is a strike if it left the process larger than ever, and did not merely bring its code back in.
 	tries, strikes int
 	largest        int64
@@ -66,6 +70,7 @@ func (r *holdRecord) mayTryAgain(over *excess, use int64, waited time.Duration) 
 }
 
 func (r *holdRecord) noteTry(size int64) {
+	r.trying = true
 	if r.tries++; size > r.largest {
 		r.strikes, r.largest = r.strikes+1, size
 	}
@@ -129,7 +134,10 @@ func (f *Freezer) Hold(ctx context.Context, event hook.Event, rule rctl.Rule) bo
 		record = &holdRecord{}
 		f.holds[id] = record
 	}
-	if record.cause, record.active = event, true; record.since.IsZero() {
+	if record.trying {
+		over.noteRun()
+	}
+	if record.cause, record.active, record.trying = event, true, false; record.since.IsZero() {
 		record.since = time.Now()
 	}
 	f.pause(event.Identity, event.Rule, time.Now().Add(holdLease))
@@ -218,6 +226,7 @@ func (f *Freezer) relieve(ctx context.Context, record *holdRecord, over *excess)
 		case record.interruptions.heed(process):
 			return interrupted
 		case record.mayTryAgain(over, use, time.Since(began)):
+			f.pause(*process, record.cause.Rule, time.Now().Add(tryLease))
 			f.beginTry(over)
 			return served
 		case time.Since(record.since) >= reportAfter:

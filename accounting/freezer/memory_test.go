@@ -86,10 +86,21 @@ func TestTheLoginRoomCountsFromWhereTheHogsStopped(t *testing.T) {
 			t.Error("memory.high is raised before anyone is stuck")
 		}
 		over.noteStuck()
-		time.Sleep(overshootTime)
-		// This is the logins' growth.
-		if high := over.highWithLoginRoom(150 * mib); high != 140*mib+loginRoom {
-			t.Errorf("memory.high is %d", high)
+		wantRoomAbove := func(peak, use int64) {
+			t.Helper()
+			if high := over.highWithLoginRoom(use); high != uint64(peak+loginRoom) {
+				t.Errorf("at %d MiB memory.high is %d MiB", use/mib, high/mib)
+			}
 		}
+		// A slow systemd has held up this look.
+		time.Sleep(3 * overshootTime)
+		wantRoomAbove(145*mib, 145*mib)
+		// This is the logins' growth.
+		wantRoomAbove(145*mib, 150*mib)
+		// A hog that was let run has taken the room before its next pause.
+		over.noteRun()
+		time.Sleep(3 * overshootTime)
+		wantRoomAbove(161*mib, 161*mib)
+		wantRoomAbove(161*mib, 170*mib)
 	})
 }
