@@ -85,7 +85,7 @@ func Run(t testing.TB, command *exec.Cmd) Result {
 			t.Fatal(err)
 		}
 	case <-time.After(longestCommand):
-		processes, _ := exec.Command("ps", "--ppid", "2", "--deselect", "-o", "pid,user,stat,rss,wchan:24,comm,cgroup").Output()
+		processes, _ := exec.Command("ps", "--ppid", "2", "--deselect", "--sort=-pid", "-o", "pid,user,stat,rss,wchan:24,comm,cgroup").Output()
 		_ = command.Process.Kill()
 		t.Fatalf("%q hangs, among:\n%s", command.Args, processes)
 	}

@@ -21,8 +21,8 @@ import (
 
 // A real node leaves too little of an emulated CPU to measure shares by, so these pods are cgroups made by hand.
 //
-//guest:soak counted
-func TestV2NamespacesCPUFollowsDemandAmongItsPods(t *testing.T) {
+//guest:only counted
+func TestANamespacesCPUFollowsDemandAmongItsPods(t *testing.T) {
 	d := guest.StartDaemon(t, guest.Setup{Limits: "jail:namespace=shop:pcpu:deny=30\n"})
 	const kubelets = "50000 100000"
 	var dirs []string
@@ -49,6 +49,7 @@ func TestV2NamespacesCPUFollowsDemandAmongItsPods(t *testing.T) {
 		guest.Must(t, err)
 		return 100 * quota / period
 	}
+	sumOfShares := func() float64 { return percentOf(dirs[0]) + percentOf(dirs[1]) + percentOf(dirs[2]) }
 	wantUse := func(wanted ...float64) {
 		t.Helper()
 		const window = 4 * time.Second
@@ -57,6 +58,10 @@ func TestV2NamespacesCPUFollowsDemandAmongItsPods(t *testing.T) {
 				if share := percentOf(dirs[i]); math.Abs(share-want) > want/25 {
 					return fmt.Errorf("pod %d has a share of %v%%, want %v%%", i, share, want)
 				}
+			}
+			// The first pod had it all until the others came.
+			if sum := sumOfShares(); sum > 30.01 {
+				return fmt.Errorf("the shares add up to %v%%", sum)
 			}
 			return nil
 		})
@@ -82,8 +87,7 @@ func TestV2NamespacesCPUFollowsDemandAmongItsPods(t *testing.T) {
 	}
 
 	d.Stop(syscall.SIGKILL)
-	sum := percentOf(dirs[0]) + percentOf(dirs[1]) + percentOf(dirs[2])
-	if bystander := guest.Read(t, dirs[3]+"/cpu.max"); sum > 30.01 || bystander != kubelets {
+	if sum, bystander := sumOfShares(), guest.Read(t, dirs[3]+"/cpu.max"); sum > 30.01 || bystander != kubelets {
 		t.Errorf("with no daemon the shares add up to %v%%, and another namespace's pod has %q", sum, bystander)
 	}
 	guest.MustRun(t, "corral", "unload", "--pin-dir", d.PinDir)

@@ -79,7 +79,7 @@ func TestServerDockersContainersAreFoundByName(t *testing.T) {
 		wantText(t, sh(t, "rctl -a jail:webb:nthr:log=9 2>&1; rctl -r jail:webb"), `did you mean "web"?`)
 	})
 	t.Run("a throttled one stops cleanly", func(t *testing.T) {
-		waitOutput(t, "cat /sys/fs/cgroup/system.slice/docker-*/corral.pause*/cgroup.freeze", "1")
+		waitOutput(t, "cat /sys/fs/cgroup/system.slice/docker-*/corral.pause*/cgroup.freeze | grep -m 1 1", "1")
 		want(t, sh(t, "docker stop -t 25 db >/dev/null; docker inspect -f '{{.State.ExitCode}}' db"), "0")
 	})
 	t.Run("a rule by id ends with its container", func(t *testing.T) {
