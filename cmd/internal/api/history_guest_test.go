@@ -158,8 +158,9 @@ func TestV2TheHistoryFindsKnownLoadsAndItsAdviceHolds(t *testing.T) {
 		runBrief(50)
 		runSpike()
 		wantProcesses(t, wild, 50)
-		guest.Start(t, guest.As(wild, "dd", "if=/dev/zero", "iflag=fullblock", "of=/dev/null", "bs=500M", "count=1"))
-		waitOutput(t, `held +dd`, "corral", "status")
+		// Not dd: paging out frees huge pages of zeros even without swap.
+		guest.StartWorker(t, guest.As(wild, "consume")).Begin(t, "touch", 1, 500*mib)
+		waitOutput(t, `held +consume`, "corral", "status")
 		if hits := summaries(t, 0)["wild"].Hits; len(hits) != 2 {
 			t.Errorf("the runaway has hit %v", hits)
 		}
