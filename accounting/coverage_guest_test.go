@@ -53,6 +53,26 @@ func TestANewRuleCountsWhatWasLeftUncounted(t *testing.T) {
 	}
 }
 
+func TestARuleOnOneUserLeavesTheNextToBeCountedInTurn(t *testing.T) {
+	r, first, second := commonRig(t), newTenant(), newTenant()
+	tidy(t)
+	workers := []*worker{first.start(t), second.start(t)}
+	// With a rule of their own already, neither is new to the kernel, which would start a whole pass.
+	rules := []rctl.Rule{parse(t, "user:%d:nshm:log=99", first.uid), parse(t, "user:%d:nshm:log=99", second.uid)}
+	r.set(t, rules...)
+	for _, w := range workers {
+		w.must(t, "open", 20, 0)
+	}
+	for i, n := range []tenant{first, second} {
+		rules = append(rules, parse(t, "user:%d:openfiles:log=10", n.uid))
+		r.set(t, rules...)
+		r.waitMatch(t, rules[len(rules)-1], n.uid)
+		if got := r.inAccount(n.uid).Openfiles; got < 20 {
+			t.Errorf("user %d has %d descriptors on record", i, got)
+		}
+	}
+}
+
 func TestMemoryThatWasFreedUnwatchedIsNotJudged(t *testing.T) {
 	r, n := commonRig(t), newTenant()
 	tidy(t)

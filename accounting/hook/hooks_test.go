@@ -3,6 +3,7 @@ package hook
 import (
 	"maps"
 	"slices"
+	"strings"
 	"testing"
 	"unsafe"
 
@@ -45,5 +46,39 @@ func TestCountersMatchTheKernelsUsage(t *testing.T) {
 	want := Counters{rctl.CPUTime: 1, rctl.MaxProc: 2, rctl.NSemop: 3, rctl.WallClock: 4, rctl.WriteIOPS: 5}
 	if unsafe.Sizeof(usage) != unsafe.Sizeof(want) || *CountersOf(&usage) != want {
 		t.Errorf("%+v reads as %v", usage, *CountersOf(&usage))
+	}
+}
+
+func TestOnlyAChangeForOneUserNarrowsAPass(t *testing.T) {
+	const before = "user:1:nthr:log=9 user:2:openfiles:deny=9 "
+	build := func(text string) *plan.Plan {
+		var rules plan.Rules
+		for word := range strings.FieldsSeq(text) {
+			rule, err := rctl.ParseRule(word, nil)
+			if err != nil {
+				t.Fatal(err)
+			}
+			rules.List = append(rules.List, rule)
+		}
+		return plan.Build(rules, &plan.Host{SetsRlimits: true})
+	}
+	for after, want := range map[string]audience{
+		before + "user:0:maxproc:log=9":                    1,
+		before + "user:7:maxproc:deny=9 user:7:nthr:log=9": 8,
+		before + "user:7:openfiles:deny=9/process":         8,
+		"user:1:nthr:log=8 user:2:openfiles:deny=9":        2,
+		"user:1:nthr:log=9":                                3,
+		before:                                             everyone,
+		"":                                                 everyone,
+		before + "user:7:nthr:log=9 user:8:nthr:log=9":  everyone,
+		before + "user:7:nthr:log=9/jail":               everyone,
+		before + "user:7:nthr:log=9/loginclass":         everyone,
+		before + "user:7:nthr:log=9 user:8:nthr:exempt": everyone,
+		before + "user:7:memorylocked:deny=1m":          everyone,
+		before + "loginclass:default:nthr:log=9/user":   everyone,
+	} {
+		if got := audienceOf(build(after), build(before)); got != want {
+			t.Errorf("%q: got %d, want %d", after, got, want)
+		}
 	}
 }

@@ -20,7 +20,7 @@ func (k *Kernel) Install(next *plan.Plan) error {
 			err = k.write(next)
 		}
 		if err != nil {
-			return errors.Join(err, k.write(old), k.programs.detach(^wasAttached))
+			return errors.Join(err, k.catchUp(), k.write(old), k.programs.detach(^wasAttached))
 		}
 		// The previous daemon's programs fill batches and note births under its rules until they are detached.
 		if old.Inherited && slices.Contains(k.programs.Reused, account.AccountMapBatches) {
@@ -61,37 +61,43 @@ func (k *Kernel) prepare(next *plan.Plan) (err error) {
 	if missing&plan.MessageHooks != 0 {
 		return k.countObjects()
 	}
-	if stale {
-		return k.pass(nil)
+	if !stale {
+		return nil
 	}
-	return nil
+	only := audienceOf(next, old)
+	k.sparing = only != everyone
+	return k.narrowed(only, func() error { return k.pass(nil) })
 }
 
 // Review applies the rules that are new to what is running, and undoes those of the old plan that are gone.
 func (k *Kernel) Review(old *plan.Plan, isNew func(rctl.Rule) bool) error {
-	return k.locked(func() (err error) {
-		p, latches := k.Plan(), func(rule rctl.Rule) bool { return rule.Action != rctl.Deny && rule.Action != rctl.Throttle }
-		if old.AnyNotIn(p, func(rule rctl.Rule) bool { return rule.Resource.IsRate() }) {
-			for key := range pins.Entries[TotalKey, account.AccountMeter](k.maps.Meters, &err) {
-				if !p.Has(key.Rule) {
-					err = errors.Join(err, remove(k.maps.Meters, key))
-				}
-			}
-		}
-		// The pass also makes processes forget the rules that are gone.
-		isDue, reviewed := old.AnyNotIn(p, latches), make([]uint64, k.programs.Variables[account.AccountVarReviewedRules].Size()/8)
-		for rule, id := range p.IDs {
-			if latches(rule) && isNew(rule) {
-				isDue = true
-				reviewed[int(id/64)%len(reviewed)] |= 1 << (id % 64)
-			}
-		}
-		if isDue {
-			k.settings.Review = true
-			err = errors.Join(err, k.set(account.AccountVarReviewedRules, reviewed), k.saveSettings(), k.pass(nil))
-			k.settings.Review = false
-			err = errors.Join(err, k.saveSettings())
-		}
-		return errors.Join(err, k.setAllRlimits())
+	return k.locked(func() error {
+		return k.narrowed(audienceOf(k.Plan(), old), func() error { return errors.Join(k.review(old, isNew), k.setAllRlimits()) })
 	})
+}
+
+func (k *Kernel) review(old *plan.Plan, isNew func(rctl.Rule) bool) (err error) {
+	p, latches := k.Plan(), func(rule rctl.Rule) bool { return rule.Action != rctl.Deny && rule.Action != rctl.Throttle }
+	if old.AnyNotIn(p, func(rule rctl.Rule) bool { return rule.Resource.IsRate() }) {
+		for key := range pins.Entries[TotalKey, account.AccountMeter](k.maps.Meters, &err) {
+			if !p.Has(key.Rule) {
+				err = errors.Join(err, remove(k.maps.Meters, key))
+			}
+		}
+	}
+	// The pass also makes processes forget the rules that are gone.
+	isDue, reviewed := old.AnyNotIn(p, latches), make([]uint64, k.programs.Variables[account.AccountVarReviewedRules].Size()/8)
+	for rule, id := range p.IDs {
+		if latches(rule) && isNew(rule) {
+			isDue = true
+			reviewed[int(id/64)%len(reviewed)] |= 1 << (id % 64)
+		}
+	}
+	if !isDue {
+		return err
+	}
+	k.settings.Review = true
+	err = errors.Join(err, k.set(account.AccountVarReviewedRules, reviewed), k.saveSettings(), k.pass(nil))
+	k.settings.Review = false
+	return errors.Join(err, k.saveSettings())
 }

@@ -62,7 +62,7 @@ type Kernel struct {
 	counted bool
 	// objectsInDoubt is whether the last full scan changed anything: an object can go between being found and recorded.
 	objectsInDoubt bool
-	// sparing is whether the kernel passes over processes that no rule covers.
+	// sparing is whether the kernel may have passed over processes that no rule covers.
 	sparing bool
 	// mayHaveLowered is whether any process may have been given rlimits.
 	mayHaveLowered bool

@@ -1,7 +1,11 @@
 package hook
 
 import (
+	"cmp"
+	"errors"
 	"fmt"
+	"maps"
+	"slices"
 	"time"
 
 	"github.com/cilium/ebpf"
@@ -10,6 +14,7 @@ import (
 	"corral/accounting/plan"
 	"corral/bpf/account"
 	"corral/internal/pins"
+	"corral/rules/rctl"
 )
 
 // Pass brings every total up to date, and shows each process to visit, which may be nil and must not
@@ -23,6 +28,39 @@ func (k *Kernel) pass(visit func(*Sample)) error {
 		return fmt.Errorf("run a pass: %w", err)
 	}
 	return nil
+}
+
+// audience is whom a change of rules concerns, as only_user of bpf/account/pass.c has it.
+type audience uint64
+
+const everyone audience = 0
+
+// audienceOf is one user if two plans differ only in rules on that user's own totals.
+func audienceOf(next, old *plan.Plan) (only audience) {
+	if old.Inherited || !maps.Equal(old.Exemptions, next.Exemptions) || !maps.EqualFunc(old.Groups, next.Groups, slices.Equal) {
+		return everyone
+	}
+	looksWider := func(limit plan.Limit) bool { return limit.Per > account.AccountKindUSER }
+	for _, p := range []*plan.Plan{old, next} {
+		for key, limits := range p.Limits {
+			// The rlimits on locked memory go by the sums of a whole pass.
+			if rctl.Resource(key.Resource) == rctl.MemoryLocked {
+				return everyone
+			} else if slices.Equal(old.Limits[key], next.Limits[key]) {
+				continue
+			}
+			user := audience(key.Subject.Id) + 1
+			if only = cmp.Or(only, user); only != user || key.Subject.Kind != account.AccountKindUSER || slices.ContainsFunc(limits, looksWider) {
+				return everyone
+			}
+		}
+	}
+	return only
+}
+
+// narrowed runs a job whose passes visit only the processes of an audience.
+func (k *Kernel) narrowed(only audience, job func() error) error {
+	return errors.Join(k.set(account.AccountVarOnlyUser, only), job(), k.set(account.AccountVarOnlyUser, everyone))
 }
 
 func runIterator[Record any](iterator *link.Iter, visit func(*Record)) error {

@@ -18,11 +18,6 @@ import (
 // and a rule that stays is never absent.
 func (k *Kernel) write(next *plan.Plan) error {
 	old := k.Plan()
-	if coversMore(next, old) {
-		if err := k.catchUp(); err != nil {
-			return err
-		}
-	}
 	// Every plan stays within half of these, so that any two fit side by side.
 	err := k.programs.Reserve(map[string]int{account.AccountMapRules: 2 * len(next.ByID), account.AccountMapLimits: 2 * len(next.Limits)})
 	k.maps.Rules, k.maps.Limits = k.programs.Map(account.AccountMapRules), k.programs.Map(account.AccountMapLimits)

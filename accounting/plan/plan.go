@@ -68,11 +68,12 @@ type Plan struct {
 
 // Build gives each rule and subject its enforcer, or the reason for none.
 func Build(rules Rules, host *Host) *Plan {
+	count := len(rules.List)
 	p := &Plan{
 		Rules: rules, Groups: host.Groups, Tree: host.Tree, JailNames: map[JailName]uint32{},
-		IDs: map[rctl.Rule]uint32{}, ByID: map[uint32]rctl.Rule{}, Limits: map[LimitKey][]Limit{}, Exemptions: map[LimitKey]rctl.Rule{},
+		IDs: make(map[rctl.Rule]uint32, count), ByID: make(map[uint32]rctl.Rule, count), Limits: make(map[LimitKey][]Limit, count), Exemptions: map[LimitKey]rctl.Rule{},
 		Subjects: map[rctl.Subject][]Subject{}, Classes: map[uint32]string{}, Jails: map[uint32]string{}, Cgroups: map[string]JailCgroup{},
-		enforcers: map[rctl.Rule]Enforcer{}, jailEnforcers: map[Cover]Enforcer{}, Pools: map[uint32]Pool{}, RefusedAnnotations: map[string]string{},
+		enforcers: make(map[rctl.Rule]Enforcer, count), jailEnforcers: map[Cover]Enforcer{}, Pools: map[uint32]Pool{}, RefusedAnnotations: map[string]string{},
 	}
 	for _, rule := range rules.List {
 		if subjects := p.bind(rule.Subject, host); rule.Action == rctl.Exempt {
@@ -170,7 +171,7 @@ func (p *Plan) checkRoom() error {
 		return rctl.Refuse(rctl.TooLong, "%v would have more than %d rules on %v", rule.Subject, MaxLimits, rule.Resource)
 	}
 	// By name, for a subject that is not there yet; and by number, for one that has several names.
-	counts := map[rctl.Rule]int{}
+	counts := make(map[rctl.Rule]int, len(p.IDs))
 	for rule := range p.IDs {
 		key := rctl.Rule{Subject: rule.Subject, Resource: rule.Resource}
 		if counts[key]++; counts[key] > MaxLimits {

@@ -142,16 +142,13 @@ const (
 )
 
 type AccountGlance struct {
-	_    structs.HostLayout
-	Mm   uint64
-	Seen struct {
-		_         structs.HostLayout
-		Resident  int64
-		Anonymous int64
-		Swapped   int64
-	}
-	Copied int64
-	Filed  int64
+	_             structs.HostLayout
+	Mm            uint64
+	Seen          [4]int64
+	ResidentDrift int64
+	SwappedDrift  int64
+	Copied        int64
+	Filed         int64
 }
 
 type AccountHolderKey struct {
@@ -592,6 +589,7 @@ const (
 	AccountVarNegligiblePages      = "negligible_pages"
 	AccountVarObjectCount          = "object_count"
 	AccountVarOnlyDenied           = "only_denied"
+	AccountVarOnlyUser             = "only_user"
 	AccountVarOwnPod               = "own_pod"
 	AccountVarReviewedRules        = "reviewed_rules"
 	AccountVarRulesEpoch           = "rules_epoch"
@@ -777,6 +775,7 @@ type AccountVariableSpecs struct {
 	NegligiblePages      *ebpf.VariableSpec `ebpf:"negligible_pages"`
 	ObjectCount          *ebpf.VariableSpec `ebpf:"object_count"`
 	OnlyDenied           *ebpf.VariableSpec `ebpf:"only_denied"`
+	OnlyUser             *ebpf.VariableSpec `ebpf:"only_user"`
 	OwnPod               *ebpf.VariableSpec `ebpf:"own_pod"`
 	ReviewedRules        *ebpf.VariableSpec `ebpf:"reviewed_rules"`
 	RulesEpoch           *ebpf.VariableSpec `ebpf:"rules_epoch"`
@@ -909,6 +908,7 @@ type AccountVariables struct {
 	NegligiblePages      *ebpf.Variable `ebpf:"negligible_pages"`
 	ObjectCount          *ebpf.Variable `ebpf:"object_count"`
 	OnlyDenied           *ebpf.Variable `ebpf:"only_denied"`
+	OnlyUser             *ebpf.Variable `ebpf:"only_user"`
 	OwnPod               *ebpf.Variable `ebpf:"own_pod"`
 	ReviewedRules        *ebpf.Variable `ebpf:"reviewed_rules"`
 	RulesEpoch           *ebpf.Variable `ebpf:"rules_epoch"`

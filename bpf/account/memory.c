@@ -10,16 +10,17 @@ static __always_inline bool moved_a_step(__s64 charged, __s64 actual)
 
 /* Reclaim and CLONE_VM children change the counts of a process from another task. */
 SEC("tp_btf/rss_stat")
-int BPF_PROG(on_rss, struct mm_struct *mm)
+int BPF_PROG(on_rss, struct mm_struct *mm, int member)
 {
 	mm = UNTRUSTED(mm);
+	if (has_stayed_negligible(mm) || !is_worth_reading(address_of(mm), member))
+		return 0;
 	struct task_struct *task = bpf_core_field_exists(mm->owner) ? mm->owner : current_task();
 	struct process *process;
 
 	/* On arm64 a read through NULL can sleep, after which the kernel skips this for good. */
 	if (!task || address_of(task->mm) != address_of(mm) || task->flags & PF_EXITING ||
-	    has_stayed_negligible(mm) || !is_watched(task, PAGE_RESOURCES) ||
-	    !is_worth_reading(address_of(mm)) || !(process = record_of(task)))
+	    !is_watched(task, PAGE_RESOURCES) || !(process = record_of(task)))
 		return 0;
 	struct footprint now = {};
 

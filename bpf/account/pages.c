@@ -16,10 +16,13 @@ struct footprint {
 	__s64 resident, anonymous, swapped;
 };
 
-/* The last address space that a CPU measured, and its totals with only that CPU's shares. */
+#define RSS_MEMBERS 4
+
+/* The last address space that changed on a CPU. */
 struct glance {
 	__u64 mm;
-	struct footprint seen;
+	/* Each count with only that CPU's share, and how far those have moved since all shares were read. */
+	__s64 seen[RSS_MEMBERS], resident_drift, swapped_drift;
 	/* What on_new_page has seen here since its last samples. */
 	__s64 copied, filed;
 };
@@ -56,15 +59,19 @@ static __always_inline struct footprint read_totals(struct mm_struct *mm)
 
 /* A CPU's copy of any per-CPU variable lies at one offset from its address. No helper tells that
  * offset, but a map of our own shows it: `copy` is that CPU's value of `glances`. */
+static __always_inline __u64 per_cpu_offset(__u64 copy)
+{
+	return copy -
+	       peek_word((void *)address_of(&glances) + bpf_core_field_offset(struct bpf_array, pptrs));
+}
+
 __noinline int add_shares(__u64 mm_address, __u64 copy, struct footprint *pages)
 {
 	struct mm_struct *mm = (void *)mm_address;
 
 	if (!HAS_SHARES || !pages)
 		return 0;
-	__u64 offset =
-	    copy - peek_word((void *)address_of(&glances) + bpf_core_field_offset(struct bpf_array, pptrs));
-
+	__u64 offset = per_cpu_offset(copy);
 	__s64 anonymous = SHARE(MM_ANONPAGES);
 
 	pages->resident += SHARE(MM_FILEPAGES) + anonymous + SHARE(MM_SHMEMPAGES);
@@ -128,29 +135,39 @@ static __always_inline bool has_stayed_negligible(struct mm_struct *mm)
 	return few && (__s64)mm->hiwater_rss < few && read_totals(mm).resident < few;
 }
 
-/* A fall that goes unseen could get another process signalled, so less of that is let pass. */
-static __always_inline bool has_drifted(__s64 from, __s64 to)
+static __always_inline __s64 count_with_own_share(__u64 mm_address, __u64 member, struct glance *own)
 {
-	return to - from >= RESIDENT_STEP / 2 || from - to >= RESIDENT_STEP / 8;
+	if (!HAS_SHARES)
+		return read_atomic_count((void *)mm_address, member);
+	struct percpu_counter *counter = (void *)mm_address +
+	                                 bpf_core_field_offset(struct mm_struct, rss_stat) +
+	                                 member * bpf_core_type_size(struct percpu_counter);
+
+	return PEEK(counter, count) +
+	       (__s32)peek_word((void *)PEEK(counter, counters) + per_cpu_offset(address_of(own)));
 }
 
-/* Reports, from this CPU's share alone, whether it is time to read them all. */
-__noinline int is_worth_reading(__u64 mm_address)
+/* Reports, from this CPU's share of the count that changed, whether it is time to read them all. A fall that
+ * goes unseen could get another process signalled, so less of that is let pass. */
+static __always_inline bool is_worth_reading(__u64 mm_address, __u64 member)
 {
 	struct glance *last = single(&glances);
 
-	if (!last)
+	if (!last || !IN_RANGE(member, RSS_MEMBERS))
 		return true;
-	struct footprint now = read_totals((void *)mm_address);
-	__s64 page = page_size();
+	if (last->mm == mm_address) {
+		__s64 now = count_with_own_share(mm_address, member, last);
+		__s64 *drift = member == MM_SWAPENTS ? &last->swapped_drift : &last->resident_drift;
 
-	add_shares(mm_address, address_of(last), &now);
-	now.resident *= page;
-	now.swapped *= page;
-	if (last->mm == mm_address && !has_drifted(last->seen.resident, now.resident) &&
-	    !has_drifted(last->seen.swapped, now.swapped))
-		return false;
-	last->mm = mm_address;
-	last->seen = now;
+		*drift += (now - last->seen[member]) * page_size();
+		last->seen[member] = now;
+		if (*drift < RESIDENT_STEP / 2 && *drift > -RESIDENT_STEP / 8)
+			return false;
+	} else {
+		last->mm = mm_address;
+		for (member = 0; member < RSS_MEMBERS; member++)
+			last->seen[member] = count_with_own_share(mm_address, member, last);
+	}
+	last->resident_drift = last->swapped_drift = 0;
 	return true;
 }

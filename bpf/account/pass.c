@@ -80,6 +80,9 @@ static __always_inline bool is_reviewing(void)
 	return config && config->review;
 }
 
+/* One more than the uid whose processes alone a pass is for, or 0. */
+__u64 only_user;
+
 SEC("iter/task")
 int pass(struct bpf_iter__task *ctx)
 {
@@ -95,6 +98,8 @@ int pass(struct bpf_iter__task *ctx)
 	/* A task that still has its pid is not freed before this program ends, so on_free will undo
 	 * whatever is done here. */
 	if (task->flags & PF_KTHREAD || !task->thread_pid)
+		return 0;
+	if (only_user && user_of(task->group_leader) + 1ULL != only_user)
 		return 0;
 	/* A new one belongs to on_new_task, until that has noted its birth. */
 	if (task->__state == TASK_NEW && !has_birth(address_of(task), task->tgid))
