@@ -135,7 +135,8 @@ static __always_inline bool has_stayed_negligible(struct mm_struct *mm)
 	return few && (__s64)mm->hiwater_rss < few && read_totals(mm).resident < few;
 }
 
-static __always_inline __s64 count_with_own_share(__u64 mm_address, __u64 member, struct glance *own)
+/* Inlined, its relocations can be moved to where a kernel without shares would meet them. */
+static __noinline __s64 count_with_own_share(__u64 mm_address, __u64 member, struct glance *own)
 {
 	if (!HAS_SHARES)
 		return read_atomic_count((void *)mm_address, member);
