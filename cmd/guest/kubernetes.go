@@ -84,6 +84,7 @@ func (s *session) startControlPlane(dir string) (flags []string, stop func(), er
 		stop()
 		return nil, nil, fmt.Errorf("the control plane did not start:\n%s", &log)
 	}
-	network := "user,model=virtio-net-pci,restrict=on,ipv6=off,net=" + nodeNetwork + ",guestfwd=tcp:" + apiAddress + ":443-cmd:busybox nc 127.0.0.1 " + words[4]
-	return []string{"-nic", network}, stop, nil
+	network := "user,id=node,restrict=on,ipv6=off,net=" + nodeNetwork + ",guestfwd=tcp:" + apiAddress + ":443-cmd:busybox nc 127.0.0.1 " + words[4]
+	// The card's boot ROM is in a package of its own.
+	return []string{"-netdev", network, "-device", "virtio-net-pci,netdev=node,romfile="}, stop, nil
 }
