@@ -15,6 +15,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"corral/accounting/hook"
 	"corral/bpf/account"
 	"corral/internal/guest"
 	"corral/rules/rctl"
@@ -203,12 +204,14 @@ func TestAReusedPidInheritsNothing(t *testing.T) {
 	r, n := commonRig(t), tenant{uid: newTenant().uid}
 	w := n.start(t)
 	w.must(t, "fork", 1, 0)
-	pid := w.children(t)[0].pid
-	r.set(t, parse(t, "process:%d:pcpu:deny=1", pid))
-	old, err := r.kernel.FindProcess(uint32(pid))
-	guest.Must(t, err)
-
-	guest.Eventually(t, func() error {
+	var pid int
+	var old *hook.Sample
+	// A new thread of this test can take the pid for good, so each try has its own.
+	guest.Eventually(t, func() (err error) {
+		pid = w.children(t)[0].pid
+		r.set(t, parse(t, "process:%d:pcpu:deny=1", pid))
+		old, err = r.kernel.FindProcess(uint32(pid))
+		guest.Must(t, err)
 		w.must(t, "release", 1, 0)
 		guest.Write(t, "/proc/sys/kernel/ns_last_pid", fmt.Sprint(pid-1))
 		w.must(t, "fork", 1, 0)
