@@ -39,17 +39,17 @@ const hybrid = "systemd.unified_cgroup_hierarchy=0"
 
 // Of those that share the host, the longest runs come first.
 var machines = []machine{
+	{name: "v2", layout: job.V2, kernel: "6.12", prefix: "TestV2", general: true},
 	{name: "server", layout: job.Systemd, kernel: "6.12", root: "bookworm", prefix: "TestServer"},
 	{name: "trixie", layout: job.Systemd, kernel: "newest", root: "trixie", kernelArgs: withoutLSM},
 	{name: "kubernetes", layout: job.Systemd, kernel: "6.12", oneCPU: true, prefix: "TestKubernetes"},
-	{name: "v2", layout: job.V2, kernel: "6.12", prefix: "TestV2", general: true},
-	{name: "v1", layout: job.V1, kernel: "6.1", prefix: "TestV1", general: true, kernelArgs: withoutLSM},
-	{name: "newest", layout: job.V2, kernel: "newest"},
 	{name: "systemd", layout: job.Systemd, kernel: "6.12", prefix: "TestSystemd"},
-	{name: "hybrid", layout: job.Hybrid, kernel: "6.1", kernelArgs: hybrid},
-	{name: "arm64", layout: job.V2, kernel: "6.1-arm64", root: "arm64"},
+	{name: "v1", layout: job.V1, kernel: "6.1", prefix: "TestV1", general: true, kernelArgs: withoutLSM},
 	{name: "counted", layout: job.V2, kernel: "6.12", counted: true},
 	{name: "race-detector", layout: job.V2, kernel: "6.12", raceDetector: true},
+	{name: "newest", layout: job.V2, kernel: "newest"},
+	{name: "arm64", layout: job.V2, kernel: "6.1-arm64", root: "arm64"},
+	{name: "hybrid", layout: job.Hybrid, kernel: "6.1", kernelArgs: hybrid},
 	{name: "hybrid-memory", layout: job.Hybrid, kernel: "6.12", kernelArgs: hybrid},
 	{name: "counted-v1", layout: job.V1, kernel: "6.1", counted: true, kernelArgs: withoutLSM},
 	{name: "counted-systemd", layout: job.Systemd, kernel: "6.12", counted: true},

@@ -35,7 +35,7 @@ func TestEveryRunIsInOneTier(t *testing.T) {
 	}
 }
 
-func TestCIRunsEveryTest(t *testing.T) {
+func TestEveryTestRunsInAnotherTierThanSoak(t *testing.T) {
 	suites, err := findSuites([]string{"../.."}, "guest", regexp.MustCompile(""))
 	if err != nil || len(suites) == 0 {
 		t.Fatal(suites, err)

@@ -20,7 +20,7 @@ import (
 )
 
 type options struct {
-	machines                 []string
+	machines, except         []string
 	tier                     tier
 	kernel, run, shell, tags string
 	count                    int
@@ -46,6 +46,11 @@ func main() {
 	flag.Func("on", "boot only these `machines`, with commas between", func(names string) error {
 		o.machines = strings.Split(names, ",")
 		return nil
+	})
+	flag.Func("except", "boot none of these `machines`", func(names string) error {
+		o.except = strings.Split(names, ",")
+		_, err := chooseMachines(o.except)
+		return err
 	})
 	flag.Func("tier", "run only the tests of this `tier`: quick, wide or soak", func(name string) error {
 		if o.tier = tier(name); !slices.Contains([]tier{quick, wide, soak}, o.tier) {
@@ -97,7 +102,7 @@ func run(ctx context.Context, o options, dirs []string) error {
 		if s.suites, err = findSuites(dirs, o.tags, wanted); err != nil {
 			return err
 		}
-		chosen = slices.DeleteFunc(chosen, func(m machine) bool { return len(s.suitesOn(m)) == 0 })
+		chosen = slices.DeleteFunc(chosen, func(m machine) bool { return len(s.suitesOn(m)) == 0 || slices.Contains(o.except, m.name) })
 	}
 	for i := range chosen {
 		chosen[i].kernel = cmp.Or(o.kernel, chosen[i].kernel)
