@@ -88,8 +88,10 @@ func TestServerHostsCustomersOnPlans(t *testing.T) {
 			t.Errorf("the site said %q, and used %v%% of a core", answer.String(), before)
 		}
 		sh(t, "gpasswd -d ann suspended")
-		answer.Await(t, "(200.*){3}")
 		want(t, overSSH(t, "ann", "echo back"), "back")
+		// The pool may have ended its workers as idle meanwhile, and starts another only for a new connection.
+		waitOutput(t, fetch("ann")+" -m 5", "ok 200")
+		answer.Await(t, "(200.*){3}")
 	})
 	t.Run("a change of plan", func(t *testing.T) {
 		sh(t, "gpasswd -d ann bronze; gpasswd -a ann gold")
