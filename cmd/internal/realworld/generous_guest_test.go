@@ -79,6 +79,7 @@ func generousRules() string {
 }
 
 //guest:also trixie
+//guest:soak server
 func TestServerSoftwareNoticesNoGenerousRule(t *testing.T) {
 	useServer(t)
 	runAll := func(t *testing.T) {
