@@ -65,6 +65,7 @@ func (k *Kernel) prepare(next *plan.Plan) (err error) {
 		return nil
 	}
 	only := audienceOf(next, old)
+	// The others stay behind, so a catchUp in this change must still run its pass.
 	k.sparing = only != everyone
 	return k.narrowed(only, func() error { return k.pass(nil) })
 }

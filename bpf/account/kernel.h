@@ -46,7 +46,8 @@ enum {
 	MM_FILEPAGES,
 	MM_ANONPAGES,
 	MM_SWAPENTS,
-	MM_SHMEMPAGES
+	MM_SHMEMPAGES,
+	NR_MM_COUNTERS
 };
 enum {
 	F_DUPFD = 0,
@@ -139,14 +140,14 @@ struct bpf_array {
 
 struct mm_struct {
 	unsigned long total_vm, locked_vm, data_vm, stack_vm, def_flags, hiwater_rss;
-	struct percpu_counter rss_stat[4];
+	struct percpu_counter rss_stat[NR_MM_COUNTERS];
 	struct task_struct *owner;
 	struct file *exe_file;
 } __core;
 
 /* Before Linux 6.2. */
 struct mm_rss_stat {
-	__s64 count[4];
+	__s64 count[NR_MM_COUNTERS];
 };
 
 struct mm_struct___atomic {

@@ -16,13 +16,11 @@ struct footprint {
 	__s64 resident, anonymous, swapped;
 };
 
-#define RSS_MEMBERS 4
-
 /* The last address space that changed on a CPU. */
 struct glance {
 	__u64 mm;
 	/* Each count with only that CPU's share, and how far those have moved since all shares were read. */
-	__s64 seen[RSS_MEMBERS], resident_drift, swapped_drift;
+	__s64 seen[NR_MM_COUNTERS], resident_drift, swapped_drift;
 	/* What on_new_page has seen here since its last samples. */
 	__s64 copied, filed;
 };
@@ -154,7 +152,7 @@ static __always_inline bool is_worth_reading(__u64 mm_address, __u64 member)
 {
 	struct glance *last = single(&glances);
 
-	if (!last || !IN_RANGE(member, RSS_MEMBERS))
+	if (!last || !IN_RANGE(member, NR_MM_COUNTERS))
 		return true;
 	if (last->mm == mm_address) {
 		__s64 now = count_with_own_share(mm_address, member, last);
@@ -166,7 +164,7 @@ static __always_inline bool is_worth_reading(__u64 mm_address, __u64 member)
 			return false;
 	} else {
 		last->mm = mm_address;
-		for (member = 0; member < RSS_MEMBERS; member++)
+		for (member = 0; member < NR_MM_COUNTERS; member++)
 			last->seen[member] = count_with_own_share(mm_address, member, last);
 	}
 	last->resident_drift = last->swapped_drift = 0;
