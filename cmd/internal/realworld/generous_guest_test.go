@@ -106,7 +106,8 @@ func TestServerSoftwareNoticesNoGenerousRule(t *testing.T) {
 		}
 	}
 	// Each of stress-ng's two mmap rounds asks for more than there is address space, to see it fail; in Debian 12, twice.
-	waitOutput(t, `curl -s 127.0.0.1:9742/metrics | grep -E '^corral_(rule_matches|limit_failures)_total.* [1-9]' | grep -Ev 'missed_run|datasize.* [24]$'`, "")
+	refusals := map[string]string{"trixie": "2", "server": "4"}[guest.Machine()]
+	waitOutput(t, `curl -s 127.0.0.1:9742/metrics | grep -E '^corral_(rule_matches|limit_failures)_total.* [1-9]' | grep -Ev 'missed_run|datasize.* `+refusals+`$'`, "")
 	if status := sh(t, "corral status"); strings.Contains(status, "DEGRADED") {
 		t.Error(status)
 	}
